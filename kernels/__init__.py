@@ -1,0 +1,1 @@
+"""Numerics: solvers, analyses and the two back ends. Arrays in, arrays out."""

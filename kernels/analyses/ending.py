@@ -1,0 +1,50 @@
+"""Running a stepper until a verdict, and reporting where it ended."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from sweepax.kernels.program import Point, Program, Turn
+from sweepax.kernels.status import Status
+from sweepax.kernels.stepper import Position, Stepper, first_status
+from sweepax.kernels.system import System, all_finite
+
+Verdicts = list[tuple[Array, Status]]
+
+
+def run_until(stepper: Stepper, verdicts: Callable[[Point, Position], Verdicts]) -> Program:
+    """Step until the stepper fails, one of `verdicts` holds, or the steps run out."""
+
+    def turn(point: Point, position: Position) -> Turn:
+        position = judge(point, position, verdicts(point, position))
+        return Turn(position, position.status != Status.PENDING.value)
+
+    return Program(
+        init=lambda point: turn(point, stepper.init(point)),
+        step=lambda point, position: turn(point, stepper.step(point, position, point["t_end"])),
+        finish=lambda point, position: report(stepper.system, point, position),
+    )
+
+
+def judge(point: Point, position: Position, verdicts: Verdicts) -> Position:
+    verdict = first_status(
+        *verdicts, (position.steps >= point["solver.max_steps"], Status.MAX_STEPS)
+    )
+    failed = position.status != Status.PENDING.value
+    return position._replace(status=jnp.where(failed, position.status, verdict))
+
+
+def report(system: System, point: Point, position: Position) -> dict[str, Array]:
+    """The states and outputs, NaN where the point failed, and how it ended."""
+    status = position.status
+    invalid = status == Status.INVALID.value
+    status = first_status((~invalid & ~all_finite(position.y), Status.DIVERGED), otherwise=status)
+    kept = (status == Status.OK.value) | (status == Status.NOT_CONVERGED.value)
+    observed = system.observe(point, position.t, position.y)
+    return {
+        **{name: jnp.where(kept, value, jnp.nan) for name, value in observed.items()},
+        "status": status.astype(jnp.uint8),
+        "t_final": jnp.where(invalid, jnp.nan, position.t),
+        "steps": position.steps,
+    }

@@ -1,0 +1,78 @@
+"""The contract between a computation and the back ends that run it.
+
+A program describes one point. Its state is any pytree of fixed shape, so it can carry tangent
+vectors, running sums, or the whole state of another program, as a search does.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+Point = Mapping[str, Array]
+"""Every number that one point needs, by name: parameters, starts, tolerances, end times."""
+
+Values = Mapping[str, np.ndarray]
+"""A batch of points: a 1-D array where they differ, a 0-D array where they all agree."""
+
+
+class Sample(NamedTuple):
+    """One row of sampled output. It goes straight to the result, so the state stays small."""
+
+    row: Array  # outside [0, Program.samples) when this step has nothing to record
+    values: dict[str, Array]
+
+
+class Turn(NamedTuple):
+    state: Any
+    done: Array
+    sample: Sample | None = None
+
+
+@dataclass(frozen=True)
+class Program:
+    """`init`, then `step` until one of them says done, then `finish`. All are pure.
+
+    A back end may also step a finished state and discard what comes of it.
+    """
+
+    init: Callable[[Point], Turn]
+    step: Callable[[Point, Any], Turn]
+    finish: Callable[[Point, Any], dict[str, Array]]
+    samples: int = 0  # rows that `step` may fill; the others read as NaN
+
+
+class Stopped(Exception):
+    """A batch was abandoned because its `Watch` was told to stop."""
+
+
+class Watch:
+    """Lets another thread follow and stop a running batch. Compiled code shares the cells."""
+
+    STOP, FINISHED = 0, 1
+
+    def __init__(self) -> None:
+        self.cells = np.zeros(2, np.int64)
+
+    @property
+    def finished(self) -> int:
+        return int(self.cells[self.FINISHED])
+
+    def stop(self) -> None:
+        self.cells[self.STOP] = 1
+
+    def raise_if_stopped(self) -> None:
+        if self.cells[self.STOP]:
+            raise Stopped
+
+
+class Kernel(Protocol):
+    """A compiled program. Several threads may call it at once."""
+
+    backend: str
+    device: str
+
+    def __call__(self, values: Values, count: int, watch: Watch) -> dict[str, np.ndarray]:
+        """Run `count` points to their ends. Each result has the points on its first axis."""

@@ -1,0 +1,73 @@
+"""The processor: how many lanes suit it, its floating-point mode, and compiling for it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from sweepax.kernels.simd.lanes import INDEX, Builder, Unsupported
+
+_X86_FLUSH = 0x8040  # MXCSR: flush to zero, denormals are zero
+_ARM_FLUSH = 1 << 24  # FPCR.FZ
+
+
+@dataclass(frozen=True)
+class Machine:
+    triple: str
+    cpu: str
+    features: str
+
+    @classmethod
+    def host(cls) -> "Machine":
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+        return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+    def width(self, itemsize: int) -> int:
+        """Lanes in two registers: two vectors in flight hide latency, and four spill."""
+        features = self.features.split(",")
+        register = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+        return 2 * register // itemsize
+
+    def flush_denormals(self, builder: Builder) -> ir.Value:
+        """Dying populations reach denormals, which stall some processors. Returns the old mode."""
+        if self.triple.startswith("x86_64"):
+            slot = builder.local(ir.IntType(32))
+            builder.invoke("llvm.x86.sse.stmxcsr", ir.VoidType(), slot)
+            mode, flush = builder.load(slot), _X86_FLUSH
+        elif self.triple.startswith(("aarch64", "arm64")):
+            mode, flush = builder.invoke("llvm.aarch64.get.fpcr", INDEX), _ARM_FLUSH
+        else:
+            raise Unsupported(f"the processor {self.triple}")
+        self.set_mode(builder, builder.or_(mode, mode.type(flush)))
+        return mode
+
+    def set_mode(self, builder: Builder, mode: ir.Value) -> None:
+        if self.triple.startswith("x86_64"):
+            slot = builder.local(mode.type)
+            builder.store(mode, slot)
+            builder.invoke("llvm.x86.sse.ldmxcsr", ir.VoidType(), slot)
+        else:
+            builder.invoke("llvm.aarch64.set.fpcr", ir.VoidType(), mode)
+
+    def compile(self, module: ir.Module) -> Any:
+        """An engine, which must outlive every call into its code."""
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        target = llvm.Target.from_triple(self.triple).create_target_machine(
+            cpu=self.cpu, features=self.features, opt=2, jit=True
+        )
+        module.triple, module.data_layout = self.triple, str(target.target_data)
+        parsed = llvm.parse_assembly(str(module), llvm.create_context())
+        parsed.verify()
+        # One copy of each loop, so that a point meets the same instructions wherever it runs.
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
+        passes = llvm.create_pass_builder(target, tuning)
+        passes.getModulePassManager().run(parsed, passes)
+        engine = llvm.create_mcjit_compiler(parsed, target)
+        engine.finalize_object()
+        return engine

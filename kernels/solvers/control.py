@@ -1,0 +1,58 @@
+"""Step-size control: the size of a trial's error, the first step, and the next one."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sweepax.kernels.system import Vector, larger, smaller, total
+
+_SAFETY = -0.15  # log2 of 0.9
+_SHRINK, _GROW = -2.3, 3.3  # log2 of the bounds on a step's change: a fifth, tenfold
+_MEMORY = 0.2  # weight of the previous error, which calms steps that stability limits
+CALM = -26.0  # log2 of a squared error too small to be worth remembering
+
+
+def mean_square(vector: Vector, scale: Vector) -> Array:
+    return total(jnp.square(x / s) for x, s in zip(vector, scale, strict=True)) * (1 / len(vector))
+
+
+def tempered(squares: list[Array]) -> Array:
+    """One squared error from a method's one or two estimates, combined as DOP853 does."""
+    if len(squares) == 1:
+        return squares[0]
+    fine, crude = squares
+    share = jnp.where(fine > 0, fine / (fine + 0.01 * crude), 1)
+    return fine * jnp.where(jnp.isfinite(crude), share, jnp.nan)
+
+
+def first_step(
+    slope_after: Callable[[Array], Vector], y: Vector, slope: Vector, scale: Vector, order: int
+) -> Array:
+    """A step sized from the slope and its change (Hairer, Nørsett and Wanner, section II.4)."""
+    size, speed = (jnp.sqrt(mean_square(vector, scale)) for vector in (y, slope))
+    probe = jnp.where((size > 1e-5) & (speed > 1e-5), 0.01 * size / speed, 1e-6)
+    change = tuple(b - a for a, b in zip(slope, slope_after(probe), strict=True))
+    rate = larger(jnp.sqrt(mean_square(change, scale)) / probe, speed)
+    h = smaller(100 * probe, rough_exp2(rough_log2(0.01 / rate) / order))
+    return jnp.where(h > 1e-30, h, 1e-6)
+
+
+def step_factor(error: Array, previous: Array, order: int) -> Array:
+    """A PI controller. The errors are log2 of squares, with tolerance at 0."""
+    change = _SAFETY - (1 - 0.75 * _MEMORY) / (2 * order) * error + _MEMORY / (2 * order) * previous
+    return rough_exp2(smaller(larger(change, _SHRINK), _GROW))
+
+
+# A float's bits, read as an integer, are its logarithm to within 0.09: enough for a step size, and
+# far cheaper than a power. NaN counts as huge.
+
+
+def rough_log2(x: Array) -> Array:
+    bits = lax.bitcast_convert_type(jnp.abs(x).astype(jnp.float32), jnp.int32)
+    return bits.astype(x.dtype) * 2.0**-23 - 127
+
+
+def rough_exp2(x: Array) -> Array:
+    bits = (x * 2.0**23 + 127 * 2.0**23).astype(jnp.int32)
+    return lax.bitcast_convert_type(bits, jnp.float32).astype(x.dtype)

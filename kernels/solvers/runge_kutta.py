@@ -1,0 +1,56 @@
+"""One trial step of any explicit Runge–Kutta method."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sweepax.kernels.program import Point
+from sweepax.kernels.solvers.tableau import Row, Tableau
+from sweepax.kernels.system import System, Vector, larger, total
+
+
+class Trial(NamedTuple):
+    y: Vector
+    slope: Vector
+    errors: tuple[Vector, ...]  # per unit of time, one for each row of `Tableau.errors`
+
+
+def attempt(
+    method: Tableau, system: System, point: Point, t: Array, y: Vector, slope: Vector, h: Array
+) -> Trial:
+    stages = [slope]
+
+    def reach(row: Row) -> Vector:
+        return tuple(x + h * dx for x, dx in zip(y, _weigh(row, stages), strict=True))
+
+    for row, c in zip(method.a, method.c, strict=True):
+        stages.append(slope_at(system, point, t + c * h, reach(row)))
+    end = reach(method.b)
+    stages.append(slope_at(system, point, t + h, end))
+    errors = tuple(_weigh(row, stages) for row in method.errors)
+    return Trial(_clip(system, end), stages[-1], errors)
+
+
+def slope_at(system: System, point: Point, t: Array, y: Vector) -> Vector:
+    """dy/dt, where a nonnegative state is read as at least zero and can't fall once there."""
+    slope = system.rhs(point, t, _clip(system, y))
+    return _where_nonnegative(
+        system, slope, lambda i: larger(jnp.where(y[i] > 0, -jnp.inf, 0), slope[i])
+    )
+
+
+def _clip(system: System, y: Vector) -> Vector:
+    return _where_nonnegative(system, y, lambda i: larger(0, y[i]))
+
+
+def _where_nonnegative(system: System, vector: Vector, bounded: Callable[[int], Array]) -> Vector:
+    return tuple(bounded(i) if system.nonnegative[i] else x for i, x in enumerate(vector))
+
+
+def _weigh(row: Row, stages: Sequence[Vector]) -> Vector:
+    return tuple(
+        total(weight * k for weight, k in zip(row, column, strict=True) if weight)
+        for column in zip(*stages, strict=True)
+    )

@@ -1,0 +1,131 @@
+"""Steppers for ODEs, with fixed and with adaptive steps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sweepax.kernels.program import Point
+from sweepax.kernels.solvers import control
+from sweepax.kernels.solvers.runge_kutta import Trial, attempt, slope_at
+from sweepax.kernels.solvers.tableau import Tableau
+from sweepax.kernels.status import Status
+from sweepax.kernels.stepper import Position, Stepper, first_status
+from sweepax.kernels.system import System, Vector, all_finite, choose, larger, smaller, total
+
+_SETTLING = 0.02  # the error allowed, as a share of the distance that a step covers
+
+
+def ode_stepper(system: System, method: Tableau, settling: bool = False) -> Stepper:
+    return Adaptive(system, method, settling) if method.adaptive else Fixed(system, method)
+
+
+@dataclass(frozen=True)
+class Fixed:
+    system: System
+    method: Tableau
+
+    def init(self, point: Point) -> Position:
+        return _depart(self.system, point)
+
+    def step(self, point: Point, position: Position, t_stop: Array) -> Position:
+        t, y, slope, steps, _, _ = position
+        dt = point["solver.dt"]
+        # A product, since a running sum drifts. What rounding leaves of the run joins this step.
+        t_next = (steps + 1).astype(dt.dtype) * dt
+        last = t_next >= t_stop * (1 - 2 * _eps(t))
+        trial = attempt(self.method, self.system, point, t, y, slope, jnp.where(last, t_stop - t, dt))
+        status = first_status((~all_finite(trial.y), Status.DIVERGED))
+        return Position(jnp.where(last, t_stop, t_next), trial.y, trial.slope, steps + 1, status)
+
+
+class _Memory(NamedTuple):
+    h: Array  # the step to try next
+    error: Array  # of the last accepted step, as `control.step_factor` takes it
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """With `settling`, steps also stay short enough for the slope to die away at an equilibrium.
+
+    Otherwise they grow to the edge of stability, and the state rattles there for ever with an
+    amplitude set by the tolerances.
+    """
+
+    system: System
+    method: Tableau
+    settling: bool = False
+
+    def init(self, point: Point) -> Position:
+        start = _depart(self.system, point)
+
+        def slope_after(h: Array) -> Vector:
+            y = tuple(x + h * dx for x, dx in zip(start.y, start.slope, strict=True))
+            return slope_at(self.system, point, h, y)
+
+        scale = _scale(point, start.y, start.y)
+        h = control.first_step(slope_after, start.y, start.slope, scale, self.method.error_order)
+        h = jnp.where(point["solver.dt"] > 0, point["solver.dt"], h)
+        return start._replace(memory=_Memory(h, jnp.zeros_like(h)))
+
+    def step(self, point: Point, position: Position, t_stop: Array) -> Position:
+        t, y, slope, steps, _, memory = position
+        t_next = smaller(t_stop, t + memory.h)
+        h = t_next - t  # exactly the time that passes
+        trial = attempt(self.method, self.system, point, t, y, slope, h)
+
+        scale = _scale(point, y, trial.y)
+        error = h * h * control.tempered([control.mean_square(e, scale) for e in trial.errors])
+        accepted = error <= 1  # NaN is rejected
+        if self.settling:
+            error = larger(_unsettled(trial, h), error)
+        level = control.rough_log2(error)
+        h_next = h * control.step_factor(level, memory.error, self.method.error_order)
+        remembered = jnp.where(accepted, smaller(larger(level, control.CALM), 0), memory.error)
+
+        # Only a shrinking step can be stuck: the last one before `t_stop` may be a sliver.
+        stuck = (h_next <= 4 * _eps(t) * t) & (h_next <= h) & ~(accepted & (t_next >= t_stop))
+        status = first_status(
+            (stuck & jnp.isfinite(error), Status.STEP_UNDERFLOW), (stuck, Status.DIVERGED)
+        )
+        return Position(
+            jnp.where(accepted, t_next, t),
+            choose(accepted, trial.y, y),
+            choose(accepted, trial.slope, slope),
+            steps + 1,
+            status,
+            _Memory(h_next, remembered),
+        )
+
+
+def _depart(system: System, point: Point) -> Position:
+    y = system.start(point)
+    t = jnp.zeros_like(point["t_end"])
+    slope = slope_at(system, point, t, y)
+    valid = all_finite(y) & system.admits(point, y)
+    for x, bounded in zip(y, system.nonnegative, strict=True):
+        valid &= x >= 0 if bounded else True
+    status = first_status((~valid, Status.INVALID), (~all_finite(slope), Status.DIVERGED))
+    return Position(t, y, slope, jnp.zeros((), int), status)
+
+
+def _scale(point: Point, before: Vector, after: Vector) -> Vector:
+    return tuple(
+        point["solver.atol"] + point["solver.rtol"] * larger(jnp.abs(a), jnp.abs(b))
+        for a, b in zip(before, after, strict=True)
+    )
+
+
+def _unsettled(trial: Trial, h: Array) -> Array:
+    """The squared error as a share of the step's movement, or of rounding where that is larger."""
+
+    def square(vector: Vector) -> Array:
+        return total(map(jnp.square, vector))
+
+    error = control.tempered([square(e) for e in trial.errors])
+    return h * h * error / (h * h * _SETTLING**2 * square(trial.slope) + _eps(h) ** 2 * square(trial.y))
+
+
+def _eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)

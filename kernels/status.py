@@ -1,0 +1,18 @@
+"""How a point ended. The numbers are part of the store's format."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    PENDING = 0
+    OK = 1
+    MAX_STEPS = 2
+    DIVERGED = 3
+    STEP_UNDERFLOW = 4
+    NOT_CONVERGED = 5
+    INVALID = 6
+    NO_CROSSING = 7
+
+    @property
+    def word(self) -> str:
+        return self.name.lower()

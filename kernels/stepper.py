@@ -1,0 +1,37 @@
+"""What an analysis needs of whatever moves a system through time."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from sweepax.kernels.program import Point
+from sweepax.kernels.status import Status
+from sweepax.kernels.system import System, Vector
+
+
+class Position(NamedTuple):
+    t: Array
+    y: Vector
+    slope: Vector  # dy/dt at (t, y)
+    steps: Array  # rejected steps count too
+    status: Array  # PENDING while it can go on
+    memory: Any = ()  # the stepper's own
+
+
+class Stepper(Protocol):
+    @property
+    def system(self) -> System: ...
+
+    def init(self, point: Point) -> Position: ...
+
+    def step(self, point: Point, position: Position, t_stop: Array) -> Position:
+        """Try one step, not beyond `t_stop`. A rejected step leaves `t` and `y` as they were."""
+
+
+def first_status(*cases: tuple[Array, Status], otherwise: Array | None = None) -> Array:
+    """The status of the first case that holds; failing all, `otherwise` or PENDING."""
+    status = jnp.zeros((), int) if otherwise is None else otherwise
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, int(code), status)
+    return status
