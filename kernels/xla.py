@@ -90,7 +90,9 @@ class _Batch:
         done |= jnp.arange(capacity) >= count
         return _Work(table, done, samples, jnp.full(self.lanes, capacity, jnp.int32), jnp.int32(0))
 
-    def advance(self, point: Point, work: _Work, count: Array, rounds: Array) -> tuple[_Work, Array]:
+    def advance(
+        self, point: Point, work: _Work, count: Array, rounds: Array
+    ) -> tuple[_Work, Array]:
         """Run up to `rounds` rounds. Also returns how many points aren't done."""
 
         def unfinished(carry: tuple[_Work, Array]) -> Array:

@@ -1,0 +1,26 @@
+"""Parameter sweeps of dynamical systems, from a spec to xarray and zarr."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sweepax.api import open, run
+    from sweepax.errors import InputError
+    from sweepax.spec.schema import Spec
+
+__all__ = ["InputError", "Spec", "open", "run"]
+
+# Loaded on first use, so that `sweepax --help` doesn't wait for JAX.
+_HOMES = {"InputError": "errors", "Spec": "spec.schema", "open": "api", "run": "api"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("sweepax")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sweepax' has no attribute {name!r}")
+    return getattr(import_module(f"sweepax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -50,7 +50,9 @@ class Table:
         return np.array(columns, object).reshape(aval.shape)
 
 
-def write_module(traced: Traced, table: Table, rows: int, width: int, machine: Machine) -> ir.Module:
+def write_module(
+    traced: Traced, table: Table, rows: int, width: int, machine: Machine
+) -> ir.Module:
     module = ir.Module()
     init, advance, finish = (_Function(module, name, width) for name in ("init", "advance", "end"))
     init.sweep(traced.init, table.point, [*table.state, table.done])

@@ -22,12 +22,9 @@ def attempt(
 ) -> Trial:
     stages = [slope]
 
-    def reach(row: Row) -> Vector:
-        return tuple(x + h * dx for x, dx in zip(y, _weigh(row, stages), strict=True))
-
     for row, c in zip(method.a, method.c, strict=True):
-        stages.append(slope_at(system, point, t + c * h, reach(row)))
-    end = reach(method.b)
+        stages.append(slope_at(system, point, t + c * h, _stage(y, h, row, stages)))
+    end = tuple(x + h * dx for x, dx in zip(y, _weigh(method.b, stages), strict=True))
     stages.append(slope_at(system, point, t + h, end))
     errors = tuple(_weigh(row, stages) for row in method.errors)
     return Trial(_clip(system, end), stages[-1], errors)
@@ -47,6 +44,15 @@ def _clip(system: System, y: Vector) -> Vector:
 
 def _where_nonnegative(system: System, vector: Vector, bounded: Callable[[int], Array]) -> Vector:
     return tuple(bounded(i) if system.nonnegative[i] else x for i, x in enumerate(vector))
+
+
+def _stage(y: Vector, h: Array, row: Row, stages: Sequence[Vector]) -> Vector:
+    """Added term by term, so that the newest slope is one operation away from the next."""
+    for weight, slope in zip(row, stages, strict=True):
+        if weight:
+            stride = weight * h
+            y = tuple(x + stride * dx for x, dx in zip(y, slope, strict=True))
+    return y
 
 
 def _weigh(row: Row, stages: Sequence[Vector]) -> Vector:

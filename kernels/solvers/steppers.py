@@ -35,7 +35,9 @@ class Fixed:
         # A product, since a running sum drifts. What rounding leaves of the run joins this step.
         t_next = (steps + 1).astype(dt.dtype) * dt
         last = t_next >= t_stop * (1 - 2 * _eps(t))
-        trial = attempt(self.method, self.system, point, t, y, slope, jnp.where(last, t_stop - t, dt))
+        trial = attempt(
+            self.method, self.system, point, t, y, slope, jnp.where(last, t_stop - t, dt)
+        )
         status = first_status((~all_finite(trial.y), Status.DIVERGED))
         return Position(jnp.where(last, t_stop, t_next), trial.y, trial.slope, steps + 1, status)
 
@@ -124,7 +126,12 @@ def _unsettled(trial: Trial, h: Array) -> Array:
         return total(map(jnp.square, vector))
 
     error = control.tempered([square(e) for e in trial.errors])
-    return h * h * error / (h * h * _SETTLING**2 * square(trial.slope) + _eps(h) ** 2 * square(trial.y))
+    return (
+        h
+        * h
+        * error
+        / (h * h * _SETTLING**2 * square(trial.slope) + _eps(h) ** 2 * square(trial.y))
+    )
 
 
 def _eps(x: Array) -> float:

@@ -1,0 +1,1 @@
+"""Specs: their shape, reading them from files, and what they leave to defaults."""

@@ -1,0 +1,105 @@
+"""What a store holds, and the zarr files that say so."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import MemoryStore
+
+from sweepax.storage.chunks import Chunk, Chunks
+
+FORMAT_VERSION = 1
+METADATA = "zarr.json"
+STATUS = "status"  # the variable that commits a chunk
+PENDING = 0
+
+Results = Mapping[str, np.ndarray]
+"""A chunk's values for each variable, with its points in C order on the first axis."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    dtype: np.dtype
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def fill(self) -> float:
+        return np.nan if self.dtype.kind == "f" else 0
+
+
+@dataclass(frozen=True)
+class Axis:
+    values: np.ndarray
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    axes: Mapping[str, Axis]
+    variables: Mapping[str, Variable]
+    chunks: Chunks
+
+    @property
+    def point_bytes(self) -> int:
+        return sum(variable.dtype.itemsize for variable in self.variables.values())
+
+    @property
+    def disk_bytes(self) -> int:
+        """A bound: no compression, and a block of slack for every file."""
+        files = (self.chunks.count + 2) * len(self.variables) + 3 * len(self.axes)
+        coordinates = sum(axis.values.nbytes for axis in self.axes.values())
+        return self.chunks.points * self.point_bytes + coordinates + 4096 * files
+
+
+class Encoder:
+    """Has zarr encode a store in memory, so that the caller decides how its files reach the disk."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._files: dict[str, Any] = {}
+        self._group = zarr.create_group(MemoryStore(self._files), zarr_format=3)
+        grid = layout.chunks
+        self.arrays = {
+            name: self._array(name, variable, tuple(layout.axes), grid.shape, grid.chunk_shape)
+            for name, variable in layout.variables.items()
+        }
+
+    def skeleton(self, attrs: Mapping[str, Any]) -> dict[str, bytes]:
+        """Every file of a store in which all points are pending."""
+        for name, axis in self._layout.axes.items():
+            variable, shape = Variable(axis.values.dtype, axis.attrs), axis.values.shape
+            self._array(name, variable, (name,), shape, shape)[:] = axis.values
+        self._group.attrs.update({"format_version": FORMAT_VERSION, **attrs})
+        with warnings.catch_warnings():
+            # zarr warns that this isn't in its specification yet; xarray warns without it.
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(self._group.store)
+        return {key: self._files[key].to_bytes() for key in sorted(self._files)}
+
+    def chunk(self, chunk: Chunk, results: Results) -> dict[str, bytes]:
+        """A chunk's file for each variable, with the status last."""
+        files = {}
+        for name in sorted(self.arrays, key=lambda name: name == STATUS):
+            self.arrays[name][chunk.slices] = results[name].reshape(chunk.shape)
+            key = f"{name}/{chunk.key}"
+            files[key] = self._files.pop(key).to_bytes()
+        return files
+
+    def _array(
+        self, name: str, variable: Variable, dims: tuple[str, ...], shape: Any, chunks: Any
+    ) -> zarr.Array:
+        return self._group.create_array(
+            name,
+            shape=shape,
+            chunks=chunks,
+            dtype=variable.dtype,
+            fill_value=variable.fill,
+            dimension_names=dims,
+            attributes=dict(variable.attrs),
+            compressors=[ZstdCodec(level=1), Crc32cCodec()],
+            config={"write_empty_chunks": True},  # so that an absent chunk means something
+        )

@@ -1,0 +1,35 @@
+"""Results held in memory, in the same form as a store."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sweepax.storage.chunks import Chunk
+from sweepax.storage.layout import FORMAT_VERSION, Layout, Results
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Memory:
+    def __init__(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
+        self._layout, self._attrs = layout, {"format_version": FORMAT_VERSION, **attrs}
+        self._arrays = {
+            name: np.full(layout.chunks.shape, variable.fill, variable.dtype)
+            for name, variable in layout.variables.items()
+        }
+
+    def commit(self, chunk: Chunk, results: Results) -> None:
+        for name, array in self._arrays.items():
+            array[chunk.slices] = results[name].reshape(chunk.shape)
+
+    def dataset(self) -> "xarray.Dataset":
+        import xarray  # slow to import, and a run from the command line doesn't need it
+
+        axes, variables = self._layout.axes, self._layout.variables
+        return xarray.Dataset(
+            {name: (tuple(axes), a, variables[name].attrs) for name, a in self._arrays.items()},
+            {name: (name, axis.values, axis.attrs) for name, axis in axes.items()},
+            self._attrs,
+        )

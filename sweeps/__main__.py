@@ -1,0 +1,3 @@
+from sweepax.cli import main
+
+main()

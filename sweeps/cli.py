@@ -1,0 +1,239 @@
+"""The command-line door. Commands import what they need, so that `--help` is instant."""
+
+import json
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from sweepax.catalogue import EXAMPLES, MODELS, Shelf
+from sweepax.errors import InputError, brief, store_faults, within
+from sweepax.report import by_status, grid_in_words, size_in_words, status_lines, time_in_words
+
+app = typer.Typer(
+    help="Compute a dynamical system at every point of a grid, into a zarr store.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+SpecName = Annotated[
+    str, typer.Argument(metavar="SPEC", help="A TOML or JSON file, or the name of an example.")
+]
+Backend = Annotated[
+    str | None, typer.Option(metavar="simd|xla", help="Default: xla with a GPU, otherwise simd.")
+]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Chunks to compute at once. Default: one a core.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter, a start or t_end."),
+]
+Name = Annotated[str | None, typer.Argument(metavar="[NAME]", help="The one to print.")]
+
+
+@app.command()
+def run(
+    spec: SpecName,
+    store: Annotated[str, typer.Option("--output", "-o", metavar="STORE", help="The zarr folder.")],
+    backend: Backend = None,
+    workers: Workers = None,
+    chunk_points: Annotated[
+        int | None, typer.Option(metavar="N", help="The most points in a chunk.")
+    ] = None,
+    settings: Settings = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the sweep that is in STORE.")
+    ] = False,
+) -> None:
+    """Run a sweep, or resume it."""
+    began = time.perf_counter()
+    with _exit_at_once():
+        from sweepax.backends import Options
+        from sweepax.plan import make_plan
+        from sweepax.storage.store import local_path
+        from sweepax.sweep import run_to_store
+
+        options, plan = Options(backend, workers, chunk_points), make_plan(spec, _parse(settings))
+    try:
+        outcome = run_to_store(plan, local_path(store), options, overwrite, progress=True)
+    except KeyboardInterrupt:
+        _fail("interrupted. Finished chunks are kept: run the sweep again to resume it", 130)
+    except OSError as error:
+        _fail(f"writing {store} failed: {error}. Finished chunks are kept: run again to resume", 1)
+    earlier = plan.points - outcome.computed
+    print(
+        f"{store} is complete: {outcome.computed:,} points computed in "
+        + time_in_words(time.perf_counter() - began)
+        + (f", and {earlier:,} were already there" if earlier else "")
+    )
+    print(*status_lines(by_status(outcome.tally.counts, plan.points)), sep="\n")
+
+
+@app.command()
+def check(
+    spec: SpecName,
+    store: Annotated[
+        str, typer.Option("--output", "-o", metavar="STORE", help="Check for room there.")
+    ] = ".",
+    backend: Backend = None,
+    workers: Workers = None,
+    settings: Settings = None,
+) -> None:
+    """Validate a spec, and estimate its size and time."""
+    with _exit_at_once():
+        from sweepax.backends import Options
+        from sweepax.estimate import estimate
+        from sweepax.plan import make_plan
+        from sweepax.storage.store import local_path
+        from sweepax.sweep import check_disk
+
+        options, plan = Options(backend, workers), make_plan(spec, _parse(settings))
+        layout = plan.layout(options.chunks(plan))
+        _print_facts(
+            **_sweep_facts(plan.record, dict(zip(plan.axes, plan.shape, strict=True))),
+            points=f"{plan.points:,}",
+            variables=", ".join(plan.variables),
+            size=f"up to {size_in_words(layout.disk_bytes)} on disk",
+        )
+        check_disk(layout, local_path(store))
+        guess = estimate(plan, options)
+        _print_facts(
+            time=f"{'over' if guess.at_least else 'about'} {time_in_words(guess.seconds)} on "
+            f"{guess.backend} with {guess.workers} worker{'s' * (guess.workers > 1)}"
+        )
+
+
+@app.command()
+def info(
+    store: Annotated[str, typer.Argument(metavar="STORE")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+) -> None:
+    """Show a store's progress, and its points by status."""
+    from sweepax.storage.store import Store, local_path
+
+    opened = Store(local_path(store))
+    tally, chunks, attrs = opened.tally(), opened.chunks, opened.attrs
+    counts = by_status(tally.counts, chunks.points)
+    spec, axes = json.loads(attrs["spec"]), dict(zip(opened.dims, chunks.shape, strict=True))
+    if as_json:
+        facts = {
+            "complete": tally.points == chunks.points,
+            "points": chunks.points,
+            "points_done": tally.points,
+            "chunks": chunks.count,
+            "chunks_done": len(tally.chunks),
+            "status": {status.word: count for status, count in counts.items()},
+            "axes": axes,
+            **{key: attrs[key] for key in ("format_version", "backend", "device")},
+            "versions": json.loads(attrs["versions"]),
+            "spec": spec,
+        }
+        print(json.dumps(facts, indent=2))
+        return
+    _print_facts(
+        **_sweep_facts(spec, axes),
+        backend=f"{attrs['backend']} on {attrs['device']}",
+        progress=f"{tally.points:,} of {chunks.points:,} points "
+        f"({100 * tally.points // chunks.points}%), {len(tally.chunks):,} of {chunks.count:,} chunks",
+    )
+    print(*status_lines(counts), sep="\n")
+
+
+@app.command()
+def models(name: Name = None) -> None:
+    """List the built-in models, or print one to copy."""
+    _show(MODELS, name)
+
+
+@app.command()
+def examples(name: Name = None) -> None:
+    """List the example specs, or print one to copy."""
+    _show(EXAMPLES, name)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("sweepax", version("sweepax"))
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    warnings.showwarning = lambda message, *_, **__: print(f"note: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    try:
+        with store_faults():
+            app(prog_name="sweepax")
+    except InputError as error:
+        _fail(f"error: {error}", 2)
+    except (OSError, MemoryError) as error:
+        _fail(f"error: {error}", 1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    sys.stdout.flush()
+    print(message, file=sys.stderr)
+    sys.exit(status)
+
+
+@contextmanager
+def _exit_at_once() -> Iterator[None]:
+    """For work that writes nothing. JAX can garble or swallow a KeyboardInterrupt as it loads."""
+    previous = signal.signal(signal.SIGINT, lambda *_: os._exit(130))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def _parse(settings: list[str] | None) -> dict[str, float]:
+    from sweepax.expressions.parser import constant
+
+    values = {}
+    for setting in settings or ():
+        name, equals, value = setting.partition("=")
+        with within(f"--set {brief(setting)}"):
+            if not equals:
+                raise InputError("expected NAME=VALUE")
+            values[name.strip()] = constant(value)
+    return values
+
+
+def _sweep_facts(spec: dict[str, Any], axes: dict[str, int]) -> dict[str, str]:
+    return {
+        "model": spec["model"].get("name", "(unnamed)"),
+        "analysis": f"{spec['analysis']['kind']}, by {spec['solver']['method']}",
+        "grid": grid_in_words(axes),
+    }
+
+
+def _print_facts(**facts: str) -> None:
+    for name, fact in facts.items():
+        print(f"{name:<10} {fact}", flush=True)
+
+
+def _show(shelf: Shelf, name: str | None) -> None:
+    if name is not None:
+        print(shelf.text(name), end="")
+        return
+    width = max(map(len, shelf.names()))
+    for each in shelf.names():
+        print(f"{each:<{width}}  {shelf.summary(each)}")

@@ -1,0 +1,46 @@
+"""The one error for bad input, and help in wording it."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from sweepax.storage import StoreError
+
+
+class InputError(ValueError):
+    """A spec, an option or a store can't be used. The message says why and where."""
+
+
+@contextmanager
+def within(place: object) -> Iterator[None]:
+    """Put `place` in front of the message of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}" if place else error) from error.__cause__
+
+
+@contextmanager
+def store_faults() -> Iterator[None]:
+    """A store that can't be used is bad input too."""
+    try:
+        yield
+    except StoreError as error:
+        raise InputError(str(error)) from None
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The nearest valid spelling, or else the choices."""
+    choices = list(choices)
+    word = word[:100]
+    near = [c for c in choices if c.casefold() == word.casefold()]
+    near = near or difflib.get_close_matches(word, choices, n=1)
+    if near:
+        return f"Did you mean {near[0]!r}?"
+    listed = ", ".join(choices[:30]) + (", …" if len(choices) > 30 else "")
+    return f"The choices are: {listed}" if choices else "There are none to choose from"
+
+
+def brief(value: object, length: int = 60) -> str:
+    text = repr(value)
+    return text if len(text) <= length else f"{text[: length - 1]}…"

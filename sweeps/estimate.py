@@ -1,0 +1,38 @@
+"""How long a sweep will take, from a timed sample of its points."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from threading import Timer
+
+from sweepax.backends import Options
+from sweepax.kernels.program import Stopped, Watch
+from sweepax.plan import Plan
+
+_SAMPLE = 8192
+_PATIENCE = 2.0  # seconds
+
+
+@dataclass(frozen=True)
+class Estimate:
+    seconds: float
+    at_least: bool  # no sampled point finished in time
+    backend: str
+    workers: int
+
+
+def estimate(plan: Plan, options: Options) -> Estimate:
+    count, watch = min(plan.points, _SAMPLE), Watch()
+    began = time.perf_counter()
+    kernel, values = options.compile(plan, count), plan.sample(count)
+    compiled = time.perf_counter()
+    timer = Timer(_PATIENCE, watch.stop)
+    timer.start()
+    with suppress(Stopped):
+        kernel(values, count, watch)
+    timer.cancel()
+    # Points run side by side, so a sample in which none finished says little of their rate.
+    each = (time.perf_counter() - compiled) / (watch.finished or count)
+    workers = min(options.threads, options.chunks(plan).count)
+    seconds = compiled - began + each * plan.points / workers
+    return Estimate(seconds, not watch.finished, kernel.backend, workers)

@@ -1,0 +1,1 @@
+"""The language of model equations. Text is parsed against a whitelist, and never run."""

@@ -1,0 +1,182 @@
+"""From text to an `Expression`, by precedence climbing.
+
+Python's own parser won't do: `lambda` must be an ordinary name, and `^` a power.
+"""
+
+import math
+import re
+from collections.abc import Collection
+from typing import NamedTuple, NoReturn
+
+from sweepax.errors import InputError, brief, suggestion
+from sweepax.expressions import operations
+from sweepax.expressions.expression import Expression, Instruction
+from sweepax.expressions.operations import BINARY, COMPARISONS, CONSTANTS, FUNCTIONS, Operation
+
+MAX_LENGTH = 100_000
+MAX_DEPTH = 100
+NAME = re.compile(r"[^\W\d]\w*")
+KEYWORDS = ("and", "or", "not")
+
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
+    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
+)
+_NOT, _COMPARE, _SIGN = 3, 4, 7
+_BINDING = {"or": 1, "and": 2, "+": 5, "-": 5, "*": 6, "/": 6, "^": 8, "**": 8}
+_BINDING |= dict.fromkeys(COMPARISONS, _COMPARE)
+_INSTEAD = {"=": "==", "&": "and", "|": "or", "!": "not", "%": "mod(a, b)", "−": "-", "×": "*"}
+_INSTEAD |= {"·": "*", "[": "(", "if": "where(condition, a, b)", "?": "where(condition, a, b)"}
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    at: int
+
+
+def parse(source: str | float, names: Collection[str] = ()) -> Expression:
+    """`names` are those that may appear. They win over the built-in constants and functions."""
+    if not isinstance(source, str):
+        return Expression((float(source),))
+    if len(source) > MAX_LENGTH:
+        raise InputError(
+            f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}"
+        )
+    return _Parser(source, names).whole()
+
+
+def constant(source: str) -> float:
+    return float(parse(source)({}))
+
+
+class _Parser:
+    def __init__(self, source: str, names: Collection[str]) -> None:
+        self.source, self.names = source, names
+        self.tokens = [_Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(source)]
+        self.tokens.append(_Token("end", "", len(source)))
+        self.tokens.reverse()
+        self.code: list[Instruction] = []
+        self.depth = 0
+
+    def whole(self) -> Expression:
+        self.expression()
+        self.expect("")
+        return Expression(tuple(self.code))
+
+    def expression(self, floor: int = 0) -> None:
+        """Read as far as operators bind more tightly than `floor`."""
+        if self.depth > MAX_DEPTH:
+            self.fail(self.tokens[-1], f"nested more than {MAX_DEPTH} deep")
+        self.depth += 1
+        self.operand(floor)
+        while (binding := _BINDING.get(self.tokens[-1].text, 0)) > floor:
+            if binding == _COMPARE:
+                self.comparisons()
+                continue
+            token = self.tokens.pop()
+            groups_right = BINARY[token.text] is operations.POWER
+            self.expression(binding - 1 if groups_right else binding)
+            self.apply(BINARY[token.text], token)
+        self.depth -= 1
+
+    def comparisons(self) -> None:
+        """`a < b < c` is `a < b and b < c`."""
+        middle: list[Instruction] = []
+        while self.tokens[-1].text in COMPARISONS:
+            token, chained = self.tokens.pop(), bool(middle)
+            self.code += middle
+            if len(self.code) > 2 * MAX_LENGTH:
+                self.fail(token, "too many chained comparisons")
+            start = len(self.code)
+            self.expression(_COMPARE)
+            middle = self.code[start:]
+            self.apply(BINARY[token.text], token)
+            if chained:
+                self.apply(BINARY["and"], token)
+
+    def operand(self, floor: int) -> None:
+        token = self.tokens.pop()
+        if token.kind == "number":
+            self.push(float(token.text), token)
+        elif token.text == "(":
+            self.expression()
+            self.expect(")")
+        elif token.text in ("+", "-"):
+            self.expression(_SIGN)
+            if token.text == "-":
+                self.apply(operations.NEGATE, token)
+        elif token.text == "not" and floor <= _NOT:
+            self.expression(_NOT)
+            self.apply(operations.NOT, token)
+        elif token.kind != "name" or token.text in KEYWORDS:
+            self.unexpected(token, "a number, a name or '('")
+        elif self.tokens[-1].text == "(":
+            self.call(token)
+        else:
+            self.name(token)
+
+    def name(self, token: _Token) -> None:
+        if token.text in self.names:
+            self.code.append(token.text)
+        elif token.text in CONSTANTS:
+            self.code.append(CONSTANTS[token.text])
+        elif token.text in FUNCTIONS:
+            self.fail(token, f"{token.text!r} is a function", f"Write {token.text}(…)")
+        else:
+            advice = suggestion(token.text, [*self.names, *CONSTANTS])
+            self.fail(token, f"unknown name {brief(token.text)}", advice)
+
+    def call(self, token: _Token) -> None:
+        name = token.text
+        if name in self.names:
+            self.fail(token, f"{name!r} is not a function here", f"To multiply, write {name}*(…)")
+        if name not in FUNCTIONS:
+            self.fail(token, f"unknown function {brief(name)}", suggestion(name, FUNCTIONS))
+        count, function = 0, FUNCTIONS[name]
+        while self.tokens[-1].text == ("," if count else "("):
+            self.tokens.pop()
+            self.expression()
+            count += 1
+        self.expect(")")
+        arity, variadic = len(function.takes), name in operations.VARIADIC
+        if count < arity or (count > arity and not variadic):
+            wanted = f"{arity}{' or more' * variadic} argument{'s' * (arity > 1)}"
+            self.fail(token, f"{name} takes {wanted}, not {count},")
+        for _ in range(count - arity + 1):
+            self.apply(function, token)
+
+    def apply(self, operation: Operation, token: _Token) -> None:
+        """Constants are folded here, in floating point, so that `9^9^9^9` fails at once."""
+        args = self.code[-len(operation.takes) :]
+        if not all(isinstance(x, float) for x in args):
+            self.code.append(operation)
+            return
+        del self.code[-len(args) :]
+        try:
+            value = operation(*args)
+        except (ValueError, OverflowError):
+            value = math.nan
+        self.push(value, token)
+
+    def push(self, value: float, token: _Token) -> None:
+        if not math.isfinite(value):
+            fault = "undefined" if math.isnan(value) else "too large to be a finite number"
+            self.fail(token, f"the value of {brief(token.text)} is {fault}")
+        self.code.append(value)
+
+    def expect(self, text: str) -> None:
+        token = self.tokens.pop()
+        if token.text != text:
+            self.unexpected(token, f"an operator or {repr(text) if text else 'the end'}")
+
+    def unexpected(self, token: _Token, wanted: str) -> NoReturn:
+        found = brief(token.text) if token.text else "the end"
+        advice = f"Write {_INSTEAD[token.text]}" if token.text in _INSTEAD else ""
+        self.fail(token, f"expected {wanted} but found {found}", advice)
+
+    def fail(self, token: _Token, fault: str, advice: str = "") -> NoReturn:
+        start, stop = max(0, token.at - 30), token.at + 30
+        excerpt = "…" * (start > 0) + self.source[start:stop] + "…" * (stop < len(self.source))
+        message = f"{fault} at character {token.at + 1} of {excerpt!r}"
+        raise InputError(f"{message}. {advice}" if advice else message)

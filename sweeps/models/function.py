@@ -1,0 +1,97 @@
+"""A Python function as a model's equations."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from sweepax.errors import InputError
+from sweepax.kernels.system import Vector
+from sweepax.kernels.tracing import precision
+
+
+class Function:
+    """`function(t, y, p)`: `y` is an array of the states, and `p` a dict of the parameters."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        states: list[str],
+        parameters: list[str],
+        dtype: np.dtype,
+    ) -> None:
+        self._function, self._states = function, states
+        number = jax.ShapeDtypeStruct((), dtype)
+        args = number, (number,) * len(states), dict.fromkeys(parameters, number)
+        try:
+            with precision(dtype):
+                traced = jax.make_jaxpr(self.__call__)(*args)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(_failure(error)) from error
+        jaxpr = traced.jaxpr
+        used = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+        self.autonomous = not any(atom is jaxpr.invars[0] for atom in used)
+        digest = hashlib.sha256(repr([states, *_describe(traced)]).encode()).hexdigest()
+        self.fingerprint = f"Python function {digest[:16]}"
+
+    def __call__(self, t: Array, y: Vector, parameters: Mapping[str, Array]) -> list[Array]:
+        result = self._function(t, jnp.stack(y), dict(parameters))
+        if isinstance(result, Mapping) and set(result) == set(self._states):
+            result = [result[name] for name in self._states]
+        if isinstance(result, Mapping) or result is None:
+            raise InputError(f"the function must return a slope for each of {self._states}")
+        parts = result if isinstance(result, Sequence) else jnp.atleast_1d(result)
+        slopes = [jnp.asarray(part) for part in parts]
+        if len(slopes) != len(y) or any(x.size != 1 or jnp.iscomplexobj(x) for x in slopes):
+            returned = ", ".join(f"{x.dtype}{list(x.shape)}" for x in slopes[:8])
+            raise InputError(
+                f"the function must return one real number for each of {self._states}, "
+                f"not {len(slopes)}: {returned}"
+            )
+        return [x.reshape(()) for x in slopes]
+
+
+def _failure(error: Exception) -> str:
+    cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    if isinstance(error, jax.errors.JAXTypeError):
+        return f"JAX can't trace the function. Use jax.numpy, and jnp.where for `if`. {cause}"
+    return f"calling the function as f(t, y, p) raised {cause}"
+
+
+def _describe(item: Any) -> Iterator[Any]:
+    """What a jaxpr computes, constants included, without the addresses that its text would show.
+
+    Source code wouldn't do: a function may read globals and closures, which change between runs.
+    """
+    if isinstance(item, tuple | list):
+        for part in item:
+            yield from _describe(part)
+    elif hasattr(item, "eqns"):
+        yield [_digest(value) for value in getattr(item, "consts", ())]
+        jaxpr = getattr(item, "jaxpr", item)
+        numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+        def atoms(atoms: Any) -> list[Any]:
+            return [_digest(a.val) if isinstance(a, Literal) else numbers[a] for a in atoms]
+
+        for eqn in jaxpr.eqns:
+            params = [value for key, value in sorted(eqn.params.items()) if key != "name"]
+            yield eqn.primitive.name, atoms(eqn.invars), list(_describe(params))
+            for var in eqn.outvars:
+                numbers[var] = len(numbers)
+        yield atoms(jaxpr.outvars)
+    elif isinstance(item, int | float | str | np.dtype | np.generic):
+        yield str(item)
+
+
+def _digest(value: Any) -> str:
+    if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()

@@ -1,0 +1,38 @@
+"""A model's named terms, which may use each other in any order."""
+
+from collections.abc import Collection, Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from sweepax.errors import InputError
+from sweepax.expressions.expression import Expression
+
+
+class Terms:
+    def __init__(self, terms: Mapping[str, Expression], homes: Mapping[str, str]) -> None:
+        """`homes` gives the table that each term is in."""
+        graph = {name: [n for n in term.names if n in terms] for name, term in terms.items()}
+        try:
+            self._terms = {name: terms[name] for name in TopologicalSorter(graph).static_order()}
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            shown = cycle if len(cycle) < 12 else [*cycle[:9], "…", cycle[-1]]
+            raise InputError(
+                f"model.{homes[cycle[0]]}.{cycle[0]}: the definitions form a cycle: "
+                + " → ".join(shown)
+            ) from None
+
+    def reach(self, expressions: Iterable[Expression]) -> set[str]:
+        """Every name that the expressions use, directly or through terms."""
+        names = {name for expression in expressions for name in expression.names}
+        for name, term in reversed(self._terms.items()):
+            if name in names:
+                names.update(term.names)
+        return names
+
+    def evaluate(self, expressions: Collection[Expression], given: Mapping[str, Any]) -> list[Any]:
+        values, needed = dict(given), self.reach(expressions)
+        for name, term in self._terms.items():
+            if name in needed:
+                values[name] = term(values)
+        return [expression(values) for expression in expressions]

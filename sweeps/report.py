@@ -1,0 +1,56 @@
+"""Sizes, times and outcomes in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sweepax.kernels.status import Status
+
+REMEDIES = {
+    Status.PENDING: "not computed yet. Run the same spec on this store to go on",
+    Status.MAX_STEPS: "ran out of steps, as a stiff or endlessly oscillating model does. "
+    "Raise solver.max_steps or lower t_end",
+    Status.DIVERGED: "became infinite or NaN. Check the equations, list states that can't be "
+    "negative in model.nonnegative, or shorten a fixed solver.dt",
+    Status.STEP_UNDERFLOW: "needed a step too short to move time on, as at a blow-up. "
+    "See t_final for when",
+    Status.NOT_CONVERGED: "still moving at t_end, where their state is kept. "
+    "Raise t_end or analysis.tolerance",
+    Status.INVALID: "break model.requires, or start at a value that isn't finite or is negative "
+    "in a nonnegative state",
+    Status.NO_CROSSING: "the condition never changes. Widen analysis.between",
+}
+
+
+def by_status(counts: Any, points: int) -> dict[Status, int]:
+    """Whatever isn't counted is pending."""
+    counted = {status: int(counts[status]) for status in Status}
+    return counted | {Status.PENDING: points - sum(counted.values())}
+
+
+def status_lines(counts: Mapping[Status, int]) -> list[str]:
+    width = len(f"{max(counts.values()):,}")
+    return [
+        f"  {count:>{width},} {status.word}"
+        + (f": {REMEDIES[status]}" if status in REMEDIES else "")
+        for status, count in counts.items()
+        if count
+    ]
+
+
+def grid_in_words(sizes: Mapping[str, int]) -> str:
+    return " × ".join(f"{name} {size:,}" for name, size in sizes.items()) or "no axes"
+
+
+def size_in_words(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.0f} EB"
+
+
+def time_in_words(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.1f} s"

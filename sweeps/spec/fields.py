@@ -1,0 +1,109 @@
+"""The kinds of value in a spec, and the wording of what is wrong with one."""
+
+import math
+import numbers
+from collections.abc import Callable, Collection, Mapping
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from sweepax.errors import InputError, brief, suggestion
+from sweepax.expressions.parser import constant
+
+
+class BadKey(ValueError):
+    """A fault one key deeper than the table that found it."""
+
+    def __init__(self, key: object, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, Mapping) else ():
+            if key not in cls.model_fields:
+                raise BadKey(key, f"unknown key. {suggestion(str(key), cls.model_fields)}")
+        return data
+
+
+def number(value: Any) -> float:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"expected a number, not {brief(value)}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise ValueError(f"expected a finite number, not {result}")
+    return result
+
+
+def _whole(value: Any) -> int:
+    if not number(value).is_integer() or value < 1:
+        raise ValueError(f"expected a whole number from 1 up, not {brief(value)}")
+    return int(value)
+
+
+def _such_that(holds: Callable[[float], bool], wanted: str) -> AfterValidator:
+    def check(value: float) -> float:
+        if not holds(value):
+            raise ValueError(f"must be {wanted}, not {value:g}")
+        return value
+
+    return AfterValidator(check)
+
+
+def one_of(choices: Collection[str]) -> BeforeValidator:
+    def check(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"unknown value {brief(value)}. {suggestion(str(value), choices)}")
+        return value
+
+    return BeforeValidator(check)
+
+
+Number = Annotated[float, BeforeValidator(number)]
+Positive = Annotated[Number, _such_that(lambda x: x > 0, "above 0")]
+NotNegative = Annotated[Number, _such_that(lambda x: x >= 0, "0 or more")]
+Count = Annotated[int, BeforeValidator(_whole)]
+Constant = Annotated[Number, BeforeValidator(lambda v: constant(v) if isinstance(v, str) else v)]
+"""A number, or text that works out to one, like "8/3"."""
+Formula = Annotated[Any, PlainValidator(lambda v: v if isinstance(v, str) else number(v))]
+"""A number, or the text of an expression."""
+
+_WANTED = {
+    "dict_type": "a table",
+    "model_type": "a table",
+    "list_type": "a list",
+    "string_type": "text",
+}
+
+
+def explain(error: ValidationError) -> InputError:
+    """The first fault, with its place in the spec."""
+    fault = error.errors()[0]
+    cause = fault.get("ctx", {}).get("error")
+    path = [*fault["loc"], *([cause.key] if isinstance(cause, BadKey) else [])]
+    place = "".join(f"[{p}]" if isinstance(p, int) else f".{str(p)[:60]}" for p in path)
+    if cause:
+        message = str(cause)
+    elif fault["type"] in _WANTED:
+        message = f"expected {_WANTED[fault['type']]}, not {brief(fault['input'])}"
+    else:
+        message = "this key is required" if fault["type"] == "missing" else fault["msg"]
+    return InputError(f"{place.removeprefix('.')}: {message}" if place else message)

@@ -1,0 +1,81 @@
+"""From whatever names a spec to a `Spec` whose model is written out in full."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from sweepax.catalogue import EXAMPLES, MODELS
+from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.spec.fields import explain
+from sweepax.spec.files import read_tables
+from sweepax.spec.schema import Model, Spec
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Spec
+
+
+def label(source: Source) -> str:
+    """What to call a spec in front of a message."""
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else ""
+
+
+def load(source: Source) -> Spec:
+    folder = Path()
+    if isinstance(source, str | os.PathLike):
+        path = _find(os.fspath(source))
+        source, folder = read_tables(path), path.parent
+    if isinstance(source, Mapping):
+        source = Spec(**{str(key): value for key, value in source.items()})
+    if not isinstance(source, Spec):
+        raise InputError(f"a spec is a path, an example's name, a dict or a Spec: {brief(source)}")
+    return source.model_copy(update={"model": _written_out(source.model, folder)})
+
+
+def _find(name: str) -> Path:
+    path = Path(name).expanduser()
+    there = os.path.exists(path)  # noqa: PTH110 - unlike Path.exists, it copes with any text
+    if name in EXAMPLES.names() and not (there and path.is_file()):
+        return EXAMPLES.path(name)
+    if not there:
+        advice = "" if path.suffix else f". {suggestion(name, EXAMPLES.names())}"
+        raise InputError(f"there is no such file or example{advice}")
+    return path
+
+
+def _written_out(model: Model, folder: Path) -> Model:
+    if model.file is not None:
+        _check_alone(model, "file")
+        with within(f"model.file: {model.file}"):
+            return _read_model(folder / Path(model.file).expanduser())
+    if model.equations is not None:
+        return model
+    if model.name is None:
+        raise InputError("model: give the name of a built-in model, a file, or equations")
+    _check_alone(model, "name")
+    with within("model.name"):
+        return _read_model(MODELS.path(model.name)).model_copy(update={"name": model.name})
+
+
+def _check_alone(model: Model, key: str) -> None:
+    for other in Model.model_fields:
+        if other != key and getattr(model, other) != getattr(Model(), other):
+            raise InputError(
+                f"model.{other}: can't be combined with model.{key}. Change values in [set], "
+                "or write the whole model out"
+            )
+
+
+def _read_model(path: Path) -> Model:
+    tables = read_tables(path)
+    try:
+        model = Model.model_validate(tables.get("model", tables))
+    except ValidationError as error:
+        raise explain(error) from None
+    if model.equations is None or model.file is not None:
+        raise InputError("a model file must hold the equations itself")
+    # In TOML it is easy to write [parameters] for [model.parameters].
+    for key in tables.keys() - Spec.model_fields if "model" in tables else ():
+        raise InputError(f"{key}: unknown key outside [model]")
+    return model

@@ -1,0 +1,62 @@
+"""A resolved spec as a store records it, and how two such records differ."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sweepax.errors import brief
+from sweepax.spec.axes import Range
+from sweepax.spec.schema import Spec
+
+Record = dict[str, Any]
+
+_LABELS = ("name", "description", "citation", "units")  # these change no number
+
+
+def record(spec: Spec, function: str | None) -> Record:
+    """Plain JSON that is itself a spec. Only `function`, a fingerprint, can stand in for code."""
+    model = {key: value for key, value in spec.model if value}
+    return {
+        "model": {**model, "equations": function} if function else model,
+        "sweep": {
+            name: axis.model_dump(exclude_none=True) if isinstance(axis, Range) else axis
+            for name, axis in spec.sweep.items()
+        },
+        "set": spec.set,
+        "analysis": spec.analysis.model_dump(exclude_none=True),
+        "solver": spec.solver.model_dump(exclude_none=True),
+    }
+
+
+def differences(stored: Record, wanted: Record) -> list[str]:
+    before, after = _flatten(_essence(stored)), _flatten(_essence(wanted))
+    return [
+        _difference(place, before.get(place), after.get(place))
+        for place in {**before, **after}
+        if before.get(place) != after.get(place)
+    ]
+
+
+def _essence(spec: Record) -> Record:
+    model = {key: value for key, value in spec["model"].items() if key not in _LABELS}
+    # A default that is overridden, or restated in [set], makes no difference.
+    defaults = model.pop("parameters", {})
+    values = {k: v for k, v in (defaults | spec["set"]).items() if k not in spec["sweep"]}
+    return {**spec, "model": model, "set": values, "the order of the axes": list(spec["sweep"])}
+
+
+def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in table.items():
+        nested = isinstance(value, Mapping)
+        flat |= _flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+def _difference(place: str, before: Any, after: Any) -> str:
+    if isinstance(before, list) and isinstance(after, list) and brief(before) == brief(after):
+        if len(before) != len(after):
+            return f"{place} has {len(before)} values there and {len(after)} here"
+        index = next(i for i, value in enumerate(before) if value != after[i])
+        return _difference(f"{place}[{index}]", before[index], after[index])
+    there, here = ("absent" if value is None else brief(value) for value in (before, after))
+    return f"{place} is {there} there and {here} here"
