@@ -1,6 +1,7 @@
 """Steppers for ODEs, with fixed and with adaptive steps."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -66,7 +67,7 @@ class Adaptive:
             y = tuple(x + h * dx for x, dx in zip(start.y, start.slope, strict=True))
             return slope_at(self.system, point, h, y)
 
-        scale = _scale(point, start.y, start.y)
+        scale = _scale(self.system, point, start, start.y)
         h = control.first_step(slope_after, start.y, start.slope, scale, self.method.error_order)
         h = jnp.where(point["solver.dt"] > 0, point["solver.dt"], h)
         return start._replace(memory=_Memory(h, jnp.zeros_like(h)))
@@ -77,7 +78,7 @@ class Adaptive:
         h = t_next - t  # exactly the time that passes
         trial = attempt(self.method, self.system, point, t, y, slope, h)
 
-        scale = _scale(point, y, trial.y)
+        scale = _scale(self.system, point, position, trial.y)
         error = h * h * control.tempered([control.mean_square(e, scale) for e in trial.errors])
         accepted = error <= 1  # NaN is rejected
         if self.settling:
@@ -91,6 +92,7 @@ class Adaptive:
         status = first_status(
             (stuck & jnp.isfinite(error), Status.STEP_UNDERFLOW), (stuck, Status.DIVERGED)
         )
+        h_next = jnp.where(accepted, _paced(self.system, h_next, t_next, trial), h_next)
         return Position(
             jnp.where(accepted, t_next, t),
             choose(accepted, trial.y, y),
@@ -112,11 +114,30 @@ def _depart(system: System, point: Point) -> Position:
     return Position(t, y, slope, jnp.zeros((), int), status)
 
 
-def _scale(point: Point, before: Vector, after: Vector) -> Vector:
-    return tuple(
-        point["solver.atol"] + point["solver.rtol"] * larger(jnp.abs(a), jnp.abs(b))
-        for a, b in zip(before, after, strict=True)
-    )
+def _scale(system: System, point: Point, before: Position, after: Vector) -> Vector:
+    """The error allowed in each state."""
+    # When a state hits zero can't be told more closely than time is rounded.
+    blur = 16 * _eps(before.t) * before.t
+    scale = []
+    for a, b, slope, bounded in zip(before.y, after, before.slope, system.nonnegative, strict=True):
+        size = larger(a, b) if bounded else larger(jnp.abs(a), jnp.abs(b))
+        floor = point["solver.atol"] - blur * smaller(slope, 0) if bounded else point["solver.atol"]
+        scale.append(floor + point["solver.rtol"] * size)
+    return tuple(scale)
+
+
+def _paced(system: System, h: Array, t: Array, trial: Trial) -> Array:
+    """Shorten a step so that no nonnegative state changes more than about e-fold in it.
+
+    Below `atol` nothing else would. A dwindling population would overshoot and be clipped to zero,
+    from where it could never recover.
+    """
+    states = zip(trial.y, trial.slope, system.nonnegative, strict=True)
+    times = [x / jnp.abs(dx) for x, dx, bounded in states if bounded]
+    if not times:
+        return h
+    shortest = reduce(lambda least, time: smaller(time, least), times, jnp.inf)  # skips 0/0
+    return smaller(larger(shortest, 4096 * _eps(t) * t), h)  # a state bound for zero gets there
 
 
 def _unsettled(trial: Trial, h: Array) -> Array:
