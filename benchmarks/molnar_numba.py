@@ -1,9 +1,10 @@
-"""Molnár steady states as a careful user would write them in Numba: a scalar Dormand–Prince loop."""
+"""Molnár steady states in Numba: a scalar Dormand–Prince loop."""
 
 import numba
 import numpy as np
 
-inline = numba.njit(fastmath=True, error_model="numpy", inline="always")
+OPTIONS = {"fastmath": True, "error_model": "numpy"}
+inline = numba.njit(**OPTIONS, inline="always")
 
 
 @inline
@@ -13,9 +14,9 @@ def slope(y, p):
     room = 1 - (f1 + m1 + f2 + m2)
     sons1, sons2 = (1 - theta1) * f1, (1 - theta2) * f2
     return (
-        (theta1 * room * (m1 + m2) - mu_f) * f1,
+        room * (theta1 * f1 * (m1 + m2)) - mu_f * f1,
         room * (sons1 * (m1 + m2 / 2) + sons2 * m1 / 2) - mu1 * m1,
-        (theta2 * room * (m1 + m2) - mu_f) * f2,
+        room * (theta2 * f2 * (m1 + m2)) - mu_f * f2,
         room * (sons2 * (m1 / 2 + m2) + sons1 * m2 / 2) - mu2 * m2,
     )
 
@@ -42,7 +43,7 @@ def attempt(y, k1, h, p):
     return z, k7, add(add(add(e, -17253 / 339200, k5), 22 / 525, k6), -1 / 40, k7)
 
 
-@inline
+@numba.njit(**OPTIONS)
 def settle(p, invader, rtol, atol, tolerance):
     theta1, _, mu1, _, mu_f = p
     discriminant = 1 - 4 * (mu_f / theta1 + mu1 / (1 - theta1))
@@ -73,7 +74,7 @@ def _steady_states(points, rtol, atol, tolerance):
     return result
 
 
-steady_states = numba.njit(fastmath=True, error_model="numpy")(_steady_states)
-steady_states_parallel = numba.njit(fastmath=True, error_model="numpy", parallel=True)(
+steady_states = numba.njit(**OPTIONS)(_steady_states)
+steady_states_parallel = numba.njit(**OPTIONS, parallel=True)(
     _steady_states
 )

@@ -21,12 +21,13 @@ class SimdKernel:
     ) -> None:
         """`example` shows which values are shared, and their types. Raises `Unsupported`."""
         machine = machine or Machine.host()
-        self._width, self._rows = machine.width(dtype.itemsize), program.samples
-        self.device = f"cpu ({machine.cpu}, {self._width} lanes)"
+        self._rows = program.samples
         with precision(dtype):
             self._traced = traced = trace(program, example)
             self._table = Table(traced, [example[name].ndim == 0 for name in traced.names])
+            self._width = machine.width(dtype.itemsize, self._table.held)
             module = write_module(traced, self._table, self._rows, self._width, machine)
+        self.device = f"cpu ({machine.cpu}, {self._width} lanes)"
         self._engine = machine.compile(module)
         self._entry = _Entry(self._engine.get_function_address(ENTRY))
 

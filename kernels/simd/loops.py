@@ -44,6 +44,11 @@ class Table:
         self.samples = [self._value(aval) for aval in traced.step.out_avals[len(self.state) + 2 :]]
         self.results = [self._value(aval) for aval in traced.finish.out_avals]
 
+    @property
+    def held(self) -> int:
+        """How many numbers of its own a point has while it runs."""
+        return sum(not column.shared for column in _flat(self.point + self.state))
+
     def _value(self, aval: Any, shared: bool = False) -> np.ndarray:
         columns = [Column(self.size + i, aval.dtype, shared) for i in range(aval.size)]
         self.size += aval.size

@@ -26,15 +26,23 @@ class Machine:
             features = ""
         return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
-    def width(self, itemsize: int) -> int:
-        """Lanes in two registers: two vectors in flight hide latency, and four spill."""
+    def width(self, itemsize: int, held: int) -> int:
+        """Lanes for a program that keeps `held` numbers a point.
+
+        A second vector in flight hides latency, unless the first already fills the registers.
+        """
         features = self.features.split(",")
-        register = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-        return 2 * register // itemsize
+        size = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+        registers = 16 if self._x86 and size < 64 else 32
+        return (2 if held <= registers else 1) * size // itemsize
+
+    @property
+    def _x86(self) -> bool:
+        return self.triple.startswith("x86_64")
 
     def flush_denormals(self, builder: Builder) -> ir.Value:
         """Dying populations reach denormals, which stall some processors. Returns the old mode."""
-        if self.triple.startswith("x86_64"):
+        if self._x86:
             slot = builder.local(ir.IntType(32))
             builder.invoke("llvm.x86.sse.stmxcsr", ir.VoidType(), slot)
             mode, flush = builder.load(slot), _X86_FLUSH
@@ -46,7 +54,7 @@ class Machine:
         return mode
 
     def set_mode(self, builder: Builder, mode: ir.Value) -> None:
-        if self.triple.startswith("x86_64"):
+        if self._x86:
             slot = builder.local(mode.type)
             builder.store(mode, slot)
             builder.invoke("llvm.x86.sse.ldmxcsr", ir.VoidType(), slot)
@@ -68,6 +76,7 @@ class Machine:
         tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
         passes = llvm.create_pass_builder(target, tuning)
         passes.getModulePassManager().run(parsed, passes)
+        # This memory manager keeps code and constants together, as the small code model needs.
         engine = llvm.create_mcjit_compiler(parsed, target, use_lmm=True)
         engine.finalize_object()
         return engine

@@ -3,18 +3,21 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.system import Vector, larger, smaller, total
 
-_SAFETY = -0.15  # log2 of 0.9
+_SAFETY = -0.1  # log2 of 0.93
 _SHRINK, _GROW = -2.3, 3.3  # log2 of the bounds on a step's change: a fifth, tenfold
 _MEMORY = 0.2  # weight of the previous error, which calms steps that stability limits
 CALM = -26.0  # log2 of a squared error too small to be worth remembering
 
 
 def mean_square(vector: Vector, scale: Vector) -> Array:
-    return total(jnp.square(x / s) for x, s in zip(vector, scale, strict=True)) * (1 / len(vector))
+    # The scale is known before the error is, so its reciprocal keeps a division out of the way.
+    shares = (x * (len(vector) ** -0.5 / s) for x, s in zip(vector, scale, strict=True))
+    return total(map(jnp.square, shares))
 
 
 def tempered(squares: list[Array]) -> Array:
@@ -49,10 +52,19 @@ def step_factor(error: Array, previous: Array, order: int) -> Array:
 
 
 def rough_log2(x: Array) -> Array:
-    bits = lax.bitcast_convert_type(jnp.abs(x).astype(jnp.float32), jnp.int32)
-    return bits.astype(x.dtype) * 2.0**-23 - 127
+    shift, span, unsigned = _bit_layout(x)
+    bits = lax.bitcast_convert_type(jnp.abs(x), unsigned) >> shift
+    frame = np.asarray(span, x.dtype).view(unsigned)  # a float whose mantissa can hold those bits
+    return lax.bitcast_convert_type(bits | frame, x.dtype) - (1.5 * span - 1)
 
 
 def rough_exp2(x: Array) -> Array:
-    bits = (x * 2.0**23 + 127 * 2.0**23).astype(jnp.int32)
-    return lax.bitcast_convert_type(bits, jnp.float32).astype(x.dtype)
+    shift, span, unsigned = _bit_layout(x)
+    bits = lax.bitcast_convert_type(x + (1.5 * span - 1), unsigned) << shift
+    return jnp.abs(lax.bitcast_convert_type(bits, x.dtype))
+
+
+def _bit_layout(x: Array) -> tuple[int, float, np.dtype]:
+    """The bits in an exponent, the number of exponents, and the integer type of the same size."""
+    width = jnp.finfo(x.dtype).nexp
+    return width, 2.0**width, np.dtype(f"u{x.dtype.itemsize}")

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint bench pins
+
+demo: $(VENV)/.package
+	$(BIN)/sweepax run molnar-series1 -o molnar.zarr
+	$(BIN)/sweepax info molnar.zarr
+
+test: $(VENV)/.group-test
+	$(BIN)/python -m pytest -q --numprocesses auto
+
+# mypy can't follow the mapping of folders to packages, so it reads links in the installed shape.
+lint: $(VENV)/.group-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf .typing && mkdir -p .typing/sweepax
+	ln -s $(foreach path,$(wildcard sweeps/*) kernels storage,../../$(path)) .typing/sweepax
+	MYPYPATH=.typing $(BIN)/mypy -p sweepax
+
+bench: $(VENV)/.group-bench
+	$(BIN)/python benchmarks/steady_states.py
+	$(BIN)/python benchmarks/table1.py
+
+# Pins for Python 3.11. Later Pythons get the newest releases, as their users do.
+pins:
+	rm -rf .venv-pins && python3.11 -m venv .venv-pins
+	.venv-pins/bin/python -m pip install --quiet "pip>=25.1"
+	.venv-pins/bin/python -m pip install --quiet -e . --group test --group lint --group bench
+	.venv-pins/bin/python -m pip list --format freeze --exclude sweepax --exclude pip \
+		--exclude setuptools | sed 's/$$/; python_version < "3.12"/' > constraints.txt
+	rm -rf .venv-pins
+
+$(VENV)/.package: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/.group-%: $(VENV)/.package
+	$(INSTALL) --group $*
+	touch $@

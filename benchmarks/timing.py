@@ -1,0 +1,44 @@
+"""Timing that holds up on a shared machine."""
+
+import os
+import subprocess
+import time
+
+import numpy as np
+
+
+def pin_to_one_core():
+    """Call it before JAX or Numba start their threads."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def race(contestants, rounds):
+    """Seconds for each contestant in each round. They take turns, so noise falls on all alike."""
+    for run in contestants.values():
+        run()  # compiles
+    seconds = {name: np.empty(rounds) for name in contestants}
+    for turn in range(rounds):
+        for name, run in contestants.items():
+            began = time.perf_counter()
+            run()
+            seconds[name][turn] = time.perf_counter() - began
+    return seconds
+
+
+def whole_process(*command):
+    """Wall seconds and peak resident bytes of a command."""
+    began = time.perf_counter()
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    unit = 1 if os.uname().sysname == "Darwin" else 1024
+    return time.perf_counter() - began, usage.ru_maxrss * unit
+
+
+def print_table(title, header, rows):
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(row), "|", flush=True)
