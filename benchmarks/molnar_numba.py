@@ -75,6 +75,4 @@ def _steady_states(points, rtol, atol, tolerance):
 
 
 steady_states = numba.njit(**OPTIONS)(_steady_states)
-steady_states_parallel = numba.njit(**OPTIONS, parallel=True)(
-    _steady_states
-)
+steady_states_parallel = numba.njit(**OPTIONS, parallel=True)(_steady_states)

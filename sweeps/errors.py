@@ -37,7 +37,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     near = near or difflib.get_close_matches(word, choices, n=1)
     if near:
         return f"Did you mean {near[0]!r}?"
-    listed = ", ".join(choices[:30]) + (", …" if len(choices) > 30 else "")
+    listed = ", ".join(choices[:16]) + (", …" if len(choices) > 16 else "")
     return f"The choices are: {listed}" if choices else "There are none to choose from"
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from jax import lax
 
 from sweepax.kernels.simd import exponentials, trigonometry
-from sweepax.kernels.simd.lanes import F64, Lanes, Unsupported
+from sweepax.kernels.simd.lanes import F64, Lanes
 
 Rule = Callable[..., Lanes]
 
@@ -78,12 +78,6 @@ def _select(which: Lanes, *cases: Lanes) -> Lanes:
     return result
 
 
-def _convert(x: Lanes, *, new_dtype: Any, **_: Any) -> Lanes:
-    if not hasattr(new_dtype, "kind"):
-        raise Unsupported(f"values of type {new_dtype}")
-    return x.astype(new_dtype)
-
-
 maximum, minimum = _extreme(operator.gt), _extreme(operator.lt)
 
 ELEMENTWISE: dict[str, Rule] = {
@@ -121,7 +115,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "shift_right_logical": _shift("u", operator.rshift),
     "shift_right_arithmetic": _shift("i", operator.rshift),
     "select_n": _select,
-    "convert_element_type": _convert,
+    "convert_element_type": lambda x, *, new_dtype, **_: x.astype(new_dtype),
     "bitcast_convert_type": lambda x, *, new_dtype: x.view(new_dtype),
     "pow": _in_float64(exponentials.power),
     "logistic": _in_float64(lambda x: 1 / (1 + exponentials.exp(-x))),

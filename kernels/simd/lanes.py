@@ -174,6 +174,7 @@ class Lanes:
         dtype = np.dtype(dtype)
         if dtype == self.dtype:
             return self
+        kind = self.builder.vector_type(dtype)
         if dtype == BOOL:
             return self.differs(0)
         if self.dtype.kind == "f" and dtype.kind != "f":
@@ -185,7 +186,7 @@ class Lanes:
             cast = "sitofp" if signed else "uitofp"
         else:
             cast = "trunc" if narrows else "sext" if signed else "zext"
-        result = getattr(self.builder, cast)(self.value, self.builder.vector_type(dtype))
+        result = getattr(self.builder, cast)(self.value, kind)
         return Lanes(self.builder, result, dtype)
 
     def _saturate(self, dtype: np.dtype) -> Lanes:

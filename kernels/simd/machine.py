@@ -66,7 +66,7 @@ class Machine:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         target = llvm.Target.from_triple(self.triple).create_target_machine(
-            cpu=self.cpu, features=self.features, opt=2, reloc="pic", codemodel="small", jit=True
+            cpu=self.cpu, features=self.features, opt=2, jit=True
         )
         module.triple, module.data_layout = self.triple, str(target.target_data)
         parsed = llvm.parse_assembly(str(module), llvm.create_context())
@@ -76,7 +76,6 @@ class Machine:
         tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
         passes = llvm.create_pass_builder(target, tuning)
         passes.getModulePassManager().run(parsed, passes)
-        # This memory manager keeps code and constants together, as the small code model needs.
-        engine = llvm.create_mcjit_compiler(parsed, target, use_lmm=True)
+        engine = llvm.create_mcjit_compiler(parsed, target)
         engine.finalize_object()
         return engine

@@ -15,6 +15,7 @@ from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, first_status
 from sweepax.kernels.system import System, Vector, all_finite, choose, larger, smaller, total
 
+_SHORTEST = 16  # roundings of t in a step. With fewer, a shrunk step could round back up
 _SETTLING = 0.02  # the error allowed, as a share of the distance that a step covers
 
 
@@ -88,11 +89,15 @@ class Adaptive:
         remembered = jnp.where(accepted, smaller(larger(level, control.CALM), 0), memory.error)
 
         # Only a shrinking step can be stuck: the last one before `t_stop` may be a sliver.
-        stuck = (h_next <= 4 * _eps(t) * t) & (h_next <= h) & ~(accepted & (t_next >= t_stop))
+        stuck = (
+            (h_next <= _SHORTEST * _eps(t) * t) & (h_next <= h) & ~(accepted & (t_next >= t_stop))
+        )
         status = first_status(
             (stuck & jnp.isfinite(error), Status.STEP_UNDERFLOW), (stuck, Status.DIVERGED)
         )
-        h_next = jnp.where(accepted, _paced(self.system, h_next, t_next, trial), h_next)
+        if any(self.system.nonnegative):
+            pace = _pace(self.system, h, t_next, trial)
+            h_next = smaller(jnp.where(accepted, pace, jnp.inf), h_next)
         return Position(
             jnp.where(accepted, t_next, t),
             choose(accepted, trial.y, y),
@@ -117,7 +122,7 @@ def _depart(system: System, point: Point) -> Position:
 def _scale(system: System, point: Point, before: Position, after: Vector) -> Vector:
     """The error allowed in each state."""
     # When a state hits zero can't be told more closely than time is rounded.
-    blur = 16 * _eps(before.t) * before.t
+    blur = 4 * _SHORTEST * _eps(before.t) * before.t
     scale = []
     for a, b, slope, bounded in zip(before.y, after, before.slope, system.nonnegative, strict=True):
         size = larger(a, b) if bounded else larger(jnp.abs(a), jnp.abs(b))
@@ -126,18 +131,17 @@ def _scale(system: System, point: Point, before: Position, after: Vector) -> Vec
     return tuple(scale)
 
 
-def _paced(system: System, h: Array, t: Array, trial: Trial) -> Array:
-    """Shorten a step so that no nonnegative state changes more than about e-fold in it.
+def _pace(system: System, h: Array, t: Array, trial: Trial) -> Array:
+    """The longest next step in which no nonnegative state changes more than about e-fold.
 
-    Below `atol` nothing else would. A dwindling population would overshoot and be clipped to zero,
-    from where it could never recover.
+    Below `atol` nothing else limits that. A dwindling population would overshoot and be clipped
+    to zero, from where it could never recover.
     """
+    negligible = float(jnp.finfo(h.dtype).tiny) ** (2 / 3)  # well clear of underflow
     states = zip(trial.y, trial.slope, system.nonnegative, strict=True)
-    times = [x / jnp.abs(dx) for x, dx, bounded in states if bounded]
-    if not times:
-        return h
-    shortest = reduce(lambda least, time: smaller(time, least), times, jnp.inf)  # skips 0/0
-    return smaller(larger(shortest, 4096 * _eps(t) * t), h)  # a state bound for zero gets there
+    times = ((x + negligible) / jnp.abs(dx) for x, dx, bounded in states if bounded)
+    floor = larger(0.2 * h, 4096 * _eps(t) * t)  # so that a state bound for zero gets there
+    return larger(reduce(smaller, times), floor)
 
 
 def _unsettled(trial: Trial, h: Array) -> Array:

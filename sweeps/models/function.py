@@ -31,6 +31,7 @@ class Function:
         try:
             with precision(dtype):
                 traced = jax.make_jaxpr(self.__call__)(*args)
+                self._check_indices(*args)
         except InputError:
             raise
         except Exception as error:
@@ -56,6 +57,16 @@ class Function:
                 f"not {len(slopes)}: {returned}"
             )
         return [x.reshape(()) for x in slopes]
+
+    def _check_indices(self, t: Any, y: Any, parameters: Any) -> None:
+        """JAX reads the last element for any index past the end, where NumPy raises an error."""
+        try:
+            with np.errstate(all="ignore"):
+                jax.eval_shape(lambda t, p: self._function(t, np.ones(len(y)), p), t, parameters)
+        except IndexError as error:
+            raise InputError(f"the function's {error}. The first state is y[0]") from error
+        except Exception:
+            pass  # it needs a real JAX array, and has already been traced with one
 
 
 def _failure(error: Exception) -> str:

@@ -1,0 +1,73 @@
+"""Shorthands that several test files share."""
+
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+
+import sweepax
+from sweepax.kernels.program import Program, Turn, Watch
+from sweepax.kernels.simd.kernel import SimdKernel
+from sweepax.kernels.xla import XlaKernel
+
+SWEEPAX = [sys.executable, "-m", "sweepax"]
+
+
+def compiled(program, values, backend="simd", dtype="float64", **options):
+    values = {name: np.asarray(value) for name, value in values.items()}
+    count = max(value.size for value in values.values())
+    if backend == "simd":
+        return SimdKernel(program, values, np.dtype(dtype), **options), values, count
+    return XlaKernel(program, values, np.dtype(dtype), count), values, count
+
+
+def run_program(program, values, backend="simd", **options):
+    kernel, values, count = compiled(program, values, backend, **options)
+    return kernel(values, count, Watch())
+
+
+def lowered(function, *columns, **options):
+    """`function` of each row of `columns`, through the simd back end."""
+    names = [f"x{i}" for i in range(len(columns))]
+    program = Program(
+        init=lambda point: Turn((), jnp.asarray(True)),
+        step=lambda point, state: Turn((), jnp.asarray(True)),
+        finish=lambda point, state: {"y": jnp.asarray(function(*map(point.get, names)))},
+    )
+    return run_program(program, dict(zip(names, columns, strict=True)), **options)["y"]
+
+
+def ode(equations, initial, t_end=None, kind=None, sweep=None, solver=None, **model):
+    """A spec for an inline model. Whatever is swept, other than starts, becomes a parameter."""
+    swept = {name: 1 for name in sweep or () if not name.endswith(("_init", "t_end"))}
+    model["parameters"] = swept | model.get("parameters", {})
+    analysis = {"kind": kind or ("steady_state" if t_end is None else "final"), "t_end": t_end}
+    return {
+        "model": {"equations": equations, "initial": initial, **model},
+        "sweep": sweep or {},
+        "analysis": analysis,
+        "solver": solver or {},
+    }
+
+
+def decay(points=10):
+    return ode({"x": "-k*x"}, {"x": 1}, 1, sweep={"k": {"start": 1, "stop": points, "step": 1}})
+
+
+def run(spec, *store, **options):
+    return sweepax.run(spec, *store, progress=False, **options)
+
+
+def words(data):
+    meanings = data.status.flag_meanings.split()
+    return [meanings[code] for code in data.status.values.ravel()]
+
+
+def cli(*args, **options):
+    command = [*SWEEPAX, *map(str, args)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def files(folder):
+    return {str(f.relative_to(folder)): f.read_bytes() for f in folder.rglob("*") if f.is_file()}
