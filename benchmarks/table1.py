@@ -1,4 +1,4 @@
-"""All of Molnár's Table 1 from the command line: time, memory, and error against the closed form."""
+"""All of Molnár's Table 1 from the command line: time, memory and error."""
 
 import sys
 import tempfile

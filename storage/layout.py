@@ -56,7 +56,7 @@ class Layout:
 
 
 class Encoder:
-    """Has zarr encode a store in memory, so that the caller decides how its files reach the disk."""
+    """Has zarr encode a store in memory, so that the caller decides how it reaches the disk."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout

@@ -95,6 +95,6 @@ def _attributes(path: Path) -> dict[str, Any]:
         raise StoreError(f"{path} is not a sweepax store") from error
     if version > FORMAT_VERSION:
         raise StoreError(
-            f"{path} has format {version}, and this sweepax reads up to {FORMAT_VERSION}: upgrade it"
+            f"{path} has format {version}; this sweepax reads up to {FORMAT_VERSION}: upgrade it"
         )
     return attrs

@@ -87,7 +87,7 @@ class Writer:
         self._set_root(json.dumps(root, indent=2).encode())
 
     def commit(self, chunk: Chunk, results: Results) -> None:
-        """All of a chunk's files are on the disk before any takes its name. The status goes last."""
+        """Every file is on the disk before any takes its name, and the status goes last."""
         files = self._encoder.chunk(chunk, results)
         moves = [(self.path / f"{key}.partial", self.path / key) for key in files]
         try:

@@ -1,4 +1,4 @@
-"""From a spec's analysis and solver to a kernel program, its settings, and the variables it gives."""
+"""From a spec's analysis and solver to a kernel program, its settings, and its variables."""
 
 import numpy as np
 

@@ -144,7 +144,8 @@ def info(
         **_sweep_facts(spec, axes),
         backend=f"{attrs['backend']} on {attrs['device']}",
         progress=f"{tally.points:,} of {chunks.points:,} points "
-        f"({100 * tally.points // chunks.points}%), {len(tally.chunks):,} of {chunks.count:,} chunks",
+        f"({100 * tally.points // chunks.points}%), "
+        f"{len(tally.chunks):,} of {chunks.count:,} chunks",
     )
     print(*status_lines(counts), sep="\n")
 

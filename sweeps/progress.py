@@ -42,10 +42,11 @@ class _NotebookBar(_LogBar):
 @contextmanager
 def progress_bar(total: int, done: int, shown: bool) -> Iterator[Callable[[int], None]]:
     """Gives a function that takes the number of points finished so far."""
+    kind: type[tqdm]
     if _in_notebook():
         kind, form, interval = _NotebookBar, _WORDS, 0.25
     elif sys.stderr.isatty():
-        kind, form, interval = tqdm, _FORMAT, 0.1  # type: ignore[assignment]
+        kind, form, interval = tqdm, _FORMAT, 0.1
     else:
         kind, form, interval = _LogBar, _WORDS, 10
     with kind(

@@ -153,7 +153,8 @@ class Lanes:
 
     def intrinsic(self, name: str, *others: Any) -> Lanes:
         args = [x.value for x in (self, *map(self.like, others))]
-        return self.holding(self.builder.invoke(f"llvm.{name}.{self._tag}", args[0].type, *args))
+        name = f"llvm.{name}.v{self.builder.width}f{8 * self.dtype.itemsize}"
+        return self.holding(self.builder.invoke(name, args[0].type, *args))
 
     def each(self, name: str, *others: Lanes) -> Lanes:
         """Call a scalar function of the C library once a lane."""
@@ -197,10 +198,6 @@ class Lanes:
         result = (self < float(limits.max)).where(result, limits.max)
         result = (self > float(limits.min)).where(result, limits.min)
         return self.equals(self).where(result, 0)
-
-    @property
-    def _tag(self) -> str:
-        return f"v{self.builder.width}{'f' if self.dtype.kind == 'f' else 'i'}{8 * self.dtype.itemsize}"
 
 
 def stored(dtype: np.dtype) -> np.dtype:

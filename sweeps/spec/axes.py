@@ -1,10 +1,11 @@
 """Axes of a grid: a list of values, or a range in exact decimals."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from fractions import Fraction
 from typing import Annotated, Any, Self
 
+import jax
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
@@ -80,12 +81,12 @@ def _check_length(count: int) -> None:
 def _axis(value: Any) -> Range | list[float]:
     if isinstance(value, Range | Mapping):
         return Range.model_validate(value)
-    if isinstance(value, str | bytes | set) or not isinstance(value, Iterable):
+    if isinstance(value, str | bytes | set) or not isinstance(value, Collection | jax.Array):
         raise ValueError(
             f"expected a list, or a table with start and stop, not {brief(value)}. "
             "A single value goes in [set]"
         )
-    if getattr(value, "ndim", 1) != 1 or not hasattr(value, "__len__"):
+    if getattr(value, "ndim", 1) != 1:
         raise ValueError("expected a list or an array of one dimension")
     _check_length(len(value))
     values = []

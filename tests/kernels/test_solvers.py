@@ -39,21 +39,21 @@ def slope_of(steps, errors):
 
 
 @pytest.mark.parametrize(
-    ("name", "order", "fewest_steps"),
+    ("name", "order", "steps"),
     [
-        ("euler", 1, 2000),
-        ("rk4", 4, 100),
-        ("rk4_adaptive", 4, 100),
-        ("tsit5", 5, 400),
-        ("dopri5", 5, 200),
-        ("dop853", 8, 12),
+        ("euler", 1, 40_000),
+        ("rk4", 4, 4000),
+        ("rk4_adaptive", 4, 4000),
+        ("tsit5", 5, 6400),
+        ("dopri5", 5, 6400),
+        ("dop853", 8, 640),
     ],
 )
-def test_order_of_convergence(name, order, fewest_steps, backend):
-    dt = 2 / (fewest_steps * np.array([1, 1.5, 2]))
-    values = {"solver.dt": dt, "t_end": 2.0, "solver.max_steps": 10**6}
+def test_order_of_convergence(name, order, steps, backend):
+    dt = 40 / (steps * np.array([1, 1.25, 1.5]))  # short enough for the order, and above rounding
+    values = {"solver.dt": dt, "t_end": 40.0, "solver.max_steps": 10**6}
     end = run_program(final(Fixed(SPIRAL, METHODS[name])), values, backend)
-    x, y = exact(2)
+    x, y = exact(40)
     assert METHODS[name].order == order
     assert slope_of(dt, np.hypot(end["x"] - x, end["y"] - y)) == pytest.approx(order, abs=0.2)
 

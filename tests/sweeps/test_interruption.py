@@ -42,7 +42,7 @@ def test_kills_at_random_moments_change_no_byte_and_redo_no_finished_chunk(tmp_p
     whole = run(spec, tmp_path / "whole", backend=backend, chunk_points=56).load()
     store, moments, kept = tmp_path / "broken", random.Random(0), {}
     flags = "--backend", backend, "--chunk-points", "56"
-    for attempt in range(4):
+    for attempt in range(4 if backend == "simd" else 2):  # xla is slow to compile
         process = start(spec, store, *flags)
         wanted = len(kept) + moments.randrange(1, 9) if attempt else 0  # first, while it's made
         wait_until(lambda n=wanted: store.exists() and len(committed(store)) >= n, process)

@@ -37,10 +37,19 @@ CASES = {
     "logic": lambda a, b: [(a < b) & (a >= 0), (a > b) | (a <= 0), (a == b) ^ ~(a != 1)],
     "integers": lambda a, b: [
         f(whole(a), whole(b))
-        for f in (lax.div, lax.rem, lax.max, lax.shift_left, lax.shift_right_logical, jnp.right_shift)
+        for f in (
+            lax.div,
+            lax.rem,
+            lax.max,
+            lax.shift_left,
+            lax.shift_right_logical,
+            jnp.right_shift,
+        )
     ],
     "casts": lambda a, b: [(a * 1e10).astype("int32"), a.astype("uint8"), a.astype(bool), whole(a)],
-    "moves": lambda a, b: jnp.roll(jnp.tile(vector(a, b), 2).reshape(2, 4).T[::-1].ravel(), 3)[1::2],
+    "moves": lambda a, b: jnp.roll(jnp.tile(vector(a, b), 2).reshape(2, 4).T[::-1].ravel(), 3)[
+        1::2
+    ],
     "pad": lambda a, b: lax.pad(vector(a, b), b, [(2, -1, 1)]),
     "split": lambda a, b: jnp.stack(jnp.split(vector(a, b), 2), 1) + jnp.eye(2),
     "products": lambda a, b: jnp.outer(MATRIX @ vector(a, b), vector(b, a)) @ MATRIX.T,
@@ -52,7 +61,10 @@ CASES = {
     "running": lambda a, b: lax.cumsum(vector(a, b), reverse=True) + jnp.cumprod(vector(a, b)),
     "gather": lambda a, b: vector(a, b)[np.array([2, -1, 0])] * vector(b, a)[jnp.arange(3) + 1],
     "scatter": lambda a, b: vector(a, b).at[1].set(a).at[np.array([0, 0, 3])].add(b).at[2:].set(b),
-    "varying index": lambda a, b: [vector(a, b)[whole(b) % 4], lax.dynamic_slice(vector(a, b), [whole(a)], [2])[1]],
+    "varying index": lambda a, b: [
+        vector(a, b)[whole(b) % 4],
+        lax.dynamic_slice(vector(a, b), [whole(a)], [2])[1],
+    ],
     "varying update": lambda a, b: lax.dynamic_update_slice(vector(a, b), jnp.ones(2), [whole(a)]),
     "switch": lambda a, b: lax.switch(whole(a), [lambda: a, lambda: b, lambda: 7.0]),
     "while": halvings,
@@ -61,7 +73,7 @@ CASES = {
     "custom derivative": lambda a, b: jax.jvp(jax.nn.relu, (a,), (b,)),
     "jacobian": lambda a, b: jax.jacfwd(lambda v: jnp.tanh(MATRIX @ v))(vector(a, b)),
     "gradient": lambda a, b: jax.grad(jax.checkpoint(lambda v: jnp.sin(v[1:]).sum()))(vector(a, b)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", CASES)
