@@ -1,5 +1,6 @@
 """A program as three jaxprs over flat lists of arrays."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -37,14 +38,20 @@ def trace(program: Program, example: Values) -> Traced:
     def init(point: Any) -> Turn:
         return Turn(*program.init(point)[:2])
 
-    first, start = jax.make_jaxpr(init, return_shape=True)(point)
+    first, start = _jaxpr(init, point)
     state = jax.tree.map(_strong, start.state)
-    step, turn = jax.make_jaxpr(program.step, return_shape=True)(point, state)
+    step, turn = _jaxpr(program.step, point, state)
     if jax.tree.map(_strong, turn.state) != state:
         raise TypeError(f"step must keep the state's shapes and types: {state} became {turn.state}")
-    finish, results = jax.make_jaxpr(program.finish, return_shape=True)(point, state)
+    finish, results = _jaxpr(program.finish, point, state)
     sampled = sorted(turn.sample.values) if turn.sample else []
     return Traced(sorted(point), first, step, finish, sampled, sorted(results))
+
+
+def _jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """In JAX's basic primitives, with its composite ones expanded; and the shape of the result."""
+    traced = jax.jit(function).trace(*args)
+    return traced.lojax.jaxpr, traced.out_info
 
 
 def _strong(leaf: Any) -> jax.ShapeDtypeStruct:

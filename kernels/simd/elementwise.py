@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from jax import lax
@@ -71,6 +72,14 @@ def _round(x: Lanes, *, rounding_method: lax.RoundingMethod) -> Lanes:
     return x.intrinsic("round" if away else "roundeven")
 
 
+def _rank(x: Lanes) -> Lanes:
+    """Integers in the total order of floats, which searching uses."""
+    if x.dtype.kind != "f":
+        return x
+    bits = x.view(f"i{x.dtype.itemsize}")
+    return (bits < 0).where(bits ^ ((1 << (8 * x.dtype.itemsize - 1)) - 1), bits)
+
+
 def _select(which: Lanes, *cases: Lanes) -> Lanes:
     result = cases[0]
     for index, case in enumerate(cases[1:], 1):
@@ -86,6 +95,10 @@ ELEMENTWISE: dict[str, Rule] = {
     "sub": lambda a, b, **_: a.sub(b, _FUSE),
     "mul": lambda a, b, **_: a.mul(b, _FUSE),
     "square": lambda x: x.mul(x, _FUSE),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "fma": lambda a, b, c: a.intrinsic("fma", b, c),
+    "fmuladd": lambda a, b, c: a.intrinsic("fmuladd", b, c),
+    "polynomial": lambda x, *c, **_: reduce(lambda y, k: y.mul(x, _FUSE).add(k, _FUSE), c[::-1]),
     "div": _dividing(operator.truediv, lambda a: -1),
     "rem": _dividing(operator.mod, lambda a: a),
     "neg": operator.neg,
@@ -107,6 +120,8 @@ ELEMENTWISE: dict[str, Rule] = {
     "le": operator.le,
     "gt": operator.gt,
     "ge": operator.ge,
+    "lt_to": lambda a, b: _rank(a) < _rank(b),
+    "le_to": lambda a, b: _rank(a) <= _rank(b),
     "and": operator.and_,
     "or": operator.or_,
     "xor": operator.xor,
@@ -121,7 +136,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "logistic": _in_float64(lambda x: 1 / (1 + exponentials.exp(-x))),
     **{
         name: _in_float64(getattr(exponentials, name))
-        for name in ("exp", "exp2", "expm1", "log", "log1p", "sinh", "cosh", "tanh")
+        for name in ("exp", "exp2", "expm1", "log", "log2", "log1p", "sinh", "cosh", "tanh")
     },
     **{
         name: _in_float64(getattr(trigonometry, name))

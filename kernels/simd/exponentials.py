@@ -113,6 +113,11 @@ def log(x: Lanes) -> Lanes:
     return _log_limits(x, multiply_add(n, _LN2_HIGH, f + rest))
 
 
+def log2(x: Lanes) -> Lanes:
+    n, f = _split_log(x)
+    return _log_limits(x, multiply_add(log(1 + f), 1 / math.log(2), n))
+
+
 def log1p(x: Lanes) -> Lanes:
     rounded = 1 + x
     lost = (x - (rounded - 1)) / rounded

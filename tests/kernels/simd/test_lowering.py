@@ -66,6 +66,8 @@ CASES = {
         lax.dynamic_slice(vector(a, b), [whole(a)], [2])[1],
     ],
     "varying update": lambda a, b: lax.dynamic_update_slice(vector(a, b), jnp.ones(2), [whole(a)]),
+    "interpolation": lambda a, b: jnp.interp(a, np.linspace(-2, 2, 12), MATRIX.ravel() ** 2),
+    "polynomial": lambda a, b: jnp.polyval(vector(a, b), jax.device_put(a)) + jnp.log2(b * b + 1),
     "switch": lambda a, b: lax.switch(whole(a), [lambda: a, lambda: b, lambda: 7.0]),
     "while": halvings,
     "fori": lambda a, b: lax.fori_loop(0, 500, lambda i, x: x / 2 + i * a, b),
