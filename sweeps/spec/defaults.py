@@ -1,5 +1,6 @@
 """Filling in what a spec leaves open, and refusing settings that can't work together."""
 
+import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +13,11 @@ from sweepax.spec.schema import Analysis, Solver, Spec, SteadyState
 T = TypeVar("T", bound=Table)
 
 _TOLERANCES = {"float64": {"rtol": 1e-8, "atol": 1e-10}, "float32": {"rtol": 1e-5, "atol": 1e-7}}
-_STEADY = {"float64": 1e-8, "float32": 1e-5}
+_STEADY = {"float64": 1e-8, "float32": 1e-6}
+_LOOSE_TOLERANCE = (
+    "in float32, analysis.tolerance defaults to 1e-6, at which slow change can pass for rest. "
+    "Set it as low as the model allows"
+)
 _STEADY_CAP = 1e7
 _ADAPTIVE_STEPS = 1_000_000
 _MOST_STEPS = {"float64": 2**53, "float32": 2**24}  # counted exactly in that type
@@ -30,8 +35,10 @@ def with_defaults(spec: Spec, autonomous: bool) -> Spec:
 
 def _analysis(analysis: Analysis, spec: Spec, autonomous: bool) -> Analysis:
     steady = isinstance(analysis, SteadyState)
-    if steady:
+    if isinstance(analysis, SteadyState) and analysis.tolerance is None:
         analysis = _filled(analysis, tolerance=_STEADY[spec.solver.dtype])
+        if spec.solver.dtype == "float32":
+            warnings.warn(_LOOSE_TOLERANCE, stacklevel=1)
     if analysis.t_end is not None or "t_end" in spec.sweep:
         return analysis
     if steady and autonomous:

@@ -119,9 +119,10 @@ def test_invalid_points(backend):
 
 def test_float32(backend):
     spec = ode({"x": "1 - k*x"}, {"x": 0}, sweep={"k": [0.1, 0.7]}, solver={"dtype": "float32"})
-    data = run(spec, backend=backend)
+    with pytest.warns(UserWarning, match="tolerance defaults to 1e-6"):
+        data = run(spec, backend=backend)
     assert (data.x.dtype, data.k.dtype, words(data)) == (np.float32, np.float64, ["ok", "ok"])
-    assert_allclose(data.x, [10, 1 / 0.7], rtol=2e-5)
+    assert_allclose(data.x, [10, 1 / 0.7], rtol=2e-6)
 
 
 class TestSteadyState:
