@@ -17,6 +17,9 @@ Point = Mapping[str, Array]
 Values = Mapping[str, np.ndarray]
 """A batch of points: a 1-D array where they differ, a 0-D array where they all agree."""
 
+Results = dict[str, np.ndarray]
+"""What a batch gave, by name, with the points on the first axis."""
+
 
 class Sample(NamedTuple):
     """One row of sampled output. It goes straight to the result, so the state stays small."""
@@ -31,17 +34,28 @@ class Turn(NamedTuple):
     sample: Sample | None = None
 
 
+Host = Callable[["Kernel", Values, int, "Watch"], Results]
+
+
+def concluding(conclude: Callable[[Values, Results], Results]) -> Host:
+    """Run the kernel once, and complete its results with NumPy."""
+    return lambda kernel, values, count, watch: conclude(values, kernel(values, count, watch))
+
+
 @dataclass(frozen=True)
 class Program:
     """`init`, then `step` until one of them says done, then `finish`. All are pure.
 
-    A back end may also step a finished state and discard what comes of it.
+    A back end may also step a finished state and discard what comes of it. `host` stands between
+    the compiled kernel and its caller, for work that is done once a run or that needs many runs.
+    Results that are meant for it alone have a dot in their names.
     """
 
     init: Callable[[Point], Turn]
     step: Callable[[Point, Any], Turn]
     finish: Callable[[Point, Any], dict[str, Array]]
     samples: int = 0  # rows that `step` may fill; the others read as NaN
+    host: Host = concluding(lambda values, results: results)
 
 
 class Stopped(Exception):
@@ -55,6 +69,7 @@ class Watch:
 
     def __init__(self) -> None:
         self.cells = np.zeros(2, np.int64)
+        self._part: Watch | None = None
 
     @property
     def finished(self) -> int:
@@ -62,6 +77,14 @@ class Watch:
 
     def stop(self) -> None:
         self.cells[self.STOP] = 1
+        if part := self._part:
+            part.stop()
+
+    def part(self) -> "Watch":
+        """For the next of several runs in a batch. It stops with this one, and counts apart."""
+        self._part = part = Watch()
+        self.raise_if_stopped()
+        return part
 
     def raise_if_stopped(self) -> None:
         if self.cells[self.STOP]:
@@ -73,6 +96,18 @@ class Kernel(Protocol):
 
     backend: str
     device: str
+    lanes: int  # points that run in about the time of one
 
-    def __call__(self, values: Values, count: int, watch: Watch) -> dict[str, np.ndarray]:
-        """Run `count` points to their ends. Each result has the points on its first axis."""
+    def __call__(self, values: Values, count: int, watch: Watch) -> Results:
+        """Run `count` points to their ends."""
+
+
+class Hosted:
+    """A kernel behind its program's `host`."""
+
+    def __init__(self, kernel: Kernel, host: Host) -> None:
+        self._kernel, self._host = kernel, host
+        self.backend, self.device, self.lanes = kernel.backend, kernel.device, kernel.lanes
+
+    def __call__(self, values: Values, count: int, watch: Watch) -> Results:
+        return self._host(self._kernel, values, count, watch)

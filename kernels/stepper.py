@@ -13,7 +13,7 @@ from sweepax.kernels.system import System, Vector
 class Position(NamedTuple):
     t: Array
     y: Vector
-    slope: Vector  # dy/dt at (t, y)
+    slope: Vector  # dy/dt at (t, y), or a map's latest change
     steps: Array  # rejected steps count too
     status: Array  # PENDING while it can go on
     memory: Any = ()  # the stepper's own
@@ -25,8 +25,16 @@ class Stepper(Protocol):
 
     def init(self, point: Point) -> Position: ...
 
-    def step(self, point: Point, position: Position, t_stop: Array) -> Position:
-        """Try one step, not beyond `t_stop`. A rejected step leaves `t` and `y` as they were."""
+    def step(
+        self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
+    ) -> Position:
+        """Try one step, not beyond `t_stop`. A rejected step leaves `t` and `y` as they were.
+
+        A `forced` step is never rejected: it is part of one that has been accepted.
+        """
+
+    def noise(self, point: Point, size: Array) -> Array:
+        """The error that a step may make in a state of this size."""
 
 
 def first_status(*cases: tuple[Array, Status], otherwise: Array | None = None) -> Array:

@@ -2,25 +2,49 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sweepax.kernels.program import Point
 
+Tree = TypeVar("Tree")
+
 Vector = tuple[Array, ...]
 """One array a state. Separate leaves stay in registers; a stacked array goes through memory."""
+
+Quantity = Callable[[Point, Array, Vector], Array]
+"""A number that follows from the time and the state."""
 
 
 @dataclass(frozen=True)
 class System:
     start: Callable[[Point], Vector]
-    rhs: Callable[[Point, Array, Vector], Vector]
+    rhs: Callable[[Point, Array, Vector], Vector]  # dy/dt, or a map's next state
     observe: Callable[[Point, Array, Vector], dict[str, Array]]  # the states and outputs by name
     admits: Callable[[Point, Vector], Array]  # whether the model's requirements hold at the start
     nonnegative: tuple[bool, ...]
     autonomous: bool
+    discrete: bool = False  # a map, whose time counts iterations
+    guess: Callable[[Point], Vector] | None = None  # of an equilibrium
+
+    def clip(self, y: Vector) -> Vector:
+        pairs = zip(y, self.nonnegative, strict=True)
+        return tuple(larger(0, x) if bounded else x for x, bounded in pairs)
+
+    def accepts(self, point: Point, y: Vector) -> Array:
+        """Whether a run can start from `y`."""
+        valid = all_finite(y) & self.admits(point, y)
+        for x, bounded in zip(y, self.nonnegative, strict=True):
+            valid &= x >= 0 if bounded else True
+        return valid
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
 
 
 def larger(a: Array | float, b: Array | float) -> Array:
@@ -47,5 +71,9 @@ def all_finite(vector: Vector) -> Array:
     return reduce(jnp.logical_and, map(jnp.isfinite, vector))
 
 
-def choose(condition: Array, a: Vector, b: Vector) -> Vector:
-    return tuple(jnp.where(condition, x, y) for x, y in zip(a, b, strict=True))
+def dot(a: Vector, b: Vector) -> Array:
+    return total(map(jnp.multiply, a, b))
+
+
+def choose(condition: Array, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(partial(jnp.where, condition), a, b)

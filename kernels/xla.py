@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.program import Point, Program, Sample, Values, Watch
+from sweepax.kernels.program import Point, Program, Results, Sample, Values, Watch
 from sweepax.kernels.tracing import precision
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 2**17
@@ -41,8 +41,9 @@ class XlaKernel:
         self._dtype, self._capacity = dtype, capacity
         device = jax.devices()[0]
         self.device = f"{device.platform} ({device.device_kind})"
-        lanes = min(capacity, _ACCELERATOR_LANES if has_accelerator() else _CPU_LANES)
-        batch = _Batch(program, {name: 0 if v.ndim else None for name, v in example.items()}, lanes)
+        self.lanes = min(capacity, _ACCELERATOR_LANES if has_accelerator() else _CPU_LANES)
+        axes = {name: 0 if value.ndim else None for name, value in example.items()}
+        batch = _Batch(program, axes, self.lanes)
         with precision(dtype):
             point = {
                 name: jax.ShapeDtypeStruct((capacity,) * value.ndim, value.dtype)
@@ -56,7 +57,7 @@ class XlaKernel:
             self._advance = advance.lower(point, work, number, number).compile()
             self._finish = jax.jit(batch.finish).lower(point, work).compile()
 
-    def __call__(self, values: Values, count: int, watch: Watch) -> dict[str, np.ndarray]:
+    def __call__(self, values: Values, count: int, watch: Watch) -> Results:
         padding = (0, self._capacity - count)
         with precision(self._dtype):
             point = jax.device_put(

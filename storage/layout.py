@@ -1,5 +1,6 @@
 """What a store holds, and the zarr files that say so."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from sweepax.storage.chunks import Chunk, Chunks
+from sweepax.storage.chunks import Chunk, Chunks, Shape
 
 FORMAT_VERSION = 1
 METADATA = "zarr.json"
@@ -22,19 +23,26 @@ Results = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
+class Axis:
+    values: np.ndarray
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Variable:
     dtype: np.dtype
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    dims: tuple[str, ...] = ()  # within a point. They follow the sweep's axes
 
     @property
     def fill(self) -> float:
         return np.nan if self.dtype.kind == "f" else 0
 
+    def shape(self, inner: Mapping[str, Axis]) -> Shape:
+        return tuple(len(inner[dim].values) for dim in self.dims)
 
-@dataclass(frozen=True)
-class Axis:
-    values: np.ndarray
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    def size(self, inner: Mapping[str, Axis]) -> int:
+        return math.prod(self.shape(inner))
 
 
 @dataclass(frozen=True)
@@ -42,16 +50,21 @@ class Layout:
     axes: Mapping[str, Axis]
     variables: Mapping[str, Variable]
     chunks: Chunks
+    inner: Mapping[str, Axis] = field(default_factory=dict)
+
+    @property
+    def coordinates(self) -> dict[str, Axis]:
+        return {**self.axes, **self.inner}
 
     @property
     def point_bytes(self) -> int:
-        return sum(variable.dtype.itemsize for variable in self.variables.values())
+        return sum(v.dtype.itemsize * v.size(self.inner) for v in self.variables.values())
 
     @property
     def disk_bytes(self) -> int:
         """A bound: no compression, and a block of slack for every file."""
-        files = (self.chunks.count + 2) * len(self.variables) + 3 * len(self.axes)
-        coordinates = sum(axis.values.nbytes for axis in self.axes.values())
+        files = (self.chunks.count + 2) * len(self.variables) + 3 * len(self.coordinates)
+        coordinates = sum(axis.values.nbytes for axis in self.coordinates.values())
         return self.chunks.points * self.point_bytes + coordinates + 4096 * files
 
 
@@ -62,15 +75,15 @@ class Encoder:
         self._layout = layout
         self._files: dict[str, Any] = {}
         self._group = zarr.create_group(MemoryStore(self._files), zarr_format=3)
-        grid = layout.chunks
-        self.arrays = {
-            name: self._array(name, variable, tuple(layout.axes), grid.shape, grid.chunk_shape)
-            for name, variable in layout.variables.items()
-        }
+        self.arrays, grid = {}, layout.chunks
+        for name, variable in layout.variables.items():
+            dims, within = (*layout.axes, *variable.dims), variable.shape(layout.inner)
+            shape, chunks = grid.shape + within, grid.chunk_shape + within
+            self.arrays[name] = self._array(name, variable, dims, shape, chunks)
 
     def skeleton(self, attrs: Mapping[str, Any]) -> dict[str, bytes]:
         """Every file of a store in which all points are pending."""
-        for name, axis in self._layout.axes.items():
+        for name, axis in self._layout.coordinates.items():
             variable, shape = Variable(axis.values.dtype, axis.attrs), axis.values.shape
             self._array(name, variable, (name,), shape, shape)[:] = axis.values
         self._group.attrs.update({"format_version": FORMAT_VERSION, **attrs})
@@ -84,8 +97,9 @@ class Encoder:
         """A chunk's file for each variable, with the status last."""
         files = {}
         for name in sorted(self.arrays, key=lambda name: name == STATUS):
-            self.arrays[name][chunk.slices] = results[name].reshape(chunk.shape)
-            key = f"{name}/{chunk.key}"
+            within = results[name].shape[1:]
+            self.arrays[name][chunk.slices] = results[name].reshape(chunk.shape + within)
+            key = f"{name}/{chunk.key}" + "/0" * len(within)
             files[key] = self._files.pop(key).to_bytes()
         return files
 

@@ -16,20 +16,23 @@ class Memory:
     def __init__(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
         self._layout, self._attrs = layout, {"format_version": FORMAT_VERSION, **attrs}
         self._arrays = {
-            name: np.full(layout.chunks.shape, variable.fill, variable.dtype)
-            for name, variable in layout.variables.items()
+            name: np.full(layout.chunks.shape + v.shape(layout.inner), v.fill, v.dtype)
+            for name, v in layout.variables.items()
         }
 
     def commit(self, chunk: Chunk, results: Results) -> None:
         for name, array in self._arrays.items():
-            array[chunk.slices] = results[name].reshape(chunk.shape)
+            array[chunk.slices] = results[name].reshape(chunk.shape + results[name].shape[1:])
 
     def dataset(self) -> "xarray.Dataset":
         import xarray  # slow to import, and a run from the command line doesn't need it
 
-        axes, variables = self._layout.axes, self._layout.variables
+        layout = self._layout
         return xarray.Dataset(
-            {name: (tuple(axes), a, variables[name].attrs) for name, a in self._arrays.items()},
-            {name: (name, axis.values, axis.attrs) for name, axis in axes.items()},
+            {
+                name: ((*layout.axes, *variable.dims), self._arrays[name], variable.attrs)
+                for name, variable in layout.variables.items()
+            },
+            {name: (name, axis.values, axis.attrs) for name, axis in layout.coordinates.items()},
             self._attrs,
         )

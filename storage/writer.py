@@ -65,7 +65,7 @@ class Writer:
         (self.path / _MARKER).touch()
         self._clear()
         root = files.pop(METADATA)
-        self._make_arrays([*layout.axes, *layout.variables])
+        self._make_arrays([*layout.coordinates, *layout.variables])
         for key, content in files.items():
             _write(self.path / key, content)
         self._set_root(root)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from sweepax.errors import InputError, brief, suggestion
-from sweepax.kernels.program import Kernel
+from sweepax.kernels.program import Hosted, Kernel
 from sweepax.kernels.simd.kernel import SimdKernel
 from sweepax.kernels.simd.lanes import Unsupported
 from sweepax.kernels.xla import XlaKernel, has_accelerator
@@ -57,15 +57,18 @@ class Options:
         return chunks
 
     def _chunk_points(self, plan: Plan) -> int:
-        width = len(plan.variables) * plan.dtype.itemsize
+        width = plan.point_bytes
         if self.accelerated:
-            return _ACCELERATOR_CHUNK_BYTES // width
+            return max(1, _ACCELERATOR_CHUNK_BYTES // width)
         # Enough chunks to share among cores, but few enough that their files cost little.
         pieces = min(64, math.sqrt(plan.points) / 4)
         return max(1, min(_CPU_CHUNK_BYTES // width, max(32, math.ceil(plan.points / pieces))))
 
     def compile(self, plan: Plan, capacity: int) -> Kernel:
         """A kernel for batches of up to `capacity` points."""
+        return Hosted(self._kernel(plan, capacity), plan.program.host)
+
+    def _kernel(self, plan: Plan, capacity: int) -> Kernel:
         example = plan.sample(1)
         if self.backend != "xla" and not self.accelerated:
             try:

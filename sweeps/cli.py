@@ -219,9 +219,11 @@ def _parse(settings: list[str] | None) -> dict[str, float]:
 
 
 def _sweep_facts(spec: dict[str, Any], axes: dict[str, int]) -> dict[str, str]:
+    analysis, method = spec["analysis"], spec["solver"].get("method")
+    inner = f" in {analysis['parameter']} of {analysis['of']['kind']}" if "of" in analysis else ""
     return {
         "model": spec["model"].get("name", "(unnamed)"),
-        "analysis": f"{spec['analysis']['kind']}, by {spec['solver']['method']}",
+        "analysis": analysis["kind"] + inner + (f", by {method}" if method else ""),
         "grid": grid_in_words(axes),
     }
 

@@ -9,7 +9,7 @@ from sweepax.backends import Options
 from sweepax.kernels.program import Stopped, Watch
 from sweepax.plan import Plan
 
-_SAMPLE = 8192
+_SAMPLE, _SAMPLE_BYTES = 8192, 2**25
 _PATIENCE = 2.0  # seconds
 
 
@@ -22,7 +22,7 @@ class Estimate:
 
 
 def estimate(plan: Plan, options: Options) -> Estimate:
-    count, watch = min(plan.points, _SAMPLE), Watch()
+    count, watch = min(plan.points, _SAMPLE, _SAMPLE_BYTES // plan.point_bytes + 1), Watch()
     began = time.perf_counter()
     kernel, values = options.compile(plan, count), plan.sample(count)
     compiled = time.perf_counter()

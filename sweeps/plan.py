@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweepax.analyses import build_program, settings, stored_variables
+from sweepax.analyses.runs import run_recipe, settings
+from sweepax.analyses.threshold import threshold_recipe
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.kernels.program import Program, Values
 from sweepax.models.equations import Equations
-from sweepax.models.names import BOOKKEEPING
+from sweepax.spec.analyses import AfterTransient, Lyapunov, Timed
 from sweepax.spec.axes import axis_values, repeated
 from sweepax.spec.defaults import with_defaults
 from sweepax.spec.loading import Source, label, load
@@ -32,6 +33,9 @@ class Plan:
     axes: Mapping[str, Axis]
     shared: Values  # every number that isn't swept
     variables: Mapping[str, Variable]
+    inner: Mapping[str, Axis]
+    searched: str | None  # the number that a threshold varies
+    point_bytes: int  # of all that is computed, kept or not
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,7 +46,7 @@ class Plan:
         return math.prod(self.shape)
 
     def layout(self, chunks: Chunks) -> Layout:
-        return Layout(self.axes, self.variables, chunks)
+        return Layout(self.axes, self.variables, chunks, self.inner)
 
     def values(self, chunk: Chunk) -> Values:
         """The points of one chunk. The whole grid is never made."""
@@ -59,6 +63,8 @@ class Plan:
             name: np.broadcast_to(axis.values[index].astype(self.dtype), shape).ravel()
             for (name, axis), index in zip(self.axes.items(), indices, strict=True)
         }
+        if self.searched:
+            swept[self.searched] = np.zeros(math.prod(shape), self.dtype)
         return {**self.shared, **swept}
 
 
@@ -68,15 +74,30 @@ def make_plan(source: Source, overrides: Mapping[str, float] | None = None) -> P
         spec = _overridden(load(source), overrides or {})
         dtype = np.dtype(spec.solver.dtype)
         equations = Equations(spec.model, dtype)
-        _check_names(spec, [*spec.model.parameters, *equations.starts, "t_end"])
+        timed = ["t_end"] if isinstance(spec.run, Timed) else []
+        _check_names(spec, [*spec.model.parameters, *equations.starts, *timed])
         spec = with_defaults(spec, equations.autonomous)
+        axes, shared = _axes(spec, equations, dtype), _shared(spec, dtype)
+        whole = run_recipe(spec, equations)
+        if spec.searched:
+            with within("analysis.between"):
+                _narrowed(spec.searched, np.array(spec.analysis.between), dtype)
+            whole = threshold_recipe(spec, equations, whole)
+        for name in axes.keys() & {*whole.variables, *whole.inner}:
+            raise InputError(f"sweep.{name}: the results already use this name")
+        if timed:
+            _check_times(spec, axes)
+        recipe = whole.keeping(spec.analysis.keep)
         return Plan(
             record=record(spec, equations.function.fingerprint if equations.function else None),
-            program=build_program(spec, equations.system()),
+            program=recipe.program,
             dtype=dtype,
-            axes=_axes(spec, equations, dtype),
-            shared=_shared(spec, dtype),
-            variables=stored_variables(spec, equations.observed, dtype),
+            axes=axes,
+            shared=shared,
+            variables=recipe.variables,
+            inner=recipe.inner,
+            searched=spec.searched,
+            point_bytes=dtype.itemsize * sum(v.size(whole.inner) for v in whole.variables.values()),
         )
 
 
@@ -88,8 +109,12 @@ def _overridden(spec: Spec, overrides: Mapping[str, float]) -> Spec:
 
 
 def _check_names(spec: Spec, settable: list[str]) -> None:
-    for table, names in (("sweep", spec.sweep), ("set", spec.set)):
+    searched = [] if spec.searched is None else [spec.searched]
+    tables = {"sweep": [*spec.sweep], "set": [*spec.set], "analysis.parameter": searched}
+    for table, names in tables.items():
         for name in names:
+            if name == "t_end" and name not in settable:
+                raise InputError(f"{table}: {spec.run.kind} has no t_end")
             if name not in settable:
                 start = f"{name}_init"
                 advice = suggestion(start if start in settable else name, settable)
@@ -97,8 +122,29 @@ def _check_names(spec: Spec, settable: list[str]) -> None:
     for name in spec.sweep:
         if name in spec.set:
             raise InputError(f"set.{name}: it is also swept. Keep one of the two")
-        if name in BOOKKEEPING:
-            raise InputError(f"sweep.{name}: the results already use this name")
+    for table in ("sweep", "set"):
+        if spec.searched in tables[table]:
+            raise InputError(f"{table}.{spec.searched}: the threshold varies it. Remove it here")
+
+
+def _check_times(spec: Spec, axes: Mapping[str, Axis]) -> None:
+    place, ends = f"{spec.run_place}.t_end", np.array([spec.run.t_end])
+    if "t_end" in axes:
+        place, ends = "sweep.t_end", axes["t_end"].values
+    elif spec.searched == "t_end":
+        place, ends = "analysis.between", np.array(spec.analysis.between)
+    transient = spec.run.transient if isinstance(spec.run, AfterTransient) else 0
+    if spec.model.discrete:
+        if spec.searched == "t_end":
+            raise InputError("analysis.parameter: a map's t_end is whole, and can't be bisected")
+        for key, times in ((place, ends), (f"{spec.run_place}.transient", np.array([transient]))):
+            for time in times[times % 1 != 0]:
+                raise InputError(f"{key}: a map takes a whole number of iterations, not {time:g}")
+    if ends.min() < transient or (ends.min() == transient and isinstance(spec.run, Lyapunov)):
+        raise InputError(
+            f"{place}: {ends.min():g} leaves no time after the transient of {transient:g}. "
+            "t_end counts from 0, and includes the transient"
+        )
 
 
 def _axes(spec: Spec, equations: Equations, dtype: np.dtype) -> dict[str, Axis]:
@@ -110,7 +156,7 @@ def _axes(spec: Spec, equations: Equations, dtype: np.dtype) -> dict[str, Axis]:
             values = axis_values(axis)
             if (twin := repeated(_narrowed(name, values, dtype))) is not None:
                 raise InputError(f"{dtype} can't tell the values near {twin} apart")
-        unit = spec.model.units.get({**equations.starts, "t_end": "t"}.get(name, name))
+        unit = equations.unit(name)
         axes[name] = Axis(values, {"units": unit} if unit else {})
         points *= len(values)
         if points > MAX_POINTS:

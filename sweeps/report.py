@@ -9,15 +9,16 @@ REMEDIES = {
     Status.PENDING: "not computed yet. Run the same spec on this store to go on",
     Status.MAX_STEPS: "ran out of steps, as a stiff or endlessly oscillating model does. "
     "Raise solver.max_steps or lower t_end",
-    Status.DIVERGED: "became infinite or NaN. Check the equations, list states that can't be "
+    Status.DIVERGED: "escaped, or became infinite or NaN. Check the equations, list states that can't be "
     "negative in model.nonnegative, or shorten a fixed solver.dt",
     Status.STEP_UNDERFLOW: "needed a step too short to move time on, as at a blow-up. "
     "See t_final for when",
-    Status.NOT_CONVERGED: "still moving at t_end, where their state is kept. "
-    "Raise t_end or analysis.tolerance",
+    Status.NOT_CONVERGED: "found no steady state or equilibrium. Raise t_end or "
+    "analysis.tolerance, or for stability give a closer guess in model.equilibrium",
     Status.INVALID: "break model.requires, or start at a value that isn't finite or is negative "
     "in a nonnegative state",
-    Status.NO_CROSSING: "the condition never changes. Widen analysis.between",
+    Status.NO_CROSSING: "the condition never changes. Widen analysis.between, or raise "
+    "analysis.scan",
 }
 
 

@@ -1,14 +1,16 @@
 """Running a stepper until a verdict, and reporting where it ended."""
 
 from collections.abc import Callable
+from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sweepax.kernels.program import Point, Program, Turn
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, first_status
-from sweepax.kernels.system import System, all_finite
+from sweepax.kernels.system import System, Tree, all_finite, eps
 
 Verdicts = list[tuple[Array, Status]]
 
@@ -27,12 +29,44 @@ def run_until(stepper: Stepper, verdicts: Callable[[Point, Position], Verdicts])
     )
 
 
+def march(
+    point: Point, state: Tree, t_stop: Array, most: int, step: Callable[[Tree], Tree]
+) -> Tree:
+    """Up to `most` steps in a loop of their own, which carries nothing but `state`.
+
+    That is a tuple that starts with the position.
+    """
+
+    def position(state: Any) -> Position:
+        return state[0]
+
+    limit = jnp.minimum(position(state).steps + most, point["solver.max_steps"])
+
+    def going(state: Tree) -> Array:
+        at = position(state)
+        return (at.status == Status.PENDING.value) & (at.t < t_stop) & (at.steps < limit)
+
+    return lax.while_loop(going, step, state)
+
+
 def judge(point: Point, position: Position, verdicts: Verdicts) -> Position:
     verdict = first_status(
         *verdicts, (position.steps >= point["solver.max_steps"], Status.MAX_STEPS)
     )
     failed = position.status != Status.PENDING.value
     return position._replace(status=jnp.where(failed, position.status, verdict))
+
+
+def escaped(position: Position) -> Position:
+    """Call it divergence where the steps underflowed because a state was running away."""
+    moment = 1e5 * eps(position.t) * position.t
+    states = zip(position.y, position.slope, strict=False)
+    runaway = reduce(
+        jnp.logical_or, (jnp.sign(x) * dx * moment > jnp.abs(x) for x, dx in states), False
+    )
+    stuck = position.status == Status.STEP_UNDERFLOW.value
+    status = first_status((stuck & runaway, Status.DIVERGED), otherwise=position.status)
+    return position._replace(status=status)
 
 
 def report(system: System, point: Point, position: Position) -> dict[str, Array]:

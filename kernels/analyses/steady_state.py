@@ -11,7 +11,7 @@ from sweepax.kernels.stepper import Position, Stepper
 
 
 def steady_state(stepper: Stepper) -> Program:
-    """Stop once every |dy/dt| is below the tolerance.
+    """Stop once every |dy/dt|, or every change that a map makes, is below the tolerance.
 
     The test can't tell rest from a slow passage, as past a saddle or while an invader is still
     very rare: a smaller tolerance can. A calm moment proves nothing of equations that depend on

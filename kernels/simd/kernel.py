@@ -4,7 +4,7 @@ import ctypes
 
 import numpy as np
 
-from sweepax.kernels.program import Program, Values, Watch
+from sweepax.kernels.program import Program, Results, Values, Watch
 from sweepax.kernels.simd.loops import ENTRY, Column, Table, write_module
 from sweepax.kernels.simd.machine import Machine
 from sweepax.kernels.tracing import precision, trace
@@ -25,15 +25,15 @@ class SimdKernel:
         with precision(dtype):
             self._traced = traced = trace(program, example)
             self._table = Table(traced, [example[name].ndim == 0 for name in traced.names])
-            self._width = machine.width(dtype.itemsize, self._table.held)
-            module = write_module(traced, self._table, self._rows, self._width, machine)
-        self.device = f"cpu ({machine.cpu}, {self._width} lanes)"
+            self.lanes = machine.width(dtype.itemsize, self._table.held)
+            module = write_module(traced, self._table, self._rows, self.lanes, machine)
+        self.device = f"cpu ({machine.cpu}, {self.lanes} lanes)"
         self._engine = machine.compile(module)
         self._entry = _Entry(self._engine.get_function_address(ENTRY))
 
-    def __call__(self, values: Values, count: int, watch: Watch) -> dict[str, np.ndarray]:
+    def __call__(self, values: Values, count: int, watch: Watch) -> Results:
         table, traced = self._table, self._traced
-        padded = (count // self._width + 1) * self._width
+        padded = (count // self.lanes + 1) * self.lanes
         inputs = [
             _input(values[name], value.item(), count, padded)
             for name, value in zip(traced.names, table.point, strict=True)

@@ -113,15 +113,18 @@ class _Lowering:
     def _while(self, args: Arrays, live: Lanes, **params: Any) -> Arrays:
         sizes = params["cond_nconsts"], params["body_nconsts"]
         test_consts, body_consts, start = _split(args, *sizes)
-        cells, going = self._cells(start), Cell.of(live)
+        cells, results, going = self._cells(start), self._cells(start), Cell.of(live)
+        # A lane's results are set aside as it leaves, which spares the loop from masking.
         with self.builder.repeat() as leave_if:
             carry = _fetch(cells)
             (test,) = self.run(params["cond_jaxpr"], test_consts + carry, going.get())
-            live = going.get() & self.lanes(test).item()
-            leave_if(self.builder.not_(live.any()))
-            going.set(live)
-            self._assign(cells, self.run(params["body_jaxpr"], body_consts + carry, live), live)
-        return _fetch(cells)
+            leaving = going.get() & ~self.lanes(test).item()
+            with self.builder.if_then(leaving.any(), likely=False):
+                self._assign(results, carry, leaving)
+                going.set(going.get() & ~leaving)
+            leave_if(self.builder.not_(going.get().any()))
+            self._assign(cells, self.run(params["body_jaxpr"], body_consts + carry, going.get()))
+        return _fetch(results)
 
     def _scan(self, args: Arrays, live: Lanes, *, jaxpr: Any, length: int, **params: Any) -> Arrays:
         consts, carry, xs = _split(args, *_scan_sizes(params))

@@ -1,6 +1,6 @@
 """One trial step of any explicit Runge–Kutta method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,23 +27,15 @@ def attempt(
     end = tuple(x + h * dx for x, dx in zip(y, _weigh(method.b, stages), strict=True))
     stages.append(slope_at(system, point, t + h, end))
     errors = tuple(_weigh(row, stages) for row in method.errors)
-    return Trial(_clip(system, end), stages[-1], errors)
+    return Trial(system.clip(end), stages[-1], errors)
 
 
 def slope_at(system: System, point: Point, t: Array, y: Vector) -> Vector:
     """dy/dt, where a nonnegative state is read as at least zero and can't fall once there."""
-    slope = system.rhs(point, t, _clip(system, y))
-    return _where_nonnegative(
-        system, slope, lambda i: larger(jnp.where(y[i] > 0, -jnp.inf, 0), slope[i])
+    states = zip(y, system.rhs(point, t, system.clip(y)), system.nonnegative, strict=True)
+    return tuple(
+        larger(jnp.where(x > 0, -jnp.inf, 0), dx) if bounded else dx for x, dx, bounded in states
     )
-
-
-def _clip(system: System, y: Vector) -> Vector:
-    return _where_nonnegative(system, y, lambda i: larger(0, y[i]))
-
-
-def _where_nonnegative(system: System, vector: Vector, bounded: Callable[[int], Array]) -> Vector:
-    return tuple(bounded(i) if system.nonnegative[i] else x for i, x in enumerate(vector))
 
 
 def _stage(y: Vector, h: Array, row: Row, stages: Sequence[Vector]) -> Vector:

@@ -13,7 +13,7 @@ from sweepax.kernels.solvers.runge_kutta import Trial, attempt, slope_at
 from sweepax.kernels.solvers.tableau import Tableau
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, first_status
-from sweepax.kernels.system import System, Vector, all_finite, choose, larger, smaller, total
+from sweepax.kernels.system import System, Vector, all_finite, choose, eps, larger, smaller, total
 
 _SHORTEST = 16  # roundings of t in a step. With fewer, a shrunk step could round back up
 _SETTLING = 0.02  # the error allowed, as a share of the distance that a step covers
@@ -29,19 +29,26 @@ class Fixed:
     method: Tableau
 
     def init(self, point: Point) -> Position:
-        return _depart(self.system, point)
+        start = _depart(self.system, point)
+        return start._replace(memory=start.t)  # the multiples of dt that have been passed
 
-    def step(self, point: Point, position: Position, t_stop: Array) -> Position:
-        t, y, slope, steps, _, _ = position
+    def step(
+        self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
+    ) -> Position:
+        t, y, slope, steps, _, ticks = position
         dt = point["solver.dt"]
         # A product, since a running sum drifts. What rounding leaves of the run joins this step.
-        t_next = (steps + 1).astype(dt.dtype) * dt
-        last = t_next >= t_stop * (1 - 2 * _eps(t))
-        trial = attempt(
-            self.method, self.system, point, t, y, slope, jnp.where(last, t_stop - t, dt)
-        )
+        tick = (ticks + 1) * dt
+        last = tick >= t_stop * (1 - 2 * eps(t))
+        t_next = jnp.where(last, t_stop, tick)
+        h = jnp.where(last | (t != ticks * dt), t_next - t, dt)
+        trial = attempt(self.method, self.system, point, t, y, slope, h)
         status = first_status((~all_finite(trial.y), Status.DIVERGED))
-        return Position(jnp.where(last, t_stop, t_next), trial.y, trial.slope, steps + 1, status)
+        ticks = jnp.where(tick * (1 - 2 * eps(t)) <= t_stop, ticks + 1, ticks)
+        return Position(t_next, trial.y, trial.slope, steps + 1, status, ticks)
+
+    def noise(self, point: Point, size: Array) -> Array:
+        return 8 * eps(size) * size
 
 
 class _Memory(NamedTuple):
@@ -73,7 +80,9 @@ class Adaptive:
         h = jnp.where(point["solver.dt"] > 0, point["solver.dt"], h)
         return start._replace(memory=_Memory(h, jnp.zeros_like(h)))
 
-    def step(self, point: Point, position: Position, t_stop: Array) -> Position:
+    def step(
+        self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
+    ) -> Position:
         t, y, slope, steps, _, memory = position
         t_next = smaller(t_stop, t + memory.h)
         h = t_next - t  # exactly the time that passes
@@ -81,7 +90,7 @@ class Adaptive:
 
         scale = _scale(self.system, point, position, trial.y)
         error = h * h * control.tempered([control.mean_square(e, scale) for e in trial.errors])
-        accepted = error <= 1  # NaN is rejected
+        accepted = (error <= 1) | forced  # NaN is rejected
         if self.settling:
             error = larger(_unsettled(trial, h), error)
         level = control.rough_log2(error)
@@ -90,7 +99,7 @@ class Adaptive:
 
         # Only a shrinking step can be stuck: the last one before `t_stop` may be a sliver.
         stuck = (
-            (h_next <= _SHORTEST * _eps(t) * t) & (h_next <= h) & ~(accepted & (t_next >= t_stop))
+            (h_next <= _SHORTEST * eps(t) * t) & (h_next <= h) & ~(accepted & (t_next >= t_stop))
         )
         status = first_status(
             (stuck & jnp.isfinite(error), Status.STEP_UNDERFLOW), (stuck, Status.DIVERGED)
@@ -107,14 +116,15 @@ class Adaptive:
             _Memory(h_next, remembered),
         )
 
+    def noise(self, point: Point, size: Array) -> Array:
+        return point["solver.atol"] + point["solver.rtol"] * size
+
 
 def _depart(system: System, point: Point) -> Position:
     y = system.start(point)
     t = jnp.zeros_like(point["t_end"])
     slope = slope_at(system, point, t, y)
-    valid = all_finite(y) & system.admits(point, y)
-    for x, bounded in zip(y, system.nonnegative, strict=True):
-        valid &= x >= 0 if bounded else True
+    valid = system.accepts(point, y)
     status = first_status((~valid, Status.INVALID), (~all_finite(slope), Status.DIVERGED))
     return Position(t, y, slope, jnp.zeros((), int), status)
 
@@ -122,7 +132,7 @@ def _depart(system: System, point: Point) -> Position:
 def _scale(system: System, point: Point, before: Position, after: Vector) -> Vector:
     """The error allowed in each state."""
     # When a state hits zero can't be told more closely than time is rounded.
-    blur = 4 * _SHORTEST * _eps(before.t) * before.t
+    blur = 4 * _SHORTEST * eps(before.t) * before.t
     scale = []
     for a, b, slope, bounded in zip(before.y, after, before.slope, system.nonnegative, strict=True):
         size = larger(a, b) if bounded else larger(jnp.abs(a), jnp.abs(b))
@@ -140,7 +150,7 @@ def _pace(system: System, h: Array, t: Array, trial: Trial) -> Array:
     negligible = float(jnp.finfo(h.dtype).tiny) ** (2 / 3)  # well clear of underflow
     states = zip(trial.y, trial.slope, system.nonnegative, strict=True)
     times = ((x + negligible) / jnp.abs(dx) for x, dx, bounded in states if bounded)
-    floor = larger(0.2 * h, 4096 * _eps(t) * t)  # so that a state bound for zero gets there
+    floor = larger(0.2 * h, 4096 * eps(t) * t)  # so that a state bound for zero gets there
     return larger(reduce(smaller, times), floor)
 
 
@@ -152,12 +162,5 @@ def _unsettled(trial: Trial, h: Array) -> Array:
 
     error = control.tempered([square(e) for e in trial.errors])
     return (
-        h
-        * h
-        * error
-        / (h * h * _SETTLING**2 * square(trial.slope) + _eps(h) ** 2 * square(trial.y))
+        h * h * error / (h * h * _SETTLING**2 * square(trial.slope) + eps(h) ** 2 * square(trial.y))
     )
-
-
-def _eps(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)

@@ -4,11 +4,14 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 _LARGEST_PRODUCT = 64  # whole powers up to this are multiplied out
 
@@ -16,13 +19,15 @@ _LARGEST_PRODUCT = 64  # whole powers up to this are multiplied out
 @dataclass(frozen=True)
 class Operation:
     takes: str  # a letter an argument: n for a number, t for a truth value
-    constant: Callable[..., Any]  # for plain numbers
+    constant: Callable[..., Any]  # for plain numbers and NumPy arrays
     traced: Callable[..., Any]
 
     def __call__(self, *args: Any) -> Any:
         if all(isinstance(x, float) for x in args):
             with np.errstate(all="ignore"):
                 return float(self.constant(*map(np.float64, args)))
+        if all(isinstance(x, float | np.ndarray) for x in args):
+            return np.asarray(self.constant(*args), float)
         return self.traced(*(_AS[kind](x) for kind, x in zip(self.takes, args, strict=True)))
 
 
@@ -50,13 +55,38 @@ def _operator(name: str, takes: str = "nn") -> Operation:
 
 
 def _special(name: str) -> Operation:
-    return Operation("n", getattr(math, name), getattr(lax, name))
+    return Operation("n", np.vectorize(getattr(math, name)), getattr(lax, name))
+
+
+@jax.custom_jvp
+def _general_power(x: Any, y: Any) -> Any:
+    return lax.pow(x, y)
+
+
+def _power_by_base(dx: Any, power: Any, x: Any, y: Any) -> Any:
+    """From the power itself. JAX's own rule works out a second one, which doubles the cost."""
+    at_zero = jnp.where(y == 1, 1, jnp.where((y > 1) | (y == 0), 0, jnp.inf))
+    return dx * jnp.where(x == 0, at_zero, y / x * power)
+
+
+def _power_by_exponent(dy: Any, power: Any, x: Any, y: Any) -> Any:
+    return dy * jnp.where(x == 0, 0, power * jnp.log(x))
+
+
+@partial(_general_power.defjvp, symbolic_zeros=True)
+def _power_derivative(args: Any, tangents: Any) -> Any:
+    power, rules = _general_power(*args), (_power_by_base, _power_by_exponent)
+    moving = zip(rules, tangents, strict=True)
+    terms = (rule(d, power, *args) for rule, d in moving if not isinstance(d, SymbolicZero))
+    return power, reduce(operator.add, terms)
 
 
 def _power(x: Any, y: Any) -> Any:
     if isinstance(y, float) and y.is_integer() and abs(y) <= _LARGEST_PRODUCT:
         return lax.integer_pow(x, int(y))
-    return jnp.sqrt(x) if isinstance(y, float) and y == 0.5 else jnp.power(x, y)
+    if isinstance(y, float) and y == 0.5:
+        return jnp.sqrt(x)
+    return _general_power(*(jnp.asarray(side, jnp.result_type(x, y)) for side in (x, y)))
 
 
 POWER = Operation("nn", np.power, _power)
@@ -86,6 +116,8 @@ BINARY = {
     "^": POWER,
     "**": POWER,
 }
+
+LOGIC = (*COMPARISONS.values(), BINARY["or"], BINARY["and"], NOT)
 
 FUNCTIONS = {
     "where": _numpy("where", "tnn"),

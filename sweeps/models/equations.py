@@ -1,6 +1,6 @@
 """A model, parsed and checked, and the `System` that it becomes."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -14,7 +14,7 @@ from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import as_truth
 from sweepax.expressions.parser import parse
 from sweepax.kernels.program import Point
-from sweepax.kernels.system import System, Vector
+from sweepax.kernels.system import Quantity, System, Vector
 from sweepax.models.function import Function
 from sweepax.models.names import check_names, states_of
 from sweepax.models.terms import Terms
@@ -35,10 +35,14 @@ class Equations:
         self._outputs = self._parse("outputs", model.outputs)
         # An output is a term too, unless a definition has its name.
         homes = dict.fromkeys(model.outputs, "outputs") | dict.fromkeys(model.define, "define")
-        self._terms = Terms(self._outputs | self._parse("define", model.define), homes)
+        self.terms = Terms(self._outputs | self._parse("define", model.define), homes)
         self._initial = self._parse("initial", model.initial)
         self._requires = self._parse("requires", {text: text for text in model.requires})
-        self._check_starts()
+        self._guess = self._parse("equilibrium", model.equilibrium)
+        for table, starts in (("initial", self._initial), ("equilibrium", self._guess)):
+            for name, expression in starts.items():
+                with within(f"model.{table}.{name}"):
+                    self._check_constant(expression, "A start", self.states)
 
         self.function: Function | None = None
         if callable(model.equations):
@@ -47,7 +51,7 @@ class Equations:
             self.autonomous = self.function.autonomous
         else:
             self._slopes = self._parse("equations", model.equations)
-            self.autonomous = self._terms.reach(self._slopes.values()).isdisjoint(self._time)
+            self.autonomous = self.terms.reach(self._slopes.values()).isdisjoint(self._time)
 
     def system(self) -> System:
         return System(
@@ -57,7 +61,27 @@ class Equations:
             admits=self._admits,
             nonnegative=tuple(name in self._model.nonnegative for name in self.states),
             autonomous=self.autonomous,
+            discrete=self._model.discrete,
+            guess=self._equilibrium,
         )
+
+    def unit(self, name: str) -> str | None:
+        """Of anything that can be swept."""
+        return self._model.units.get({**self.starts, "t_end": "t"}.get(name, name))
+
+    def quantity(self, source: str) -> Quantity:
+        """An expression whose value changes along a run."""
+        expression = parse(source, self._names)
+        if self.terms.is_condition(expression):
+            raise InputError("expected a number, not a comparison: for x = 1, write x - 1")
+        if self.terms.reach([expression]).isdisjoint([*self.states, *self._time]):
+            raise InputError("it depends on no state, and so never changes")
+        return lambda point, t, y: self._vector(self._evaluate([expression], point, t, y))[0]
+
+    def constant(self, source: Any) -> Callable[[Point], Array]:
+        expression = parse(source, self._names)
+        self._check_constant(expression, "It", [*self.states, *self._time])
+        return lambda point: self._vector(self._evaluate([expression], point, 0.0, ()))[0]
 
     def _parse(self, table: str, sources: Mapping[str, Any]) -> dict[str, Expression]:
         parsed = {}
@@ -66,19 +90,25 @@ class Equations:
                 parsed[name] = parse(source, self._names)
         return parsed
 
-    def _check_starts(self) -> None:
-        for name, expression in self._initial.items():
-            reach = self._terms.reach([expression])
-            for state in (state for state in self.states if state in reach):
-                raise InputError(
-                    f"model.initial.{name}: depends on the state {state!r}. A start may use only "
-                    "parameters, and terms made of them"
-                )
+    def _check_constant(self, expression: Expression, what: str, changing: list[str]) -> None:
+        reach = self.terms.reach([expression])
+        for name in (name for name in changing if name in reach):
+            cause = "time" if name in self._time else f"the state {name!r}"
+            raise InputError(
+                f"depends on {cause}. {what} may use only parameters, and terms made of them"
+            )
 
     def _start(self, point: Point) -> Vector:
         given = {state: point[key] for key, state in self.starts.items() if key in point}
         rest = {name: start for name, start in self._initial.items() if name not in given}
         given |= zip(rest, self._evaluate(rest.values(), point, 0.0, ()), strict=True)
+        return self._vector(given[name] for name in self.states)
+
+    def _equilibrium(self, point: Point) -> Vector:
+        guesses = self._evaluate(self._guess.values(), point, 0.0, ())
+        given = dict(
+            zip([*self.states, *self._guess], [*self._start(point), *guesses], strict=True)
+        )
         return self._vector(given[name] for name in self.states)
 
     def _rhs(self, point: Point, t: Array, y: Vector) -> Vector:
@@ -98,7 +128,7 @@ class Equations:
         self, expressions: Collection[Expression], point: Point, t: Any, y: Vector
     ) -> list[Any]:
         given = self._parameters(point) | dict.fromkeys(self._time, t)
-        return self._terms.evaluate(expressions, given | dict(zip(self.states, y, strict=False)))
+        return self.terms.evaluate(expressions, given | dict(zip(self.states, y, strict=False)))
 
     def _parameters(self, point: Point) -> dict[str, Array]:
         return {name: point[name] for name in self._model.parameters}

@@ -48,6 +48,7 @@ def _check_spelling(name: str, place: str) -> None:
 def _check_references(model: Model, states: list[str], declared: list[str]) -> None:
     for key, choices, what in (
         ("initial", states, "a state with an equation"),
+        ("equilibrium", states, "a state"),
         ("nonnegative", states, "a state"),
         ("units", [*declared, "t"], "declared"),
     ):

@@ -6,6 +6,7 @@ from typing import Any
 
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
+from sweepax.expressions.operations import LOGIC
 
 
 class Terms:
@@ -21,6 +22,20 @@ class Terms:
                 f"model.{homes[cycle[0]]}.{cycle[0]}: the definitions form a cycle: "
                 + " → ".join(shown)
             ) from None
+
+    @property
+    def names(self) -> set[str]:
+        return set(self._terms)
+
+    def without(self, names: Collection[str]) -> "Terms":
+        """For when the values of `names` are given."""
+        return Terms({name: term for name, term in self._terms.items() if name not in names}, {})
+
+    def is_condition(self, expression: Expression) -> bool:
+        last = expression.code[-1]
+        while isinstance(last, str) and last in self._terms:
+            last = self._terms[last].code[-1]
+        return last in LOGIC
 
     def reach(self, expressions: Iterable[Expression]) -> set[str]:
         """Every name that the expressions use, directly or through terms."""

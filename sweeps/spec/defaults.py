@@ -7,68 +7,88 @@ import numpy as np
 
 from sweepax.errors import InputError
 from sweepax.kernels.solvers.methods import METHODS
+from sweepax.spec.analyses import AfterTransient, Orbit, Stability, SteadyState, Threshold, Timed
 from sweepax.spec.fields import Table
-from sweepax.spec.schema import Analysis, Solver, Spec, SteadyState
+from sweepax.spec.schema import Solver, Spec
 
 T = TypeVar("T", bound=Table)
 
 _TOLERANCES = {"float64": {"rtol": 1e-8, "atol": 1e-10}, "float32": {"rtol": 1e-5, "atol": 1e-7}}
 _STEADY = {"float64": 1e-8, "float32": 1e-6}
+_RETURN = {"float64": 1e-6, "float32": 1e-4}
 _LOOSE_TOLERANCE = (
     "in float32, analysis.tolerance defaults to 1e-6, at which slow change can pass for rest. "
     "Set it as low as the model allows"
 )
-_STEADY_CAP = 1e7
-_ADAPTIVE_STEPS = 1_000_000
+_STEADY_CAP, _STEADY_ITERATIONS = 1e7, 1e5
+_ADAPTIVE_STEPS, _LONG_RUN_STEPS, _NEWTON_STEPS = 10**6, 10**8, 200
 _MOST_STEPS = {"float64": 2**53, "float32": 2**24}  # counted exactly in that type
 
 
 def with_defaults(spec: Spec, autonomous: bool) -> Spec:
-    fixed = dict(spec.set)
-    t_end = None if "t_end" in spec.sweep else fixed.pop("t_end", spec.analysis.t_end)
-    analysis = spec.analysis.model_copy(update={"t_end": t_end})
-    analysis = _analysis(analysis, spec, autonomous)
-    return spec.model_copy(
-        update={"set": fixed, "analysis": analysis, "solver": _solver(spec.solver)}
-    )
+    run = spec.run
+    if isinstance(run, Timed):
+        run = _timed(run, spec, autonomous)
+    if isinstance(run, Orbit):
+        run = _filled(run, tolerance=_RETURN[spec.solver.dtype])
+    if isinstance(search := spec.analysis, Threshold):
+        span = search.between[1] - search.between[0]
+        run = _filled(search, tolerance=1e-8 * span).model_copy(update={"of": run})
+    fixed = {name: value for name, value in spec.set.items() if name != "t_end"}
+    return spec.model_copy(update={"set": fixed, "analysis": run, "solver": _solver(spec)})
 
 
-def _analysis(analysis: Analysis, spec: Spec, autonomous: bool) -> Analysis:
-    steady = isinstance(analysis, SteadyState)
-    if isinstance(analysis, SteadyState) and analysis.tolerance is None:
-        analysis = _filled(analysis, tolerance=_STEADY[spec.solver.dtype])
+def _timed(run: Timed, spec: Spec, autonomous: bool) -> Timed:
+    varies = "t_end" in (*spec.sweep, spec.searched)
+    run = run.model_copy(update={"t_end": None if varies else spec.set.get("t_end", run.t_end)})
+    steady = isinstance(run, SteadyState)
+    if isinstance(run, SteadyState) and run.tolerance is None:
+        run = _filled(run, tolerance=_STEADY[spec.solver.dtype])
         if spec.solver.dtype == "float32":
             warnings.warn(_LOOSE_TOLERANCE, stacklevel=1)
-    if analysis.t_end is not None or "t_end" in spec.sweep:
-        return analysis
+    if run.t_end is not None or varies:
+        return run
     if steady and autonomous:
-        return _filled(analysis, t_end=_STEADY_CAP)
+        return _filled(run, t_end=_STEADY_ITERATIONS if spec.model.discrete else _STEADY_CAP)
     why = ", since equations that depend on t are tested for rest only there" if steady else ""
-    raise InputError(f"analysis.t_end: this key is required{why}")
+    raise InputError(f"{spec.run_place}.t_end: this key is required{why}")
 
 
-def _solver(solver: Solver) -> Solver:
-    solver, most = _filled(solver, method="tsit5"), _MOST_STEPS[solver.dtype]
+def _solver(spec: Spec) -> Solver:
+    solver, most = spec.solver, _MOST_STEPS[spec.solver.dtype]
     if (solver.max_steps or 0) > most:
         raise InputError(f"solver.max_steps: the limit in {solver.dtype} is {most:,}")
+    if spec.model.discrete:
+        unused = ["method", "dt"] + ["rtol", "atol"] * (not isinstance(spec.run, Stability))
+        _refuse(solver, unused, "a map is iterated exactly. Remove the key")
+    if isinstance(spec.run, Stability):
+        return _to_tolerance(solver.model_copy(update={"method": None, "dt": None}), _NEWTON_STEPS)
+    if spec.model.discrete:
+        return _filled(solver, max_steps=most)
+    solver = _filled(solver, method="tsit5")
     if METHODS[str(solver.method)].adaptive:
-        solver = _filled(solver, max_steps=_ADAPTIVE_STEPS, **_TOLERANCES[solver.dtype])
-        _check_precision(solver)
-        return solver
+        long = isinstance(spec.run, AfterTransient)
+        return _to_tolerance(solver, min(most, _LONG_RUN_STEPS if long else _ADAPTIVE_STEPS))
     if solver.dt is None:
         raise InputError(
             f"solver.dt: this key is required, since {solver.method} takes fixed steps"
         )
-    for key in ("rtol", "atol"):
-        if getattr(solver, key) is not None:
-            raise InputError(
-                f"solver.{key}: {solver.method} takes fixed steps and can't keep to a tolerance. "
-                "Remove the key, or choose an adaptive method"
-            )
+    _refuse(
+        solver,
+        ["rtol", "atol"],
+        f"{solver.method} takes fixed steps and can't keep to a tolerance. "
+        "Remove the key, or choose an adaptive method",
+    )
     return _filled(solver, max_steps=most)
 
 
-def _check_precision(solver: Solver) -> None:
+def _refuse(solver: Solver, keys: list[str], why: str) -> None:
+    for key in keys:
+        if getattr(solver, key) is not None:
+            raise InputError(f"solver.{key}: {why}")
+
+
+def _to_tolerance(solver: Solver, max_steps: int) -> Solver:
     floor = 4 * float(np.finfo(solver.dtype).eps)
     if solver.rtol is not None and solver.rtol < floor:
         advice = ", or use float64" if solver.dtype == "float32" else ""
@@ -76,6 +96,7 @@ def _check_precision(solver: Solver) -> None:
             f"solver.rtol: {solver.dtype} has too few digits to meet {solver.rtol:g}. "
             f"Use {floor:.1e} or more{advice}"
         )
+    return _filled(solver, max_steps=max_steps, **_TOLERANCES[solver.dtype])
 
 
 def _filled(table: T, **defaults: Any) -> T:

@@ -68,6 +68,16 @@ def _such_that(holds: Callable[[float], bool], wanted: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def at_most(limit: int) -> AfterValidator:
+    return _such_that(lambda x: x <= limit, f"at most {limit:,}")
+
+
+def _direction(value: Any) -> int:
+    if number(value) not in (-1, 0, 1):
+        raise ValueError(f"expected 1 (upwards), -1 (downwards) or 0 (both), not {brief(value)}")
+    return int(value)
+
+
 def one_of(choices: Collection[str]) -> BeforeValidator:
     def check(value: Any) -> str:
         if not isinstance(value, str) or value not in choices:
@@ -81,6 +91,7 @@ Number = Annotated[float, BeforeValidator(number)]
 Positive = Annotated[Number, _such_that(lambda x: x > 0, "above 0")]
 NotNegative = Annotated[Number, _such_that(lambda x: x >= 0, "0 or more")]
 Count = Annotated[int, BeforeValidator(_whole)]
+Direction = Annotated[int, BeforeValidator(_direction)]
 Constant = Annotated[Number, BeforeValidator(lambda v: constant(v) if isinstance(v, str) else v)]
 """A number, or text that works out to one, like "8/3"."""
 Formula = Annotated[Any, PlainValidator(lambda v: v if isinstance(v, str) else number(v))]

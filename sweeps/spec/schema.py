@@ -1,19 +1,16 @@
 """The tables and keys of a spec."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import PlainValidator, TypeAdapter, ValidationError
 
-from sweepax.errors import brief, suggestion
 from sweepax.kernels.solvers.methods import METHODS
+from sweepax.spec.analyses import AnyAnalysis, Threshold
 from sweepax.spec.axes import Axis
 from sweepax.spec.fields import (
-    BadKey,
     Constant,
     Count,
     Formula,
-    NotNegative,
     Positive,
     Table,
     explain,
@@ -30,7 +27,7 @@ def _equations(value: Any) -> Any:
 class Model(Table):
     name: str | None = None
     file: str | None = None
-    kind: Annotated[str, one_of(["ode"])] = "ode"
+    kind: Annotated[str, one_of(["ode", "map"])] = "ode"
     description: str | None = None
     citation: str | None = None
     units: dict[str, str] = {}
@@ -41,6 +38,11 @@ class Model(Table):
     equations: Annotated[Any, PlainValidator(_equations)] = None  # formulas, or a function
     initial: dict[str, Formula] = {}
     outputs: dict[str, Formula] = {}
+    equilibrium: dict[str, Formula] = {}
+
+    @property
+    def discrete(self) -> bool:
+        return self.kind == "map"
 
 
 class Solver(Table):
@@ -52,39 +54,6 @@ class Solver(Table):
     max_steps: Count | None = None
 
 
-class Analysis(Table):
-    kind: str
-    t_end: NotNegative | None = None
-    keep: list[str] | None = None
-
-
-class Final(Analysis):
-    pass
-
-
-class SteadyState(Analysis):
-    tolerance: Positive | None = None
-
-
-ANALYSES: dict[str, type[Analysis]] = {"final": Final, "steady_state": SteadyState}
-
-
-def _analysis(value: Any) -> Analysis:
-    if isinstance(value, Analysis):
-        return value
-    if not isinstance(value, Mapping):
-        raise ValueError(f"expected a table, not {brief(value)}")
-    if "kind" not in value:
-        keys = dict.fromkeys(key for kind in ANALYSES.values() for key in kind.model_fields)
-        for key in value.keys() - keys:
-            raise BadKey(key, f"unknown key. {suggestion(str(key), keys)}")
-        raise BadKey("kind", f"this key is required. {suggestion('', ANALYSES)}")
-    kind = value["kind"]
-    if not isinstance(kind, str) or kind not in ANALYSES:
-        raise BadKey("kind", f"unknown value {brief(kind)}. {suggestion(str(kind), ANALYSES)}")
-    return ANALYSES[kind].model_validate(value)
-
-
 class Spec(Table):
     """A sweep: `model`, `sweep`, `set`, `analysis` and `solver`, each as in a spec file.
 
@@ -94,7 +63,7 @@ class Spec(Table):
     model: Model
     sweep: dict[str, Axis] = {}
     set: dict[str, Constant] = {}
-    analysis: Annotated[Any, PlainValidator(_analysis)]
+    analysis: AnyAnalysis
     solver: Solver = Solver()
 
     def __init__(self, /, **tables: Any) -> None:
@@ -102,3 +71,16 @@ class Spec(Table):
             super().__init__(**tables)
         except ValidationError as error:
             raise explain(error) from None
+
+    @property
+    def run(self) -> Any:
+        """The analysis of each run: under a threshold, the inner one."""
+        return self.analysis.of if self.searched is not None else self.analysis
+
+    @property
+    def run_place(self) -> str:
+        return "analysis.of" if self.searched is not None else "analysis"
+
+    @property
+    def searched(self) -> str | None:
+        return self.analysis.parameter if isinstance(self.analysis, Threshold) else None

@@ -1,0 +1,163 @@
+"""Lyapunov exponents, from the growth of tangent vectors (Benettin et al., 1980)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sweepax.kernels.analyses.ending import escaped, judge, march, report
+from sweepax.kernels.analyses.regimes import Evidence, Regime, classify
+from sweepax.kernels.analyses.tangents import Stretch, Tangents
+from sweepax.kernels.program import Point, Program, Results, Turn, Values, concluding
+from sweepax.kernels.status import Status
+from sweepax.kernels.stepper import Position, Stepper
+from sweepax.kernels.system import System, Vector, choose, dot, larger, smaller
+
+BLOCKS = 16  # the run after the transient is cut into these, and their scatter gives the error
+_ITERATIONS, _STEPS = 512, 16  # between looks at the blocks. A flow's lanes fall out of step
+
+
+class _Motion(NamedTuple):
+    """What changes with every step."""
+
+    position: Position
+    stretches: list[Stretch]
+    low: Vector  # of each state, in this quarter of the run
+    high: Vector
+    path: Vector  # how far each state of a flow has travelled in that quarter
+
+
+class _Blocks(NamedTuple):
+    """What changes at the end of a block. Arrays have an element a vector."""
+
+    index: Array  # 0 is the transient
+    filled: Array  # blocks so far in which time passed
+    t: Array  # when this block began
+    length: Array  # log of each vector's length then
+    mean: Array  # of the rates of growth
+    scatter: Array  # their squared deviations, weighted by time
+    halfway: Array  # the first vector's growth in the first half
+    earlier: Array  # the range of each state in the second quarter
+
+
+def lyapunov(stepper_for: Callable[[System], Stepper], system: System, exponents: int) -> Program:
+    """The largest `exponents` of them, an error for the first, and the regime that they show.
+
+    An autonomous flow always has a zero exponent, so its regime takes a second vector.
+    """
+    free_flow = system.autonomous and not system.discrete
+    tangents = Tangents(system, max(exponents, min(1 + free_flow, len(system.nonnegative))))
+    run = _Run(stepper_for(tangents.system), tangents, exponents, free_flow)
+    return Program(run.init, run.step, run.finish, host=concluding(run.conclude))
+
+
+class _Run(NamedTuple):
+    stepper: Stepper
+    tangents: Tangents
+    exponents: int
+    free_flow: bool
+
+    def init(self, point: Point) -> Turn:
+        position = self.stepper.init(point)
+        none, zeros = position.steps, jnp.zeros(self.tangents.count, position.t.dtype)
+        ranges = jnp.zeros(self.tangents.size, zeros.dtype)
+        blocks = _Blocks(none, none, position.t, zeros, zeros, zeros, zeros[0], ranges)
+        return Turn((self._afresh(position), blocks), position.status != Status.PENDING.value)
+
+    def step(self, point: Point, state: tuple[_Motion, _Blocks]) -> Turn:
+        motion, blocks = state
+        t_stop = self._end_of(point, blocks.index)
+        most = _ITERATIONS if self.tangents.model.discrete else _STEPS
+        motion = march(point, motion, t_stop, most, lambda m: self._move(point, m, t_stop))
+        ended = motion.position.t >= t_stop
+        motion, blocks = choose(ended, self._close(point, motion, blocks), (motion, blocks))
+        position = judge(point, motion.position, [(blocks.index > BLOCKS, Status.OK)])
+        done = position.status != Status.PENDING.value
+        return Turn((motion._replace(position=position), blocks), done)
+
+    def finish(self, point: Point, state: tuple[_Motion, _Blocks]) -> dict[str, Array]:
+        motion, blocks = state
+        low, high = jnp.stack(motion.low), jnp.stack(motion.high)
+        duration = point["t_end"] - point["analysis.transient"]
+        wiped = jnp.stack([stretch.least == 0 for stretch in motion.stretches])
+        variance = blocks.scatter / (blocks.filled - 1).astype(low.dtype)
+        spread = jnp.where(blocks.filled > 1, jnp.sqrt(larger(variance, 0) * duration), jnp.inf)
+        evidence = Evidence(
+            duration=duration,
+            growth=jnp.where(wiped, -jnp.inf, blocks.mean * duration),
+            spread=jnp.where(wiped, 0, spread),
+            late_growth=blocks.mean[0] * duration - blocks.halfway,
+            earlier=blocks.earlier,
+            latest=high - low,
+            noise=self.stepper.noise(point, larger(high, -low)),
+            path=4 * jnp.stack(motion.path) if motion.path else duration * (high - low),
+            whole=blocks.filled == BLOCKS,
+        )
+        facts = {f"lyapunov.{name}": value for name, value in evidence._asdict().items()}
+        return report(self.stepper.system, point, escaped(motion.position)) | facts
+
+    def conclude(self, values: Values, results: Results) -> Results:
+        evidence = Evidence(*(results.pop(f"lyapunov.{name}") for name in Evidence._fields))
+        ok = results["status"] == Status.OK
+        order = np.argsort(-evidence.growth, kind="stable")
+        growth, spread = (
+            np.where(ok[:, None], np.take_along_axis(x, order, -1), np.nan)
+            for x in (evidence.growth, evidence.spread)
+        )
+        regime = classify(evidence._replace(growth=growth, spread=spread), self.free_flow)
+        spectrum = growth[:, : self.exponents] / evidence.duration[:, None]
+        return results | {
+            "lyapunov": spectrum[:, 0],
+            "lyapunov_spectrum": spectrum,
+            "lyapunov_error": spread[:, 0] / evidence.duration,
+            "regime": np.where(ok, regime, Regime.UNDECIDED).astype(np.uint8),
+        }
+
+    def _end_of(self, point: Point, block: Array) -> Array:
+        transient, t_end = point["analysis.transient"], point["t_end"]
+        t = transient + (t_end - transient) * (block.astype(t_end.dtype) / BLOCKS)
+        return jnp.where(block < BLOCKS, jnp.floor(t) if self.tangents.model.discrete else t, t_end)
+
+    def _afresh(self, position: Position) -> _Motion:
+        y, zero = self.tangents.split(position.y)[0], jnp.zeros_like(position.t)
+        stretches = [Stretch(jnp.zeros((), int), zero + 1)] * self.tangents.count
+        path = () if self.tangents.model.discrete else (zero,) * len(y)
+        return _Motion(position, stretches, y, y, path)
+
+    def _move(self, point: Point, motion: _Motion, t_stop: Array) -> _Motion:
+        position = self.stepper.step(point, motion.position, t_stop)
+        position, stretches = self.tangents.renormalise(point, position, motion.stretches)
+        y, before = position.y, motion.position.y
+        path = tuple(s + jnp.abs(b - a) for s, a, b in zip(motion.path, before, y, strict=False))
+        low, high = tuple(map(smaller, motion.low, y)), tuple(map(larger, motion.high, y))
+        return _Motion(position, stretches, low, high, path)
+
+    def _close(self, point: Point, motion: _Motion, blocks: _Blocks) -> tuple[_Motion, _Blocks]:
+        """Add a block to the running mean and scatter, by West's method."""
+        t, index = motion.position.t, blocks.index
+        length = 0.5 * jnp.log(
+            jnp.stack([dot(v, v) for v in self.tangents.split(motion.position.y)[1:]])
+        )
+        doublings = jnp.stack([stretch.doublings for stretch in motion.stretches])
+        time, so_far = t - blocks.t, t - point["analysis.transient"]
+        counts = (index > 0) & (time > 0)
+        rate = (doublings.astype(t.dtype) * math.log(2) + length - blocks.length) / time
+        mean = jnp.where(counts, blocks.mean + (rate - blocks.mean) * (time / so_far), blocks.mean)
+        scatter = blocks.scatter + jnp.where(counts, time * (rate - blocks.mean) * (rate - mean), 0)
+        ranges = jnp.stack(motion.high) - jnp.stack(motion.low)
+        halfway, earlier = choose(
+            index == BLOCKS // 2, (mean[0] * so_far, ranges), (blocks.halfway, blocks.earlier)
+        )
+
+        fresh = self._afresh(motion.position)
+        stretches = [
+            new._replace(least=jnp.where(index > 0, old.least, new.least))
+            for old, new in zip(motion.stretches, fresh.stretches, strict=True)
+        ]
+        new_quarter = (index % (BLOCKS // 4) == 0) & (index < BLOCKS)
+        motion = choose(new_quarter, fresh, motion)._replace(stretches=stretches)
+        filled = blocks.filled + counts
+        return motion, _Blocks(index + 1, filled, t, length, mean, scatter, halfway, earlier)

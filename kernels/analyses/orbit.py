@@ -1,0 +1,152 @@
+"""The last samples of an orbit, and their period."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sweepax.kernels.analyses.ending import escaped, judge, report
+from sweepax.kernels.analyses.sightings import Lookout, Track
+from sweepax.kernels.program import Point, Program, Results, Sample, Turn, Values, concluding
+from sweepax.kernels.status import Status
+from sweepax.kernels.stepper import Position
+from sweepax.kernels.system import Quantity, Vector, choose, larger, largest, smaller
+
+_CLOSER = 1e-3  # a return must be this much nearer than every sample before it
+_FADED = 1e-6  # a state that has fallen below this share of its peak is measured against that
+
+
+class _Returns(NamedTuple):
+    """The search for a period: how many samples pass before the orbit is back at an anchor."""
+
+    anchor: Vector
+    t: Array  # of the anchor
+    size: Vector  # the largest magnitude of each state since
+    since: Array  # samples since
+    nearest: Array  # the least distance among them, in tolerances
+    lap: Array  # samples that the latest return took; 0 if there was none
+    period: Array  # `lap`, if the return before took as many
+    expires: Array  # when another return is overdue
+
+
+class _State(NamedTuple):
+    track: Track
+    returns: _Returns
+    peak: Vector
+    low: Vector  # of each state, since the latest sample
+    high: Vector
+    stored: Array
+
+
+def rate_of(quantity: Quantity) -> Callable[[Point, Position], Array]:
+    """Its derivative along a flow, which falls through zero at a maximum."""
+
+    def rate(point: Point, at: Position) -> Array:
+        moving = (jnp.ones_like(at.t), at.slope)
+        return jax.jvp(lambda t, y: quantity(point, t, y), (at.t, at.y), moving)[1]
+
+    return rate
+
+
+def orbit(lookout: Lookout, samples: int, crossings: bool = False) -> Program:
+    """Keep the last `samples` that `lookout` finds after the transient.
+
+    With `crossings`, an orbit at rest has no samples and no period, however its solver rattles.
+    """
+    run = _Run(lookout, samples, crossings)
+    return Program(run.init, run.step, run.finish, samples, concluding(run.conclude))
+
+
+class _Run(NamedTuple):
+    lookout: Lookout
+    samples: int
+    crossings: bool
+
+    def init(self, point: Point) -> Turn:
+        track = self.lookout.init(point)
+        t, y, _, none, *_ = track.position
+        size, never = tuple(map(jnp.abs, y)), jnp.full_like(t, jnp.inf)
+        returns = _Returns(y, t, size, none + self.samples, never, none, none, t)
+        return self._turn(point, _State(track, returns, size, y, y, none))
+
+    def step(self, point: Point, state: _State) -> Turn:
+        track, found, seen = self.lookout.step(point, state.track)
+        magnitude = tuple(map(jnp.abs, seen.y))
+        low, high = tuple(map(smaller, state.low, seen.y)), tuple(map(larger, state.high, seen.y))
+        returns = state.returns._replace(size=tuple(map(larger, state.returns.size, magnitude)))
+        state = _State(
+            track, returns, tuple(map(larger, state.peak, magnitude)), low, high, state.stored
+        )
+        noted = state._replace(returns=self._note(point, state, seen), low=seen.y, high=seen.y)
+        state = choose(found, noted, state)
+
+        kept = found & (seen.t >= point["analysis.transient"])
+        if self.crossings:
+            noise = (100 * self.lookout.stepper.noise(point, x) for x in magnitude)
+            kept &= reduce(jnp.logical_or, map(lambda a, b, n: b - a > n, low, high, noise))
+        row = jnp.where(kept, state.stored % self.samples, -1)
+        values = self.lookout.stepper.system.observe(point, seen.t, seen.y) | {"t_sample": seen.t}
+        turn = self._turn(point, state._replace(stored=state.stored + kept))
+        return turn._replace(sample=Sample(row, values))
+
+    def finish(self, point: Point, state: _State) -> dict[str, Array]:
+        position, returns = escaped(state.track.position), state.returns
+        ending = report(self.lookout.stepper.system, point, position)
+        holds = (ending["status"] == Status.OK.value) & (position.t <= returns.expires)
+        return {
+            **{name: ending[name] for name in ("status", "t_final", "steps")},
+            "period": jnp.where(holds, returns.period, 0),
+            "orbit.stored": state.stored,
+        }
+
+    def conclude(self, values: Values, results: Results) -> Results:
+        """Samples were written round a ring: put the oldest first."""
+        stored, ok = results.pop("orbit.stored")[:, None], results["status"][:, None] == Status.OK
+        order = (
+            np.arange(self.samples) + np.where(stored > self.samples, stored, 0)
+        ) % self.samples
+        return {
+            name: np.where(ok, np.take_along_axis(x, order, 1), np.nan) if x.ndim > 1 else x
+            for name, x in results.items()
+        }
+
+    def _turn(self, point: Point, state: _State) -> Turn:
+        position, owed = state.track.position, state.track.owed
+        judged = judge(point, position, [(position.t >= point["t_end"], Status.OK)])
+        position = position._replace(status=jnp.where(owed, position.status, judged.status))
+        track = state.track._replace(position=position)
+        return Turn(state._replace(track=track), position.status != Status.PENDING.value)
+
+    def _note(self, point: Point, state: _State, seen: Position) -> _Returns:
+        returns, tiny = state.returns, jnp.finfo(seen.t.dtype).tiny
+        scales = (larger(a, _FADED * b) for a, b in zip(returns.size, state.peak, strict=True))
+        allowed = [
+            point["analysis.tolerance"] * scale + self.lookout.stepper.noise(point, scale) + tiny
+            for scale in scales
+        ]
+
+        def distance(a: Vector, b: Vector) -> Array:
+            return largest(tuple((x - y) / unit for x, y, unit in zip(a, b, allowed, strict=True)))
+
+        gap, since = distance(seen.y, returns.anchor), returns.since + 1
+        # Or a slow zigzag towards a fixed point would pass for a cycle of two.
+        back = (gap <= 1) & (gap <= _CLOSER * returns.nearest) & (since <= self.samples)
+        if self.crossings:
+            back &= distance(state.high, state.low) > 1 / _CLOSER  # or it is a dying spiral
+        lap = jnp.where(back, since, 0)
+        anchored = _Returns(
+            anchor=seen.y,
+            t=seen.t,
+            size=tuple(map(jnp.abs, seen.y)),
+            since=jnp.zeros_like(since),
+            nearest=jnp.full_like(gap, jnp.inf),
+            lap=lap,
+            period=jnp.where(lap == returns.lap, lap, 0),
+            expires=seen.t + 1.01 * (seen.t - returns.t),
+        )
+        waiting = returns._replace(since=since, nearest=smaller(gap, returns.nearest))
+        return choose(back | (since >= self.samples), anchored, waiting)

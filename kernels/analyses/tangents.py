@@ -1,0 +1,101 @@
+"""Tangent vectors that ride along with a system's state, and keeping them in range."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sweepax.kernels.program import Point
+from sweepax.kernels.solvers.runge_kutta import slope_at
+from sweepax.kernels.stepper import Position
+from sweepax.kernels.system import System, Vector, choose, dot, largest, smaller
+
+
+class Stretch(NamedTuple):
+    """What renormalising has taken out of one vector."""
+
+    doublings: Array
+    least: Array  # its smallest size so far: 0 if it has ever been wiped out
+
+
+class Tangents:
+    """`system` has the model's states, and then those of `count` vectors."""
+
+    def __init__(self, model: System, count: int) -> None:
+        self.model, self.count, self.size = model, count, len(model.nonnegative)
+        # In general position: one along an axis would never feel an uncoupled state's growth.
+        # NumPy keeps this generator's stream the same for ever.
+        draws = np.random.RandomState(0).normal(size=(self.size, self.size))
+        self._seeds = np.linalg.qr(draws)[0].T[:count].tolist()
+        self.system = replace(
+            model,
+            start=self._start,
+            rhs=jax.jit(self._rhs),
+            admits=lambda point, y: model.admits(point, y[: self.size]),
+            observe=lambda point, t, y: model.observe(point, t, y[: self.size]),
+            nonnegative=model.nonnegative + (False,) * (self.size * count),
+        )
+
+    def split(self, y: Vector) -> list[Vector]:
+        """The model's state, and then each vector."""
+        return [y[i : i + self.size] for i in range(0, len(y), self.size)]
+
+    def renormalise(
+        self, point: Point, position: Position, stretches: list[Stretch]
+    ) -> tuple[Position, list[Stretch]]:
+        """Gram–Schmidt, with lengths set by powers of two: exact, and with no root or logarithm."""
+        y, *vectors = self.split(position.y)
+        basis: list[Vector] = []
+        stretched = []
+        for v, seed, (doublings, least) in zip(vectors, self._seeds, stretches, strict=True):
+            v = self._released(point, position.t, y, v)
+            for u in basis:
+                share = dot(v, u) / dot(u, u)
+                v = tuple(a - share * b for a, b in zip(v, u, strict=True))
+            size = largest(v)
+            exponent, factor = _binade(size)
+            fresh = tuple(jnp.full_like(size, x) for x in seed)
+            basis.append(choose(size == 0, fresh, tuple(x * factor for x in v)))
+            stretched.append(Stretch(doublings + exponent, smaller(least, size)))
+        position = position._replace(y=sum(basis, y))
+        if not self.model.discrete:
+            position = position._replace(slope=slope_at(self.system, point, position.t, position.y))
+        return position, stretched
+
+    def _start(self, point: Point) -> Vector:
+        y = self.model.start(point)
+        return y + tuple(jnp.full_like(y[0], x) for seed in self._seeds for x in seed)
+
+    def _rhs(self, point: Point, t: Array, state: Vector) -> Vector:
+        y, *vectors = self.split(state)
+        value, derivative = jax.linearize(partial(self.model.rhs, point, t), y)
+        pinned = self._pinned(y, value)
+        return sum((_without(pinned, derivative(v)) for v in vectors), value)
+
+    def _released(self, point: Point, t: Array, y: Vector, v: Vector) -> Vector:
+        if self.model.discrete or not any(self.model.nonnegative):
+            return v
+        return _without(self._pinned(y, self.model.rhs(point, t, y)), v)
+
+    def _pinned(self, y: Vector, value: Vector) -> list[Array | None]:
+        """Nonnegative states that are being held at zero, where a perturbation is forgotten."""
+        return [
+            (ahead < 0) & (self.model.discrete | (x <= 0)) if bounded else None
+            for x, ahead, bounded in zip(y, value, self.model.nonnegative, strict=True)
+        ]
+
+
+def _without(pinned: list[Array | None], v: Vector) -> Vector:
+    return tuple(x if p is None else jnp.where(p, 0, x) for p, x in zip(pinned, v, strict=True))
+
+
+def _binade(size: Array) -> tuple[Array, Array]:
+    """n and 2⁻ⁿ, such that size·2⁻ⁿ is between 2 and 4. They are read from the float's bits."""
+    info, unsigned = jnp.finfo(size.dtype), np.dtype(f"u{size.dtype.itemsize}")
+    biased = lax.bitcast_convert_type(size, unsigned) >> info.nmant
+    factor = lax.bitcast_convert_type((2 * info.maxexp - 1 - biased) << info.nmant, size.dtype)
+    return biased.astype(int) - info.maxexp, factor

@@ -1,0 +1,109 @@
+"""The lowest value of a parameter at which a condition on another analysis changes.
+
+The search runs on the host and hands the inner kernel a batch at a time, so it serves any kernel.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch
+from sweepax.kernels.status import Status
+
+Condition = Callable[[Values, Results], np.ndarray]
+"""1 where it holds, 0 where it doesn't, and NaN where the run can't say."""
+
+
+@dataclass(frozen=True)
+class Search:
+    parameter: str
+    between: tuple[float, float]
+    scan: int  # equal intervals
+    tolerance: float
+    condition: Condition
+
+
+def threshold(inner: Program, search: Search) -> Program:
+    """A run that fails counts as a change. If it is the first change, its status is the point's."""
+
+    def host(kernel: Kernel, values: Values, count: int, watch: Watch) -> Results:
+        return _Batch(search, Hosted(kernel, inner.host), values, count, watch).results()
+
+    return replace(inner, host=host)
+
+
+class _Batch:
+    """Each point has a bracket, whose upper end is its latest run that counts."""
+
+    def __init__(
+        self, search: Search, kernel: Kernel, values: Values, count: int, watch: Watch
+    ) -> None:
+        self.search, self.kernel, self.values, self.watch = search, kernel, values, watch
+        self.grid = np.linspace(
+            *search.between, search.scan + 1, dtype=values[search.parameter].dtype
+        )
+        self.halvings = max(0.0, np.log2(np.ptp(search.between) / search.scan / search.tolerance))
+        self.work = 0.0  # runs made or spared, as a measure of progress
+        self.points = np.arange(count)
+        self.low, self.high = np.full((2, count), self.grid[0])
+        self.first, self.runs = self._run(self.points, self.low)
+        self.truth = self.first.copy()
+
+    def results(self) -> Results:
+        self._scan()
+        changed = self.truth != self.first
+        self._bisect(self.points[changed])
+        status = self.runs["status"]
+        failure = np.where(status == Status.OK, Status.DIVERGED, status)
+        status = np.select(
+            [np.isnan(self.truth), changed], [failure, Status.OK], Status.NO_CROSSING
+        )
+        results = self.runs | {"threshold": self.high, "status": status.astype(np.uint8)}
+        for name in results.keys() - {"status", "t_final", "steps"}:
+            results[name][status != Status.OK] = np.nan if results[name].dtype.kind == "f" else 0
+        self.watch.cells[Watch.FINISHED] = len(self.points)
+        return results
+
+    def _scan(self) -> None:
+        done = 1
+        while done < len(self.grid) and (points := self.points[self.truth == self.first]).size:
+            # Spare lanes look further ahead, which changes no result.
+            ahead = self.grid[done : done + max(1, self.kernel.lanes // len(points))]
+            truth, runs = self._run(points.repeat(len(ahead)), np.tile(ahead, len(points)))
+            changed = truth.reshape(len(points), -1) != self.first[points, None]
+            column = np.where(changed.any(1), changed.argmax(1), len(ahead) - 1)
+            self.low[points], self.high[points] = self.grid[done + column - 1], ahead[column]
+            self._keep(points, np.arange(len(points)) * len(ahead) + column, truth, runs)
+            done += len(ahead)
+            self.work += changed.any(1).sum() * (len(self.grid) - done)
+
+    def _bisect(self, points: np.ndarray) -> None:
+        while True:
+            low, high = self.low[points], self.high[points]
+            middle = low + (high - low) / 2
+            wide = (high - low > self.search.tolerance) & (low < middle) & (middle < high)
+            if not wide.any():
+                return
+            points, middle = points[wide], middle[wide]
+            truth, runs = self._run(points, middle)
+            changed = truth != self.first[points]
+            self.low[points[~changed]], self.high[points[changed]] = (
+                middle[~changed],
+                middle[changed],
+            )
+            self._keep(points[changed], np.flatnonzero(changed), truth, runs)
+
+    def _run(self, points: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, Results]:
+        values = {name: v[points] if v.ndim else v for name, v in self.values.items()}
+        values[self.search.parameter] = at
+        runs = self.kernel(values, len(points), self.watch.part())
+        self.work += len(points)
+        progress = self.work / (len(self.grid) + self.halvings + 1)
+        self.watch.cells[Watch.FINISHED] = min(progress, len(self.points) - 1)
+        return self.search.condition(values, runs), {name: np.array(x) for name, x in runs.items()}
+
+    def _keep(self, points: np.ndarray, rows: np.ndarray, truth: np.ndarray, runs: Results) -> None:
+        self.truth[points] = truth[rows]
+        for name, array in self.runs.items():
+            array[points] = runs[name][rows]

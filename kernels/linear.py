@@ -1,0 +1,59 @@
+"""Jacobians, and small linear systems solved with each lane's own pivots."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from sweepax.kernels.system import Vector, choose, total
+
+MAX_UNROLLED = 24  # the code grows with the cube of this
+
+
+def linearise(function: Callable[[Vector], Vector], y: Vector) -> tuple[Vector, Array]:
+    """The value and the Jacobian. Forward mode takes no NaN from a branch that isn't chosen."""
+
+    def twice(y: Vector) -> tuple[Array, Vector]:
+        value = function(y)
+        return jnp.stack(value), value
+
+    jacobian, value = jax.jacfwd(lambda x: twice(tuple(x)), has_aux=True)(jnp.stack(y))
+    return value, jacobian
+
+
+def solver(matrix: Array) -> Callable[[Vector], Vector]:
+    """Factor once, with partial pivoting. A singular matrix gives solutions that aren't finite."""
+    if len(matrix) > MAX_UNROLLED:
+        factors = lu_factor(matrix)
+        return lambda b: tuple(lu_solve(factors, jnp.stack(b)))
+    rows, columns = list(matrix), []
+    while rows:
+        top, rest, swaps = rows[0], [], []
+        for row in rows[1:]:
+            swaps.append(jnp.abs(row[0]) > jnp.abs(top[0]))
+            top, row = choose(swaps[-1], (row, top), (top, row))
+            rest.append(row)
+        inverse = 1 / top[0]
+        shares = [row[0] * inverse for row in rest]
+        rows = [row[1:] - share * top[1:] for row, share in zip(rest, shares, strict=True)]
+        columns.append((swaps, shares, inverse, top[1:]))
+    return partial(jax.jit(_substitute), columns)  # traced once, however many solves there are
+
+
+def _substitute(columns: list[tuple[list[Array], list[Array], Array, Array]], b: Vector) -> Vector:
+    tops = []
+    for swaps, shares, _, _ in columns:
+        top, rest = b[0], []
+        for swap, x in zip(swaps, b[1:], strict=True):
+            top, x = choose(swap, (x, top), (top, x))
+            rest.append(x)
+        b = tuple(x - share * top for x, share in zip(rest, shares, strict=True))
+        tops.append(top)
+    solution: Vector = ()
+    for top, (_, _, inverse, upper) in zip(tops[::-1], columns[::-1], strict=True):
+        known = (-weight * x for weight, x in zip(upper, solution, strict=True))
+        solution = (total([top, *known]) * inverse, *solution)
+    return solution
