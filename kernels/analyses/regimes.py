@@ -55,7 +55,9 @@ def classify(run: Evidence, free_flow: bool) -> np.ndarray:
     swings = np.where(still, 0, run.path / run.latest).max(-1)
 
     chaotic = grows[:, 0] & bounded & (run.late_growth > run.growth[:, 0] / 4)
-    neutral = level & (wobble <= _RESOLUTION * swings[:, None])
+    # Shear only stretches, so even slight steady shrinking is more likely a weakly stable cycle.
+    fading = run.growth < -np.clip(2 * run.spread, 1, _PLAIN)
+    neutral = level & ~fading & (run.growth < _PLAIN) & (wobble <= _RESOLUTION * swings[:, None])
     if free_flow:
         planar = run.latest.shape[-1] <= 2  # where there is no room for a torus
         cycle = level[:, 0] & (shrinks[:, -1 if planar else 1] | planar) & (swings >= _SWINGS)

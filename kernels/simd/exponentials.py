@@ -8,13 +8,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
-from sweepax.kernels.simd.lanes import F64, U64, Lanes
+from sweepax.kernels.simd.lanes import F64, U64, Cell, Lanes
 
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which lands in the low bits
 _LN2_HIGH = 2977044471 / 2**32  # few enough bits that its multiples are exact
 _LN2_LOW = 1.9082149292705877e-10
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.uint64))
+_LEAST_LOG, _MOST_LOG = -708.3964185322641, 709.782712893384  # of normal floats
+_SMALL_POWER = 5  # up to this, an exponent doesn't magnify the error of a plain logarithm
+
+
+def _economised(series: list[float], terms: int, low: float, high: float) -> list[float]:
+    """Fewer terms, as accurate between `low` and `high`: the rest are folded into them."""
+    tail = Polynomial([0] * terms + series[terms:]).convert([low, high], Chebyshev)
+    folded = tail.truncate(terms).convert(kind=Polynomial).coef
+    return [float(a + b) for a, b in zip(series, folded, strict=False)]
+
+
+_EXP = _economised([1 / math.factorial(k) for k in range(2, 18)], 10, -0.36, 0.36)
+_ATANH = _economised([2 / k for k in range(3, 31, 2)], 8, 0, 0.02944)
 
 
 def multiply_add(a: Lanes, b: Any, c: Any) -> Lanes:
@@ -41,21 +55,25 @@ def _clamp(x: Lanes, low: float, high: float) -> Lanes:
     return (x > high).where(high, x)
 
 
-def _split_exp(x: Lanes, tail: Lanes | None = None) -> tuple[Lanes, Lanes, Lanes]:
-    """exp(x + tail) as (1 + p)·a·b. Two powers of two reach further than one could."""
+def _reduce_exp(x: Lanes, tail: Lanes | None = None) -> tuple[Lanes, Lanes]:
+    """x + tail as n·log(2) + r, with n in the low bits of a float."""
     shifted = multiply_add(x, 1 / math.log(2), ROUNDER)
     n = shifted - ROUNDER
     r = multiply_add(n, -_LN2_LOW, multiply_add(n, -_LN2_HIGH, x))
-    r = r if tail is None else r + tail
-    p = multiply_add(r * r, polynomial(r, [1 / math.factorial(k) for k in range(2, 14)]), r)
-    exponents = shifted.view(U64) + 2 * 1023
-    half = (exponents >> 1) << 52
-    return p, half.view(F64), ((exponents << 52) - half).view(F64)
+    return shifted, r if tail is None else r + tail
+
+
+def _doubled(x: Lanes, shifted: Lanes) -> Lanes:
+    """x·2^n, where that is a normal float."""
+    return (x.view(U64) + (shifted.view(U64) << 52)).view(F64)
 
 
 def exp(x: Lanes, tail: Lanes | None = None) -> Lanes:
-    p, a, b = _split_exp(_clamp(x, -750, 750), tail)
-    return multiply_add(p, a, a) * b
+    shifted, r = _reduce_exp(x, tail)
+    regular = _doubled(multiply_add(r * r, polynomial(r, _EXP), 1 + r), shifted)
+    # One choice after the series, and none before it, keeps the chain of operations short.
+    beyond = (x < 0).where(0, x + math.inf)
+    return ((x >= _LEAST_LOG) & (x <= _MOST_LOG)).where(regular, beyond)
 
 
 def exp2(x: Lanes) -> Lanes:
@@ -63,7 +81,12 @@ def exp2(x: Lanes) -> Lanes:
 
 
 def expm1(x: Lanes) -> Lanes:
-    p, a, b = _split_exp(_clamp(x, -50, 750))
+    shifted, r = _reduce_exp(_clamp(x, -50, 750))
+    p = multiply_add(r * r, polynomial(r, _EXP), r)
+    # The result is (1 + p)·a·b - 1. Two powers of two reach further than one could.
+    exponents = shifted.view(U64) + 2 * 1023
+    half = (exponents >> 1) << 52
+    a, b = half.view(F64), ((exponents << 52) - half).view(F64)
     near = multiply_add(p, a * b, a * b - 1)
     return (x > 50).where(multiply_add(p, a, a) * b, near.intrinsic("copysign", x))
 
@@ -97,7 +120,7 @@ def _split_log(x: Lanes) -> tuple[Lanes, Lanes]:
 
 def _atanh_series(square: Lanes) -> Lanes:
     """q in log(1 + f) = 2s + s³·q, where s = f/(2 + f)."""
-    return polynomial(square, [2 / k for k in range(3, 23, 2)])
+    return polynomial(square, _ATANH)
 
 
 def _log_limits(x: Lanes, regular: Lanes) -> Lanes:
@@ -141,10 +164,27 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def power(x: Lanes, y: Lanes) -> Lanes:
+    """The usual case by a short way, and the lanes that it doesn't suit by the long one."""
+    n, f = _split_log(x)
+    s = f / (2 + f)
+    rest = multiply_add(s * s * s, _atanh_series(s * s), multiply_add(-s, f, f))  # log(1 + f)
+    # The first term of the series is enough to choose the power of two, and is ready sooner.
+    shifted = multiply_add(s, y * (2.01 / math.log(2)), y * n) + ROUNDER
+    r = multiply_add(y, rest, fused(y, n, ROUNDER - shifted) * math.log(2))
+    result = Cell.of(_doubled(multiply_add(r * r, polynomial(r, _EXP), 1 + r), shifted))
+    # Zero, negative numbers, infinity and NaN all have a huge n.
+    unusual = ~((abs(n) < 1000 / _SMALL_POWER) & (abs(y) <= _SMALL_POWER))
+    with x.builder.if_then(unusual.any(), likely=False):
+        result.set(_any_power(x, y), where=unusual)
+    return result.get()
+
+
+def _any_power(x: Lanes, y: Lanes) -> Lanes:
     high, low = _long_log(abs(x))
     product = y * high
     tail = multiply_add(y, low, fused(y, high, -product))
     size = exp(product, (abs(product) < 750).where(tail, 0))
+    size = (size.differs(size) & (product > 0)).where(math.inf, size)  # the tail tipped it over
     size = (y.equals(0) | high.equals(0)).where(1, size)
     whole = y.intrinsic("floor").equals(y)
     odd = whole & (y * 0.5).intrinsic("floor").differs(y * 0.5)

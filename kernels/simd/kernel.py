@@ -5,6 +5,7 @@ import ctypes
 import numpy as np
 
 from sweepax.kernels.program import Program, Results, Values, Watch
+from sweepax.kernels.simd.latency import vectors_to_fill
 from sweepax.kernels.simd.loops import ENTRY, Column, Table, write_module
 from sweepax.kernels.simd.machine import Machine
 from sweepax.kernels.tracing import precision, trace
@@ -25,7 +26,9 @@ class SimdKernel:
         with precision(dtype):
             self._traced = traced = trace(program, example)
             self._table = Table(traced, [example[name].ndim == 0 for name in traced.names])
-            self.lanes = machine.width(dtype.itemsize, self._table.held)
+            self.lanes = machine.width(
+                dtype.itemsize, self._table.held, vectors_to_fill(traced.step)
+            )
             module = write_module(traced, self._table, self._rows, self.lanes, machine)
         self.device = f"cpu ({machine.cpu}, {self.lanes} lanes)"
         self._engine = machine.compile(module)

@@ -26,15 +26,17 @@ class Machine:
             features = ""
         return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
-    def width(self, itemsize: int, held: int) -> int:
+    def width(self, itemsize: int, held: int, to_fill: float = 1) -> int:
         """Lanes for a program that keeps `held` numbers a point.
 
-        A second vector in flight hides latency, unless the first already fills the registers.
+        A second vector in flight hides latency, unless the first already fills the registers. A
+        step that takes several vectors `to_fill` the core gains from them even so.
         """
         features = self.features.split(",")
         size = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
         registers = 16 if self._x86 and size < 64 else 32
-        return (2 if held <= registers else 1) * size // itemsize
+        vectors = 4 if to_fill > 2.5 else 2 if to_fill > 1.5 or held <= registers else 1
+        return vectors * size // itemsize
 
     @property
     def _x86(self) -> bool:

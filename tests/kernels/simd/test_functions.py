@@ -92,6 +92,12 @@ def test_accuracy_of_powers(largest_log, ulps):
     assert worst_ulps(lowered(jnp.power, x, y), mpmath.power, x, y) < ulps
 
 
+def test_accuracy_of_small_powers_on_both_sides_of_the_short_way():
+    x = np.concatenate([spread(1e-61, 1e61, signed=False), spread(0.1, 10, signed=False)])
+    y = np.random.default_rng(1).uniform(-5.03, 5.03, x.size)
+    assert worst_ulps(lowered(jnp.power, x, y), mpmath.power, x, y) < 4
+
+
 def test_accuracy_of_atan2():
     y = spread(1e-9, 1e9)
     x = np.random.default_rng(1).permutation(y)
