@@ -4,59 +4,34 @@ from functools import partial
 
 import numpy as np
 from molnar_exact import AXES, final_density
-from timing import pin_to_one_core, print_table, race
+from timing import pin_to_one_core, print_race, race, sweepax_run
 
 POINTS, ROUNDS = 4096, 15
 SETTINGS = {"rtol": 1e-8, "atol": 1e-10, "tolerance": 1e-8}  # sweepax's defaults
 
 
-def contestants(plan, values, points):
+def main():
+    pin_to_one_core()
     import molnar_diffrax
     import molnar_numba
 
-    from sweepax.backends import Options
-    from sweepax.kernels.program import Watch
-
-    def ours(backend):
-        kernel = Options(backend).compile(plan, POINTS)
-        return lambda: kernel(values, POINTS, Watch())["N"]
-
-    return {
-        "sweepax, simd": ours("simd"),
-        "sweepax, xla": ours("xla"),
+    simd, values = sweepax_run("molnar-series1", POINTS, "N")
+    points = np.column_stack([values[name] for name in (*AXES, "invader")])
+    runs = {
+        "sweepax, simd": simd,
+        "sweepax, xla": sweepax_run("molnar-series1", POINTS, "N", "xla")[0],
         "Numba, scalar loop": partial(molnar_numba.steady_states, points, *SETTINGS.values()),
         **{
             f"diffrax, {name}": partial(molnar_diffrax.steady_states(name, **SETTINGS), points)
             for name in molnar_diffrax.SOLVERS
         },
     }
-
-
-def main():
-    pin_to_one_core()
-    from sweepax.plan import make_plan
-
-    plan = make_plan("molnar-series1")
-    values = plan.sample(POINTS)
-    points = np.column_stack([values[name] for name in (*AXES, "invader")])
     exact = final_density(*points.T[:5])
-    runs = contestants(plan, values, points)
-    seconds = race(runs, ROUNDS)
-    rows = []
-    for name, run in runs.items():
-        low, ratio, high = np.percentile(seconds[name] / seconds["sweepax, simd"], [25, 50, 75])
-        rows.append(
-            [
-                name,
-                f"{np.median(seconds[name]) / POINTS * 1e6:.1f}",
-                f"{ratio:.1f} ({low:.1f}–{high:.1f})",
-                f"{np.nanmedian(abs(run() - exact)):.1e}",
-            ]
-        )
-    print_table(
-        f"{POINTS:,} random points of series 1, one core, medians of {ROUNDS} rounds",
-        ["", "µs a run", "time over simd's (quartiles)", "median error in N"],
-        rows,
+    print_race(
+        f"{POINTS:,} random points of series 1",
+        race(runs, ROUNDS),
+        ("µs a run", 1e6 / POINTS),
+        {name: np.nanmedian(abs(run() - exact)) for name, run in runs.items()},
     )
 
 

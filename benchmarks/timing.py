@@ -42,3 +42,26 @@ def print_table(title, header, rows):
     print(f"\n{title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(row), "|", flush=True)
+
+
+def print_race(title, seconds, unit, errors):
+    """Each ratio is to the first contestant, and is taken within a round."""
+    (label, scale), first = unit, next(iter(seconds.values()))
+    rows = []
+    for name, times in seconds.items():
+        low, ratio, high = np.percentile(times / first, [25, 50, 75])
+        spread = f"{ratio:.1f} ({low:.1f}–{high:.1f})"
+        rows.append([name, f"{np.median(times) * scale:,.2f}", spread, f"{errors[name]:.1e}"])
+    header = ["", label, "time over the first's (quartiles)", "error"]
+    print_table(f"{title}: one core, medians of {len(first)} rounds", header, rows)
+
+
+def sweepax_run(spec, points, variable, backend="simd"):
+    """A function that computes `variable` at random points of a sweep, and those points."""
+    from sweepax.backends import Options
+    from sweepax.kernels.program import Watch
+    from sweepax.plan import make_plan
+
+    plan = make_plan(spec)
+    kernel, values = Options(backend).compile(plan, points), plan.sample(points)
+    return lambda: kernel(values, points, Watch())[variable], values

@@ -10,6 +10,7 @@ import sweepax
 from sweepax.kernels.program import Program, Turn, Watch
 from sweepax.kernels.simd.kernel import SimdKernel
 from sweepax.kernels.xla import XlaKernel
+from sweepax.spec.schema import Model
 
 SWEEPAX = [sys.executable, "-m", "sweepax"]
 
@@ -51,6 +52,22 @@ def ode(equations, initial, t_end=None, kind=None, sweep=None, solver=None, **mo
     }
 
 
+def inline(equations, **keys):
+    """A model. Keys that a model doesn't have are the starts of its states."""
+    initial = {name: keys.pop(name) for name in list(keys) if name not in Model.model_fields}
+    return {"equations": equations, "initial": initial, **keys}
+
+
+def analysed(model, kind, sweep=None, solver=None, **keys):
+    """A spec for a model, or for the name of a built-in one."""
+    return {
+        "model": {"name": model} if isinstance(model, str) else model,
+        "sweep": sweep or {},
+        "analysis": {"kind": kind, **keys},
+        "solver": solver or {},
+    }
+
+
 def decay(points=10):
     return ode({"x": "-k*x"}, {"x": 1}, 1, sweep={"k": {"start": 1, "stop": points, "step": 1}})
 
@@ -59,9 +76,9 @@ def run(spec, *store, **options):
     return sweepax.run(spec, *store, progress=False, **options)
 
 
-def words(data):
-    meanings = data.status.flag_meanings.split()
-    return [meanings[code] for code in data.status.values.ravel()]
+def words(data, name="status"):
+    meanings = data[name].flag_meanings.split()
+    return [meanings[code] for code in data[name].values.ravel()]
 
 
 def cli(*args, **options):

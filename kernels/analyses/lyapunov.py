@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sweepax.kernels.analyses.ending import escaped, judge, march, report
 from sweepax.kernels.analyses.regimes import Evidence, Regime, classify
@@ -14,10 +15,11 @@ from sweepax.kernels.analyses.tangents import Stretch, Tangents
 from sweepax.kernels.program import Point, Program, Results, Turn, Values, concluding
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper
-from sweepax.kernels.system import System, Vector, choose, dot, larger, smaller
+from sweepax.kernels.system import System, Vector, choose, dot, larger, smaller, total
 
 BLOCKS = 16  # the run after the transient is cut into these, and their scatter gives the error
 _ITERATIONS, _STEPS = 512, 16  # between looks at the blocks. A flow's lanes fall out of step
+_LEAP = 16  # iterations of a map between renormalisations
 
 
 class _Motion(NamedTuple):
@@ -70,8 +72,10 @@ class _Run(NamedTuple):
     def step(self, point: Point, state: tuple[_Motion, _Blocks]) -> Turn:
         motion, blocks = state
         t_stop = self._end_of(point, blocks.index)
-        most = _ITERATIONS if self.tangents.model.discrete else _STEPS
-        motion = march(point, motion, t_stop, most, lambda m: self._move(point, m, t_stop))
+        if self.tangents.model.discrete:
+            motion = self._iterate(point, motion, smaller(t_stop, motion.position.t + _ITERATIONS))
+        else:
+            motion = march(point, motion, t_stop, _STEPS, partial(self._move, point, t_stop))
         ended = motion.position.t >= t_stop
         motion, blocks = choose(ended, self._close(point, motion, blocks), (motion, blocks))
         position = judge(point, motion.position, [(blocks.index > BLOCKS, Status.OK)])
@@ -127,13 +131,43 @@ class _Run(NamedTuple):
         path = () if self.tangents.model.discrete else (zero,) * len(y)
         return _Motion(position, stretches, y, y, path)
 
-    def _move(self, point: Point, motion: _Motion, t_stop: Array) -> _Motion:
+    def _iterate(self, point: Point, motion: _Motion, t_stop: Array) -> _Motion:
+        last = smaller(t_stop, point["solver.max_steps"].astype(t_stop.dtype)) - _LEAP
+        motion, _ = lax.while_loop(
+            lambda state: state[1] & (state[0].position.t <= last),
+            lambda state: self._leap(point, state[0]),
+            (motion, jnp.asarray(True)),
+        )
+        return march(point, motion, t_stop, _ITERATIONS, partial(self._move, point, t_stop))
+
+    def _leap(self, point: Point, motion: _Motion) -> tuple[_Motion, Array]:
+        """Several iterations with no checks or rescaling. They are undone unless all stayed well in range."""
+
+        def unchecked(_: Array, state: tuple[_Motion, Array]) -> tuple[_Motion, Array]:
+            moved = self._travel(point, motion.position.t, state[0])
+            y = self.tangents.orthogonal(moved.position.y)
+            position = moved.position._replace(y=y, status=motion.position.status)
+            return moved._replace(position=position), state[1] + total(y[: self.tangents.size])
+
+        far, checksum = lax.fori_loop(0, _LEAP, unchecked, (motion, motion.position.t))
+        safe, least = jnp.isfinite(checksum), float(jnp.finfo(checksum.dtype).tiny) ** (2 / 3)
+        for v in self.tangents.split(far.position.y)[1:]:
+            safe &= (dot(v, v) > least) & (dot(v, v) < 1 / least)
+        return choose(safe, self._renormalised(point, far), motion), safe
+
+    def _move(self, point: Point, t_stop: Array, motion: _Motion) -> _Motion:
+        return self._renormalised(point, self._travel(point, t_stop, motion))
+
+    def _renormalised(self, point: Point, motion: _Motion) -> _Motion:
+        position, stretches = self.tangents.renormalise(point, motion.position, motion.stretches)
+        return motion._replace(position=position, stretches=stretches)
+
+    def _travel(self, point: Point, t_stop: Array, motion: _Motion) -> _Motion:
         position = self.stepper.step(point, motion.position, t_stop)
-        position, stretches = self.tangents.renormalise(point, position, motion.stretches)
         y, before = position.y, motion.position.y
         path = tuple(s + jnp.abs(b - a) for s, a, b in zip(motion.path, before, y, strict=False))
         low, high = tuple(map(smaller, motion.low, y)), tuple(map(larger, motion.high, y))
-        return _Motion(position, stretches, low, high, path)
+        return _Motion(position, motion.stretches, low, high, path)
 
     def _close(self, point: Point, motion: _Motion, blocks: _Blocks) -> tuple[_Motion, _Blocks]:
         """Add a block to the running mean and scatter, by West's method."""

@@ -44,6 +44,12 @@ class Tangents:
         """The model's state, and then each vector."""
         return [y[i : i + self.size] for i in range(0, len(y), self.size)]
 
+    def orthogonal(self, state: Vector) -> Vector:
+        y, *vectors = self.split(state)
+        for i, v in enumerate(vectors):
+            vectors[i] = _apart(v, vectors[:i])
+        return sum(vectors, y)
+
     def renormalise(
         self, point: Point, position: Position, stretches: list[Stretch]
     ) -> tuple[Position, list[Stretch]]:
@@ -52,10 +58,7 @@ class Tangents:
         basis: list[Vector] = []
         stretched = []
         for v, seed, (doublings, least) in zip(vectors, self._seeds, stretches, strict=True):
-            v = self._released(point, position.t, y, v)
-            for u in basis:
-                share = dot(v, u) / dot(u, u)
-                v = tuple(a - share * b for a, b in zip(v, u, strict=True))
+            v = _apart(self._released(point, position.t, y, v), basis)
             size = largest(v)
             exponent, factor = _binade(size)
             fresh = tuple(jnp.full_like(size, x) for x in seed)
@@ -87,6 +90,14 @@ class Tangents:
             (ahead < 0) & (self.model.discrete | (x <= 0)) if bounded else None
             for x, ahead, bounded in zip(y, value, self.model.nonnegative, strict=True)
         ]
+
+
+def _apart(v: Vector, basis: list[Vector]) -> Vector:
+    """The part of `v` that is orthogonal to an orthogonal basis."""
+    for u in basis:
+        share = dot(v, u) / dot(u, u)
+        v = tuple(a - share * b for a, b in zip(v, u, strict=True))
+    return v
 
 
 def _without(pinned: list[Array | None], v: Vector) -> Vector:

@@ -21,10 +21,16 @@ _INSTRUCTIONS_A_CYCLE = 2.5
 
 def vectors_to_fill(jaxpr: Any) -> float:
     """How many independent copies of the step it takes to keep a core busy."""
-    loops = [eqn.params["body_jaxpr"] for eqn in jaxpr.eqns if eqn.primitive.name == "while"]
-    hot = loops[0] if loops else jaxpr
+    hot = _innermost(jaxpr)
     work, ends = _walk(hot, [0.0] * len(hot.in_avals))
     return max(ends) * _INSTRUCTIONS_A_CYCLE / max(work, 1)
+
+
+def _innermost(closed: Any) -> Any:
+    for eqn in closed.eqns:
+        if eqn.primitive.name in ("while", "scan"):
+            return _innermost(eqn.params.get("body_jaxpr") or eqn.params["jaxpr"])
+    return closed
 
 
 def _walk(closed: Any, starts: list[float]) -> tuple[float, list[float]]:
