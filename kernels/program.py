@@ -37,6 +37,10 @@ class Turn(NamedTuple):
 Host = Callable[["Kernel", Values, int, "Watch"], Results]
 
 
+def directly(kernel: "Kernel", values: Values, count: int, watch: "Watch") -> Results:
+    return kernel(values, count, watch)
+
+
 def concluding(conclude: Callable[[Values, Results], Results]) -> Host:
     """Run the kernel once, and complete its results with NumPy."""
     return lambda kernel, values, count, watch: conclude(values, kernel(values, count, watch))
@@ -55,7 +59,7 @@ class Program:
     step: Callable[[Point, Any], Turn]
     finish: Callable[[Point, Any], dict[str, Array]]
     samples: int = 0  # rows that `step` may fill; the others read as NaN
-    host: Host = concluding(lambda values, results: results)
+    host: Host = directly
 
 
 class Stopped(Exception):

@@ -97,7 +97,7 @@ class Encoder:
         """A chunk's file for each variable, with the status last."""
         files = {}
         for name in sorted(self.arrays, key=lambda name: name == STATUS):
-            within = results[name].shape[1:]
+            within = self._layout.variables[name].shape(self._layout.inner)
             self.arrays[name][chunk.slices] = results[name].reshape(chunk.shape + within)
             key = f"{name}/{chunk.key}" + "/0" * len(within)
             files[key] = self._files.pop(key).to_bytes()

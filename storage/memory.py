@@ -22,7 +22,7 @@ class Memory:
 
     def commit(self, chunk: Chunk, results: Results) -> None:
         for name, array in self._arrays.items():
-            array[chunk.slices] = results[name].reshape(chunk.shape + results[name].shape[1:])
+            array[chunk.slices] = results[name].reshape(array[chunk.slices].shape)
 
     def dataset(self) -> "xarray.Dataset":
         import xarray  # slow to import, and a run from the command line doesn't need it

@@ -1,7 +1,6 @@
 """Running a stepper until a verdict, and reporting where it ended."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -61,9 +60,9 @@ def escaped(position: Position) -> Position:
     """Call it divergence where the steps underflowed because a state was running away."""
     moment = 1e5 * eps(position.t) * position.t
     states = zip(position.y, position.slope, strict=False)
-    runaway = reduce(
-        jnp.logical_or, (jnp.sign(x) * dx * moment > jnp.abs(x) for x, dx in states), False
-    )
+    runaway = jnp.asarray(False)
+    for x, dx in states:
+        runaway |= jnp.sign(x) * dx * moment > jnp.abs(x)
     stuck = position.status == Status.STEP_UNDERFLOW.value
     status = first_status((stuck & runaway, Status.DIVERGED), otherwise=position.status)
     return position._replace(status=status)

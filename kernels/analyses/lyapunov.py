@@ -35,7 +35,7 @@ class _Motion(NamedTuple):
 class _Blocks(NamedTuple):
     """What changes at the end of a block. Arrays have an element a vector."""
 
-    index: Array  # 0 is the transient
+    number: Array  # 0 is the transient
     filled: Array  # blocks so far in which time passed
     t: Array  # when this block began
     length: Array  # log of each vector's length then
@@ -71,14 +71,14 @@ class _Run(NamedTuple):
 
     def step(self, point: Point, state: tuple[_Motion, _Blocks]) -> Turn:
         motion, blocks = state
-        t_stop = self._end_of(point, blocks.index)
+        t_stop = self._end_of(point, blocks.number)
         if self.tangents.model.discrete:
             motion = self._iterate(point, motion, smaller(t_stop, motion.position.t + _ITERATIONS))
         else:
             motion = march(point, motion, t_stop, _STEPS, partial(self._move, point, t_stop))
         ended = motion.position.t >= t_stop
         motion, blocks = choose(ended, self._close(point, motion, blocks), (motion, blocks))
-        position = judge(point, motion.position, [(blocks.index > BLOCKS, Status.OK)])
+        position = judge(point, motion.position, [(blocks.number > BLOCKS, Status.OK)])
         done = position.status != Status.PENDING.value
         return Turn((motion._replace(position=position), blocks), done)
 
@@ -141,7 +141,7 @@ class _Run(NamedTuple):
         return march(point, motion, t_stop, _ITERATIONS, partial(self._move, point, t_stop))
 
     def _leap(self, point: Point, motion: _Motion) -> tuple[_Motion, Array]:
-        """Several iterations with no checks or rescaling. They are undone unless all stayed well in range."""
+        """Several iterations with no checks or rescaling, undone unless all stayed in range."""
 
         def unchecked(_: Array, state: tuple[_Motion, Array]) -> tuple[_Motion, Array]:
             moved = self._travel(point, motion.position.t, state[0])
@@ -171,7 +171,7 @@ class _Run(NamedTuple):
 
     def _close(self, point: Point, motion: _Motion, blocks: _Blocks) -> tuple[_Motion, _Blocks]:
         """Add a block to the running mean and scatter, by West's method."""
-        t, index = motion.position.t, blocks.index
+        t, index = motion.position.t, blocks.number
         length = 0.5 * jnp.log(
             jnp.stack([dot(v, v) for v in self.tangents.split(motion.position.y)[1:]])
         )

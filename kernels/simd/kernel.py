@@ -1,7 +1,5 @@
 """A program compiled for this processor."""
 
-import ctypes
-
 import numpy as np
 
 from sweepax.kernels.program import Program, Results, Values, Watch
@@ -9,9 +7,6 @@ from sweepax.kernels.simd.latency import vectors_to_fill
 from sweepax.kernels.simd.loops import ENTRY, Column, Table, write_module
 from sweepax.kernels.simd.machine import Machine
 from sweepax.kernels.tracing import precision, trace
-
-# ctypes frees the GIL during a call, so plain threads use every core.
-_Entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class SimdKernel:
@@ -31,8 +26,7 @@ class SimdKernel:
             )
             module = write_module(traced, self._table, self._rows, self.lanes, machine)
         self.device = f"cpu ({machine.cpu}, {self.lanes} lanes)"
-        self._engine = machine.compile(module)
-        self._entry = _Entry(self._engine.get_function_address(ENTRY))
+        self._code = machine.compile(module, ENTRY)
 
     def __call__(self, values: Values, count: int, watch: Watch) -> Results:
         table, traced = self._table, self._traced
@@ -49,7 +43,7 @@ class SimdKernel:
 
         columns = [row for array in (*inputs, *state, *samples, *results) for row in array]
         addresses = np.array([column.ctypes.data for column in columns], np.uintp)
-        self._entry(count, addresses.ctypes.data, watch.cells.ctypes.data)
+        self._code(count, addresses, watch.cells)
         watch.raise_if_stopped()
 
         named = zip(

@@ -1,15 +1,31 @@
 """The processor: how many lanes suit it, its floating-point mode, and compiling for it."""
 
+import ctypes
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 from llvmlite import ir
 
 from sweepax.kernels.simd.lanes import INDEX, Builder, Unsupported
 
 _X86_FLUSH = 0x8040  # MXCSR: flush to zero, denormals are zero
 _ARM_FLUSH = 1 << 24  # FPCR.FZ
+
+
+class Code:
+    """A compiled function of whole numbers and arrays. A call frees the GIL."""
+
+    def __init__(self, engine: Any, context: Any, function: ir.Function) -> None:
+        kinds = [ctypes.c_int64 if arg.type == INDEX else ctypes.c_void_p for arg in function.args]
+        self._function = ctypes.CFUNCTYPE(None, *kinds)(engine.get_function_address(function.name))
+        # Left to the garbage collector, the context could go first, and the engine then crashes.
+        weakref.finalize(self, lambda: (engine.close(), context.close())).atexit = False
+
+    def __call__(self, *args: int | np.ndarray) -> None:
+        self._function(*(x.ctypes.data if isinstance(x, np.ndarray) else x for x in args))
 
 
 @dataclass(frozen=True)
@@ -63,15 +79,15 @@ class Machine:
         else:
             builder.invoke("llvm.aarch64.set.fpcr", ir.VoidType(), mode)
 
-    def compile(self, module: ir.Module) -> Any:
-        """An engine, which must outlive every call into its code."""
+    def compile(self, module: ir.Module, name: str) -> "Code":
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         target = llvm.Target.from_triple(self.triple).create_target_machine(
             cpu=self.cpu, features=self.features, opt=2, jit=True
         )
         module.triple, module.data_layout = self.triple, str(target.target_data)
-        parsed = llvm.parse_assembly(str(module), llvm.create_context())
+        context = llvm.create_context()
+        parsed = llvm.parse_assembly(str(module), context)
         parsed.verify()
         # One copy of each loop, so that a point meets the same instructions wherever it runs.
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
@@ -80,4 +96,4 @@ class Machine:
         passes.getModulePassManager().run(parsed, passes)
         engine = llvm.create_mcjit_compiler(parsed, target)
         engine.finalize_object()
-        return engine
+        return Code(engine, context, module.globals[name])

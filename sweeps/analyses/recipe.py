@@ -20,7 +20,10 @@ class Recipe:
     variables: Mapping[str, Variable]
     inner: Mapping[str, Axis] = field(default_factory=dict)  # dimensions within a point
 
-    def adding(self, spec: Spec, inner: Mapping[str, Axis] = {}, **more: Variable) -> "Recipe":
+    def adding(
+        self, spec: Spec, inner: Mapping[str, Axis] | None = None, /, **more: Variable
+    ) -> "Recipe":
+        inner = inner or {}
         for name in (*more, *inner):
             if name in self.variables:
                 raise InputError(

@@ -1,5 +1,6 @@
 """The keys of each kind of analysis."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
@@ -112,6 +113,8 @@ class Threshold(Analysis):
     def _consistent(self) -> Self:
         if len(self.between) != 2 or not self.between[0] < self.between[1]:
             raise BadKey("between", f"expected [low, high], not {brief(self.between)}")
+        if not math.isfinite(self.between[1] - self.between[0]):
+            raise BadKey("between", "the range is too wide to bisect")
         return self
 
 

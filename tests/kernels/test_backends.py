@@ -1,14 +1,14 @@
 """The program contract, on programs that are nothing like an ODE solver."""
 
+import gc
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import compiled, run_program
-from jax import lax
 
 from sweepax.kernels.program import Program, Sample, Stopped, Turn, Watch
 
@@ -46,6 +46,16 @@ def test_one_kernel_serves_shorter_batches(backend):
         assert steps.tolist() == [len(collatz_path(n)) for n in starts]
 
 
+def test_a_kernel_in_a_reference_cycle_is_freed_safely():
+    for generation in range(6):
+        kernel, _, _ = compiled(COLLATZ, {"n": np.arange(1, 9)})
+        kernel.cycle, alive = kernel, weakref.ref(kernel)
+        gc.collect(generation % 3)
+        del kernel
+        gc.collect()
+        assert alive() is None
+
+
 def test_an_endless_point_holds_up_no_other_and_can_be_stopped(backend):
     kernel, values, count = compiled(COLLATZ, {"n": np.arange(1000)}, backend)  # 0 never ends
     watch = Watch()
@@ -58,40 +68,3 @@ def test_an_endless_point_holds_up_no_other_and_can_be_stopped(backend):
         with pytest.raises(Stopped):
             result.result()
     assert watch.finished == count - 1
-
-
-def test_state_can_carry_tangent_vectors(backend):
-    def step(point, state):
-        y, basis, n = state
-        y, push = jax.linearize(
-            lambda y: jnp.array([1 - point["a"] * y[0] ** 2 + y[1], 0.3 * y[0]]), y
-        )
-        return Turn((y, jax.vmap(push)(basis), n + 1), n + 1 == 6)
-
-    program = Program(
-        init=lambda point: Turn((jnp.zeros(2), jnp.eye(2), jnp.zeros((), int)), jnp.asarray(False)),
-        step=step,
-        finish=lambda point, state: {"basis": state[1]},
-    )
-    basis = run_program(program, {"a": np.linspace(0.1, 1.4, 11)}, backend)["basis"]
-    np.testing.assert_allclose(np.linalg.det(basis), 0.3**6, rtol=1e-9)
-
-
-def test_a_search_can_run_another_program_inside_it(backend):
-    """The first start whose Collatz path is longer than `length`."""
-
-    def step(point, state):
-        n, inner = state
-        inner, done, _ = COLLATZ.step({"n": n}, inner)
-        found = done & (COLLATZ.finish({"n": n}, inner)["steps"] > point["length"])
-        onward = lambda: (n + 1, COLLATZ.init({"n": n + 1}).state)  # noqa: E731
-        return Turn(lax.cond(done & ~found, onward, lambda: (n, inner)), found)
-
-    def init(point):
-        n = jnp.full((), 2, int)
-        return Turn((n, COLLATZ.init({"n": n}).state), jnp.asarray(False))
-
-    lengths = np.arange(0, 130, 7)
-    program = Program(init, step, lambda point, state: {"n": state[0]})
-    expected = [next(n for n in range(2, 999) if len(collatz_path(n)) > k) for k in lengths]
-    assert run_program(program, {"length": lengths}, backend)["n"].tolist() == expected

@@ -57,16 +57,17 @@ def test_the_logistic_map_with_its_superstable_and_escaping_orbits(backend):
 @pytest.mark.parametrize(
     ("name", "t_end", "spectrum", "divergence"),
     [
-        ("henon", 500_000, [0.41922, -1.62319], np.log(0.3)),
-        ("lorenz", 3000, [0.9056, 0, -14.5723], -10 - 1 - 8 / 3),
+        ("henon", 30_000, [0.41922, -1.62319], np.log(0.3)),
+        ("lorenz", 250, [0.9056, 0, -14.5723], -10 - 1 - 8 / 3),
     ],
 )
 def test_classic_spectra(name, t_end, spectrum, divergence, backend):
-    data = lyapunov(name, t_end, backend=backend, exponents=len(spectrum), transient=100)
-    assert_allclose(data.lyapunov_spectrum, spectrum, atol=0.01)
-    assert_allclose(data.lyapunov_spectrum.sum(), divergence, atol=1e-6)
-    assert data.lyapunov == data.lyapunov_spectrum.sel(exponent=0)
-    assert words(data, "regime") == ["chaotic"]
+    starts = {"x_init": {"start": 0.1, "stop": 0.2, "num": 16}}
+    data = lyapunov(name, t_end, starts, backend, exponents=len(spectrum), transient=50)
+    assert_allclose(data.lyapunov_spectrum.mean("x_init"), spectrum, atol=0.01)
+    assert_allclose(data.lyapunov_spectrum.sum("exponent"), divergence, atol=1e-6)
+    assert (data.lyapunov == data.lyapunov_spectrum.sel(exponent=0)).all()
+    assert set(words(data, "regime")) == {"chaotic"}
 
 
 def test_rosslers_spectrum():

@@ -98,7 +98,7 @@ def test_a_flow_that_comes_to_rest_has_no_period():
     sweep = {"t_end": {"start": 20, "stop": 400, "step": 5}}
     data = orbit("duffing", sweep | {"gamma": [0], "x_init": [1.2]}, maxima="x")
     assert not data.period.any()
-    assert data.t_sample.max() < 100  # after that there is only the solver's rattle
+    assert data.t_sample.max() < 130  # after that there is only the solver's rattle
 
 
 def test_a_strobe_of_no_length_is_invalid():

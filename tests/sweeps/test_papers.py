@@ -127,6 +127,35 @@ def test_tainaka_mean_field(backend):
     assert abs(data.density - (0.5 + np.sqrt(abs(d))).where(d > 0, 0)).max(skipna=False) < 1e-5
 
 
+@pytest.mark.parametrize("advance", [0, 0.4])
+def test_growth_under_harmonic_births(advance, backend):
+    axes = {"P": [0.2, 0.9], "k": [0.1, 3], "rho": [0.1, 0.5, 0.8]}
+    data = run(built_in("harmonic_two_sex", axes, 400, advance=advance), backend=backend)
+    exact = data.P + 2 * data.k * data.rho * (1 - data.rho)
+    assert abs(data.growth - exact).max(skipna=False) < 1e-4
+    assert abs(data.male_share - data.rho).max(skipna=False) < 1e-3
+
+
+def test_harems_and_an_empty_population():
+    data = run(built_in("harmonic_two_sex", {"M1_init": [0, 2], "F1_init": [0, 6]}, 0, harem=3))
+    assert_allclose(data.births, [[0, 0], [0, 6]])
+
+
+def test_structured_births_are_harmonic_where_all_fecundities_are_equal():
+    equal = dict.fromkeys(["k_m1", "k_m2", "k_f1"], 2)
+    data = run(built_in("structured_two_sex", {"k_f2": [2, 5]}, 300, **equal))
+    harmonic = 2 * 2 * data.males * data.females / (data.males + data.females)
+    assert list(abs(data.births / harmonic - 1) < 1e-14) == [True, False]
+    later = run(built_in("structured_two_sex", {"k_f2": [2, 5]}, 301, **equal))
+    assert_allclose(later.N / data.N, data.growth)
+
+
+def test_a_map_comes_to_a_steady_state_or_does_not(backend):
+    data = run(built_in("logistic", {"r": [2.5, 3.2, 5]}), backend=backend)
+    assert words(data) == ["ok", "not_converged", "diverged"]
+    assert data.x[0] == pytest.approx(0.6, abs=1e-8)
+
+
 def test_lorenz(backend):
     def slope(t, s):
         return 10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]
