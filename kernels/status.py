@@ -16,3 +16,6 @@ class Status(IntEnum):
     @property
     def word(self) -> str:
         return self.name.lower()
+
+
+KEPT = (Status.OK, Status.NOT_CONVERGED)  # the rest hold no results

@@ -39,7 +39,7 @@ class System:
         """Whether a run can start from `y`."""
         valid = all_finite(y) & self.admits(point, y)
         for x, bounded in zip(y, self.nonnegative, strict=True):
-            valid &= x >= 0 if bounded else True
+            valid &= (x >= 0).all() if bounded else True
         return valid
 
 
@@ -68,7 +68,7 @@ def largest(vector: Vector) -> Array:
 
 
 def all_finite(vector: Vector) -> Array:
-    return reduce(jnp.logical_and, map(jnp.isfinite, vector))
+    return reduce(jnp.logical_and, (jnp.isfinite(x).all() for x in vector))
 
 
 def dot(a: Vector, b: Vector) -> Array:

@@ -38,17 +38,17 @@ def trace(program: Program, example: Values) -> Traced:
     def init(point: Any) -> Turn:
         return Turn(*program.init(point)[:2])
 
-    first, start = _jaxpr(init, point)
+    first, start = to_jaxpr(init, point)
     state = jax.tree.map(_strong, start.state)
-    step, turn = _jaxpr(program.step, point, state)
+    step, turn = to_jaxpr(program.step, point, state)
     if jax.tree.map(_strong, turn.state) != state:
         raise TypeError(f"step must keep the state's shapes and types: {state} became {turn.state}")
-    finish, results = _jaxpr(program.finish, point, state)
+    finish, results = to_jaxpr(program.finish, point, state)
     sampled = sorted(turn.sample.values) if turn.sample else []
     return Traced(sorted(point), first, step, finish, sampled, sorted(results))
 
 
-def _jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+def to_jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     """In JAX's basic primitives, with its composite ones expanded; and the shape of the result."""
     traced = jax.jit(function).trace(*args)
     return traced.lojax.jaxpr, traced.out_info

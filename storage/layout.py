@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,7 @@ FORMAT_VERSION = 1
 METADATA = "zarr.json"
 STATUS = "status"  # the variable that commits a chunk
 PENDING = 0
+_FILE_BYTES = 2**23
 
 Results = Mapping[str, np.ndarray]
 """A chunk's values for each variable, with its points in C order on the first axis."""
@@ -40,6 +41,14 @@ class Variable:
 
     def shape(self, inner: Mapping[str, Axis]) -> Shape:
         return tuple(len(inner[dim].values) for dim in self.dims)
+
+    def chunk_shape(self, inner: Mapping[str, Axis]) -> Shape:
+        """A point is in one file, unless it is a long series of grids."""
+        shape = self.shape(inner)
+        if len(shape) < 2 or self.dims[0] != "time":
+            return shape
+        rows = _FILE_BYTES // (math.prod(shape[1:]) * self.dtype.itemsize)
+        return (max(1, min(rows, shape[0])), *shape[1:])
 
     def size(self, inner: Mapping[str, Axis]) -> int:
         return math.prod(self.shape(inner))
@@ -77,8 +86,8 @@ class Encoder:
         self._group = zarr.create_group(MemoryStore(self._files), zarr_format=3)
         self.arrays, grid = {}, layout.chunks
         for name, variable in layout.variables.items():
-            dims, within = (*layout.axes, *variable.dims), variable.shape(layout.inner)
-            shape, chunks = grid.shape + within, grid.chunk_shape + within
+            dims, shape = (*layout.axes, *variable.dims), grid.shape + variable.shape(layout.inner)
+            chunks = grid.chunk_shape + variable.chunk_shape(layout.inner)
             self.arrays[name] = self._array(name, variable, dims, shape, chunks)
 
     def skeleton(self, attrs: Mapping[str, Any]) -> dict[str, bytes]:
@@ -93,15 +102,22 @@ class Encoder:
             zarr.consolidate_metadata(self._group.store)
         return {key: self._files[key].to_bytes() for key in sorted(self._files)}
 
-    def chunk(self, chunk: Chunk, results: Results) -> dict[str, bytes]:
-        """A chunk's file for each variable, with the status last."""
-        files = {}
+    def chunk(self, chunk: Chunk, results: Results) -> Iterator[tuple[str, bytes]]:
+        """A chunk's files, one at a time, with the status last."""
         for name in sorted(self.arrays, key=lambda name: name == STATUS):
-            within = self._layout.variables[name].shape(self._layout.inner)
-            self.arrays[name][chunk.slices] = results[name].reshape(chunk.shape + within)
-            key = f"{name}/{chunk.key}" + "/0" * len(within)
-            files[key] = self._files.pop(key).to_bytes()
-        return files
+            array, axes = self.arrays[name], len(chunk.shape)
+            if array.ndim == axes:
+                array[chunk.slices] = results[name].reshape(chunk.shape)
+                yield self._taken(f"{name}/{chunk.key}")
+                continue
+            for number, start in enumerate(range(0, array.shape[axes], array.chunks[axes])):
+                rows = slice(start, start + array.chunks[axes])
+                block = results[name][:, rows]
+                array[*chunk.slices, rows] = block.reshape(chunk.shape + block.shape[1:])
+                yield self._taken(f"{name}/{chunk.key}/{number}" + "/0" * (array.ndim - axes - 1))
+
+    def _taken(self, key: str) -> tuple[str, bytes]:
+        return key, self._files.pop(key).to_bytes()
 
     def _array(
         self, name: str, variable: Variable, dims: tuple[str, ...], shape: Any, chunks: Any

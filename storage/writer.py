@@ -88,11 +88,11 @@ class Writer:
 
     def commit(self, chunk: Chunk, results: Results) -> None:
         """Every file is on the disk before any takes its name, and the status goes last."""
-        files = self._encoder.chunk(chunk, results)
-        moves = [(self.path / f"{key}.partial", self.path / key) for key in files]
+        moves = []
         try:
-            for (partial, _), content in zip(moves, files.values(), strict=True):
-                _write(partial, content)
+            for key, content in self._encoder.chunk(chunk, results):
+                moves.append((self.path / f"{key}.partial", self.path / key))
+                _write(moves[-1][0], content)
         except OSError:
             for partial, _ in moves:
                 partial.unlink(missing_ok=True)

@@ -5,11 +5,20 @@ import os
 import warnings
 from dataclasses import dataclass
 from numbers import Integral
+from pathlib import Path
+from typing import cast
 
 from sweepax.errors import InputError, brief, suggestion
-from sweepax.kernels.program import Hosted, Kernel
+from sweepax.kernels.fields.field import Stencil
+from sweepax.kernels.grids.kernel import GridKernel, Native, device_lanes
+from sweepax.kernels.grids.program import GridProgram
+from sweepax.kernels.lattices.lattice import Lattice
+from sweepax.kernels.program import Hosted, Kernel, Program
 from sweepax.kernels.simd.kernel import SimdKernel
 from sweepax.kernels.simd.lanes import Unsupported
+from sweepax.kernels.simd.machine import Machine
+from sweepax.kernels.simd.rows import FieldRows
+from sweepax.kernels.simd.sites import LatticeSites
 from sweepax.kernels.xla import XlaKernel, has_accelerator
 from sweepax.plan import Plan
 from sweepax.storage.chunks import Chunks
@@ -17,6 +26,7 @@ from sweepax.storage.chunks import Chunks
 BACKENDS = ("simd", "xla")
 MAX_CHUNK_POINTS = 2**24
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**23, 2**26  # of results
+_CPU_CHUNK_CELLS, _CHUNKS = 2**17, 64
 
 
 @dataclass(frozen=True)
@@ -57,25 +67,44 @@ class Options:
         return chunks
 
     def _chunk_points(self, plan: Plan) -> int:
-        width = plan.point_bytes
-        if self.accelerated:
-            return max(1, _ACCELERATOR_CHUNK_BYTES // width)
+        room = _ACCELERATOR_CHUNK_BYTES if self.accelerated else _CPU_CHUNK_BYTES
+        most = max(1, room // plan.point_bytes)
+        if isinstance(plan.program, GridProgram):
+            if self.accelerated:
+                return min(most, device_lanes(plan.program, plan.sample(1), plan.dtype))
+            few = max(1, _CPU_CHUNK_CELLS // math.prod(plan.program.motion.shape))
+            return min(most, few, math.ceil(plan.points / _CHUNKS))
         # Enough chunks to share among cores, but few enough that their files cost little.
-        pieces = min(64, math.sqrt(plan.points) / 4)
-        return max(1, min(_CPU_CHUNK_BYTES // width, max(32, math.ceil(plan.points / pieces))))
+        pieces = min(_CHUNKS, math.sqrt(plan.points) / 4)
+        return most if self.accelerated else min(most, max(32, math.ceil(plan.points / pieces)))
 
-    def compile(self, plan: Plan, capacity: int) -> Kernel:
-        """A kernel for batches of up to `capacity` points."""
-        return Hosted(self._kernel(plan, capacity), plan.program.host)
-
-    def _kernel(self, plan: Plan, capacity: int) -> Kernel:
-        example = plan.sample(1)
+    def compile(self, plan: Plan, capacity: int, scratch: Path | None = None) -> Kernel:
+        """A kernel for batches of up to `capacity` points. Large snapshots wait in `scratch`."""
+        scratch = None if plan.searched else scratch
         if self.backend != "xla" and not self.accelerated:
             try:
-                return SimdKernel(plan.program, example, plan.dtype)
+                return Hosted(self._simd(plan, capacity, scratch), plan.program.host)
             except Unsupported as reason:
                 notice = (
                     f"simd can't compile {reason}, so this sweep runs on the slower xla back end"
                 )
                 warnings.warn(notice, stacklevel=1)
-        return XlaKernel(plan.program, example, plan.dtype, capacity)
+        return Hosted(_xla(plan, capacity, scratch), plan.program.host)
+
+    def _simd(self, plan: Plan, capacity: int, scratch: Path | None) -> Kernel:
+        program, example = plan.program, plan.sample(1)
+        if isinstance(program, Program):
+            return SimdKernel(program, example, plan.dtype)
+        native: Native
+        if isinstance(program.motion, Stencil):
+            cores = self.threads // math.ceil(plan.points / capacity)  # that no other chunk needs
+            native = FieldRows(program.motion, example, plan.dtype, cores, Machine.host())
+        else:
+            native = LatticeSites(cast(Lattice, program.motion), Machine.host())
+        return GridKernel(program, example, plan.dtype, capacity, native, scratch)
+
+
+def _xla(plan: Plan, capacity: int, scratch: Path | None) -> Kernel:
+    if isinstance(plan.program, Program):
+        return XlaKernel(plan.program, plan.sample(1), plan.dtype, capacity)
+    return GridKernel(plan.program, plan.sample(1), plan.dtype, capacity, scratch=scratch)

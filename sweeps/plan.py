@@ -2,17 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from sweepax.analyses.grids import field_recipe, lattice_recipe
+from sweepax.analyses.recipe import Recipe
 from sweepax.analyses.runs import run_recipe, settings
+from sweepax.analyses.step_limit import check_step
 from sweepax.analyses.threshold import threshold_recipe
-from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.checks import check_names, check_seeds, check_times
+from sweepax.errors import InputError, within
+from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Program, Values
 from sweepax.models.equations import Equations
-from sweepax.spec.analyses import AfterTransient, Lyapunov, Timed
+from sweepax.models.field import FieldEquations
+from sweepax.models.formulas import Formulas
+from sweepax.models.kinds import check_keys
+from sweepax.models.lattice import LatticeRules
+from sweepax.spec.analyses import Timed
 from sweepax.spec.axes import axis_values, repeated
 from sweepax.spec.defaults import with_defaults
 from sweepax.spec.loading import Source, label, load
@@ -23,12 +33,18 @@ from sweepax.storage.layout import Axis, Layout, Variable
 
 MAX_AXES = 24
 MAX_POINTS = 10**18
+_KINDS: dict[str, tuple[Any, Callable[[Spec, Any], Recipe]]] = {
+    "ode": (Equations, run_recipe),
+    "map": (Equations, run_recipe),
+    "field": (FieldEquations, field_recipe),
+    "lattice": (LatticeRules, lattice_recipe),
+}
 
 
 @dataclass(frozen=True)
 class Plan:
     record: Record
-    program: Program
+    program: Program | GridProgram
     dtype: np.dtype
     axes: Mapping[str, Axis]
     shared: Values  # every number that isn't swept
@@ -73,23 +89,31 @@ def make_plan(source: Source, overrides: Mapping[str, float] | None = None) -> P
     with within(label(source)):
         spec = _overridden(load(source), overrides or {})
         dtype = np.dtype(spec.solver.dtype)
-        equations = Equations(spec.model, dtype)
+        check_keys(spec.model)
+        reader, recipe_of = _KINDS[spec.model.kind]
+        equations = reader(spec.model, dtype)
         timed = ["t_end"] if isinstance(spec.run, Timed) else []
-        _check_names(spec, [*spec.model.parameters, *equations.starts, *timed])
+        seeded = ["seed"] if spec.model.kind == "lattice" else []
+        check_names(spec, [*spec.model.parameters, *equations.starts, *timed, *seeded])
         spec = with_defaults(spec, equations.autonomous)
         axes, shared = _axes(spec, equations, dtype), _shared(spec, dtype)
-        whole = run_recipe(spec, equations)
+        if timed:
+            check_times(spec, axes)
+        if seeded:
+            check_seeds(spec, axes)
+        whole = recipe_of(spec, equations)
         if spec.searched:
             with within("analysis.between"):
                 _narrowed(spec.searched, np.array(spec.analysis.between), dtype)
             whole = threshold_recipe(spec, equations, whole)
         for name in axes.keys() & {*whole.variables, *whole.inner}:
             raise InputError(f"sweep.{name}: the results already use this name")
-        if timed:
-            _check_times(spec, axes)
         recipe = whole.keeping(spec.analysis.keep)
+        if isinstance(recipe.program, GridProgram):
+            whole = recipe  # it computes no more than is kept
+            check_step(spec, recipe.program.motion, axes, shared)
         return Plan(
-            record=record(spec, equations.function.fingerprint if equations.function else None),
+            record=record(spec, equations.fingerprint),
             program=recipe.program,
             dtype=dtype,
             axes=axes,
@@ -108,46 +132,7 @@ def _overridden(spec: Spec, overrides: Mapping[str, float]) -> Spec:
     return spec.model_copy(update={"sweep": sweep, "set": {**spec.set, **overrides}})
 
 
-def _check_names(spec: Spec, settable: list[str]) -> None:
-    searched = [] if spec.searched is None else [spec.searched]
-    tables = {"sweep": [*spec.sweep], "set": [*spec.set], "analysis.parameter": searched}
-    for table, names in tables.items():
-        for name in names:
-            if name == "t_end" and name not in settable:
-                raise InputError(f"{table}: {spec.run.kind} has no t_end")
-            if name not in settable:
-                start = f"{name}_init"
-                advice = suggestion(start if start in settable else name, settable)
-                raise InputError(f"{table}: {brief(name)} is not a parameter or a start. {advice}")
-    for name in spec.sweep:
-        if name in spec.set:
-            raise InputError(f"set.{name}: it is also swept. Keep one of the two")
-    for table in ("sweep", "set"):
-        if spec.searched in tables[table]:
-            raise InputError(f"{table}.{spec.searched}: the threshold varies it. Remove it here")
-
-
-def _check_times(spec: Spec, axes: Mapping[str, Axis]) -> None:
-    place, ends = f"{spec.run_place}.t_end", np.array([spec.run.t_end])
-    if "t_end" in axes:
-        place, ends = "sweep.t_end", axes["t_end"].values
-    elif spec.searched == "t_end":
-        place, ends = "analysis.between", np.array(spec.analysis.between)
-    transient = spec.run.transient if isinstance(spec.run, AfterTransient) else 0
-    if spec.model.discrete:
-        if spec.searched == "t_end":
-            raise InputError("analysis.parameter: a map's t_end is whole, and can't be bisected")
-        for key, times in ((place, ends), (f"{spec.run_place}.transient", np.array([transient]))):
-            for time in times[times % 1 != 0]:
-                raise InputError(f"{key}: a map takes a whole number of iterations, not {time:g}")
-    if ends.min() < transient or (ends.min() == transient and isinstance(spec.run, Lyapunov)):
-        raise InputError(
-            f"{place}: {ends.min():g} leaves no time after the transient of {transient:g}. "
-            "t_end counts from 0, and includes the transient"
-        )
-
-
-def _axes(spec: Spec, equations: Equations, dtype: np.dtype) -> dict[str, Axis]:
+def _axes(spec: Spec, equations: Formulas, dtype: np.dtype) -> dict[str, Axis]:
     if len(spec.sweep) > MAX_AXES:
         raise InputError(f"sweep: there are {len(spec.sweep)} axes; the limit is {MAX_AXES}")
     axes, points = {}, 1

@@ -62,7 +62,7 @@ def run_to_store(
             return Outcome(tally, 0)
         check_disk(layout, path, done, reclaimed=used_bytes(path) if found and overwrite else 0)
 
-        kernel = options.compile(plan, layout.chunks.chunk_points)
+        kernel = options.compile(plan, layout.chunks.chunk_points, scratch=path)
         if store:
             _record_resumption(writer, store, _provenance(plan, kernel))
         else:

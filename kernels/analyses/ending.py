@@ -9,16 +9,24 @@ from jax import Array, lax
 from sweepax.kernels.program import Point, Program, Turn
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, first_status
-from sweepax.kernels.system import System, Tree, all_finite, eps
+from sweepax.kernels.system import Quantity, System, Tree, all_finite, eps
 
 Verdicts = list[tuple[Array, Status]]
 
 
-def run_until(stepper: Stepper, verdicts: Callable[[Point, Position], Verdicts]) -> Program:
-    """Step until the stepper fails, one of `verdicts` holds, or the steps run out."""
+def stopping(stop: Quantity | None, point: Point, position: Position) -> Verdicts:
+    return [(stop(point, position.t, position.y) != 0, Status.OK)] if stop else []
+
+
+def run_until(
+    stepper: Stepper, verdicts: Callable[[Point, Position], Verdicts], stop: Quantity | None
+) -> Program:
+    """Step until the stepper fails, `stop` or one of `verdicts` holds, or the steps run out."""
 
     def turn(point: Point, position: Position) -> Turn:
-        position = judge(point, position, verdicts(point, position))
+        position = judge(
+            point, position, stopping(stop, point, position) + verdicts(point, position)
+        )
         return Turn(position, position.status != Status.PENDING.value)
 
     return Program(

@@ -8,9 +8,10 @@ from sweepax.kernels.analyses.ending import Verdicts, run_until
 from sweepax.kernels.program import Point, Program
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper
+from sweepax.kernels.system import Quantity
 
 
-def steady_state(stepper: Stepper) -> Program:
+def steady_state(stepper: Stepper, stop: Quantity | None = None) -> Program:
     """Stop once every |dy/dt|, or every change that a map makes, is below the tolerance.
 
     The test can't tell rest from a slow passage, as past a saddle or while an invader is still
@@ -25,4 +26,4 @@ def steady_state(stepper: Stepper) -> Program:
         steady = calm if stepper.system.autonomous else calm & ended
         return [(steady, Status.OK), (ended, Status.NOT_CONVERGED)]
 
-    return run_until(stepper, verdicts)
+    return run_until(stepper, verdicts, stop)

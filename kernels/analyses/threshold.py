@@ -5,12 +5,15 @@ The search runs on the host and hands the inner kernel a batch at a time, so it 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
+from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch
 from sweepax.kernels.status import Status
 
+Inner = TypeVar("Inner", bound=Program | GridProgram)
 Condition = Callable[[Values, Results], np.ndarray]
 """1 where it holds, 0 where it doesn't, and NaN where the run can't say."""
 
@@ -24,7 +27,7 @@ class Search:
     condition: Condition
 
 
-def threshold(inner: Program, search: Search) -> Program:
+def threshold(inner: Inner, search: Search) -> Inner:
     """A run that fails counts as a change. If it is the first change, its status is the point's."""
 
     def host(kernel: Kernel, values: Values, count: int, watch: Watch) -> Results:

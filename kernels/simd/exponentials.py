@@ -23,8 +23,8 @@ _SMALL_POWER = 5  # up to this, an exponent doesn't magnify the error of a plain
 def _economised(series: list[float], terms: int, low: float, high: float) -> list[float]:
     """Fewer terms, as accurate between `low` and `high`: the rest are folded into them."""
     tail = Polynomial([0] * terms + series[terms:]).convert([low, high], Chebyshev)
-    folded = tail.truncate(terms).convert(kind=Polynomial).coef.tolist()
-    return [a + b for a, b in zip(series, folded, strict=False)]
+    folded = tail.truncate(terms).convert(kind=Polynomial).coef
+    return np.add(series[:terms], folded).tolist()
 
 
 _EXP = _economised([1 / math.factorial(k) for k in range(2, 18)], 10, -0.36, 0.36)

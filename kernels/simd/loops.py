@@ -16,11 +16,11 @@ from sweepax.kernels.program import Watch
 from sweepax.kernels.simd.lanes import BOOL, I64, INDEX, Builder, Cell, Lanes, scalar_type, stored
 from sweepax.kernels.simd.lowering import lower
 from sweepax.kernels.simd.machine import Machine
+from sweepax.kernels.simd.scalars import ADDRESS, Index
 from sweepax.kernels.tracing import Traced
 
-_ADDRESS = ir.IntType(8).as_pointer()
 # The number of points, the address of each column, and the cells of a Watch.
-_SIGNATURE = ir.FunctionType(ir.VoidType(), [INDEX, _ADDRESS.as_pointer(), INDEX.as_pointer()])
+_SIGNATURE = ir.FunctionType(ir.VoidType(), [INDEX, ADDRESS.as_pointer(), INDEX.as_pointer()])
 ENTRY = "run"
 
 
@@ -104,10 +104,9 @@ class _Function:
     def sweep(self, jaxpr: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
         """Apply `jaxpr` to every point. Columns are padded to whole vectors."""
         b = self.builder
-        lanes = Lanes(b, b.vector_type(I64)(list(range(b.width))), I64)
         with b.count(self.count, b.width) as first:
             args = _arrange(inputs, {column: self.read(column, first) for column in _flat(inputs)})
-            live = lanes < b.splat(b.sub(self.count, first), I64)
+            live = Index(b, first).onwards().view(I64) < b.splat(self.count, I64)
             results = _flat(lower(b, jaxpr, args, live))
             for column, value in zip(_flat(outputs), results, strict=True):
                 Cell(b, column.dtype, self.address(column, first)).set(value)

@@ -1,15 +1,17 @@
 """Walks a jaxpr and writes its equations as vector instructions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from sweepax.kernels.simd.arrays import COMBINATIONS, MOVES, boxed, each
 from sweepax.kernels.simd.elementwise import ELEMENTWISE
 from sweepax.kernels.simd.lanes import INDEX, Builder, Cell, Lanes, Unsupported
+from sweepax.kernels.tracing import to_jaxpr
 
 Arrays = list[np.ndarray]
 """Each holds either plain numbers, known while lowering, or `Lanes`."""
@@ -24,6 +26,15 @@ def lower(builder: Builder, jaxpr: Any, args: Sequence[np.ndarray], live: Lanes)
     """Only `live` lanes decide whether a loop goes on or a branch is taken."""
     lowering = _Lowering(builder)
     return [lowering.lanes(x) for x in lowering.run(jaxpr, args, live)]
+
+
+def emit(builder: Builder, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a JAX function of scalars on pytrees of `Lanes`."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((), x.dtype), args)
+    jaxpr, result = to_jaxpr(function, *shapes)
+    inputs = [boxed(x) for x in jax.tree.leaves(args)]
+    outputs = lower(builder, jaxpr, inputs, builder.constant(True, bool))
+    return jax.tree.unflatten(jax.tree.structure(result), [x.item() for x in outputs])
 
 
 class _Lowering:

@@ -5,7 +5,7 @@ from sweepax.kernels.solvers.dop853 import DOP853
 from sweepax.kernels.solvers.dopri5 import DOPRI5
 from sweepax.kernels.solvers.tsit5 import TSIT5
 
-METHODS = {
+TABLEAUS = {
     "euler": EULER,
     "rk4": RK4,
     "rk4_adaptive": RK4_ADAPTIVE,
@@ -13,3 +13,4 @@ METHODS = {
     "dopri5": DOPRI5,
     "dop853": DOP853,
 }
+METHODS = TABLEAUS

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sweepax.analyses.recipe import Recipe, basic, counting, flags, number
+from sweepax.analyses.recipe import Recipe, basic, counting, flags, number, stop_of
 from sweepax.errors import InputError, within
 from sweepax.kernels.analyses.final import final
 from sweepax.kernels.analyses.lyapunov import lyapunov
@@ -34,7 +34,8 @@ def run_recipe(spec: Spec, equations: Equations) -> Recipe:
 
 def settings(spec: Spec) -> dict[str, float]:
     """The numbers of the solver and the analysis. A dot keeps them apart from a model's names."""
-    numbers = {"solver.dt": 0.0}  # an adaptive method then chooses its first step
+    cap = spec.model.solver.dt if spec.model.solver and spec.model.kind == "field" else None
+    numbers = {"solver.dt": cap or 0.0}  # at 0, the step is the solver's to choose
     for table, keys in (("solver", spec.solver), ("analysis", spec.run)):
         for key, value in keys:
             if isinstance(value, int | float):
@@ -49,12 +50,16 @@ def _stepper(spec: Spec, system: System, settling: bool = False) -> Stepper:
 
 
 def _final(spec: Spec, equations: Equations) -> Recipe:
-    return basic(spec, final(_stepper(spec, equations.system())), equations.observed)
+    return basic(
+        spec,
+        final(_stepper(spec, equations.system()), stop_of(spec, equations)),
+        equations.observed,
+    )
 
 
 def _steady_state(spec: Spec, equations: Equations) -> Recipe:
     stepper = _stepper(spec, equations.system(), settling=True)
-    return basic(spec, steady_state(stepper), equations.observed)
+    return basic(spec, steady_state(stepper, stop_of(spec, equations)), equations.observed)
 
 
 def _lyapunov(spec: Spec, equations: Equations) -> Recipe:

@@ -10,12 +10,12 @@ from sweepax.expressions.parser import parse
 from sweepax.kernels.analyses.threshold import Search, threshold
 from sweepax.kernels.program import Results, Values
 from sweepax.kernels.status import Status
-from sweepax.models.equations import Equations
+from sweepax.models.formulas import Formulas
 from sweepax.spec.analyses import Threshold
 from sweepax.spec.schema import Spec
 
 
-def threshold_recipe(spec: Spec, equations: Equations, inner: Recipe) -> Recipe:
+def threshold_recipe(spec: Spec, equations: Formulas, inner: Recipe) -> Recipe:
     keys: Threshold = spec.analysis
     with within("analysis.when"):
         condition = _Condition(spec, equations, inner)
@@ -28,7 +28,7 @@ def threshold_recipe(spec: Spec, equations: Equations, inner: Recipe) -> Recipe:
 class _Condition:
     """`when`, over the inner analysis's results, the words of its flags, parameters and terms."""
 
-    def __init__(self, spec: Spec, equations: Equations, inner: Recipe) -> None:
+    def __init__(self, spec: Spec, equations: Formulas, inner: Recipe) -> None:
         declared = [*spec.model.parameters, *spec.model.define, *equations.observed]
         self._words = {
             word: float(code)

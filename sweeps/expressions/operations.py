@@ -132,5 +132,6 @@ FUNCTIONS = {
     **{name: _numpy(name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
     **{name: _special(name) for name in ("erf", "erfc", "lgamma")},
 }
+REDUCTIONS = {name: _numpy(name) for name in ("mean", "max", "min")}  # over a whole field
 VARIADIC = ("min", "max")
 CONSTANTS = {"pi": math.pi}

@@ -35,15 +35,18 @@ class _Token(NamedTuple):
     at: int
 
 
-def parse(source: str | float, names: Collection[str] = ()) -> Expression:
-    """`names` are those that may appear. They win over the built-in constants and functions."""
+def parse(source: str | float, names: Collection[str] = (), reductions: bool = False) -> Expression:
+    """`names` are those that may appear. They win over the built-in constants and functions.
+
+    One like "laplace(u)" is written as a call, and is then a name like any other.
+    """
     if not isinstance(source, str):
         return Expression((float(source),))
     if len(source) > MAX_LENGTH:
         raise InputError(
             f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}"
         )
-    return _Parser(source, names).whole()
+    return _Parser(source, names, reductions).whole()
 
 
 def constant(source: str) -> float:
@@ -51,8 +54,9 @@ def constant(source: str) -> float:
 
 
 class _Parser:
-    def __init__(self, source: str, names: Collection[str]) -> None:
+    def __init__(self, source: str, names: Collection[str], reductions: bool) -> None:
         self.source, self.names = source, names
+        self.reductions = operations.REDUCTIONS if reductions else {}
         self.tokens = [_Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(source)]
         self.tokens.append(_Token("end", "", len(source)))
         self.tokens.reverse()
@@ -131,20 +135,35 @@ class _Parser:
         name = token.text
         if name in self.names:
             self.fail(token, f"{name!r} is not a function here", f"To multiply, write {name}*(…)")
-        if name not in FUNCTIONS:
-            self.fail(token, f"unknown function {brief(name)}", suggestion(name, FUNCTIONS))
-        count, function = 0, FUNCTIONS[name]
+        functions = self.reductions | FUNCTIONS
+        if name not in functions:
+            self.call_on_state(token, functions)
+            return
+        count = 0
         while self.tokens[-1].text == ("," if count else "("):
             self.tokens.pop()
             self.expression()
             count += 1
         self.expect(")")
+        function = self.reductions.get(name, functions[name]) if count == 1 else functions[name]
         arity, variadic = len(function.takes), name in operations.VARIADIC
         if count < arity or (count > arity and not variadic):
             wanted = f"{arity}{' or more' * variadic} argument{'s' * (arity > 1)}"
             self.fail(token, f"{name} takes {wanted}, not {count},")
         for _ in range(count - arity + 1):
             self.apply(function, token)
+
+    def call_on_state(self, token: _Token, functions: Collection[str]) -> None:
+        calls = [name for name in self.names if name.endswith(")")]
+        known = dict.fromkeys(name.partition("(")[0] for name in calls)
+        if token.text not in known:
+            advice = suggestion(token.text, [*known, *functions])
+            self.fail(token, f"unknown function {brief(token.text)}", advice)
+        whole = token.text + "".join(part.text for part in self.tokens[:-4:-1])
+        if whole not in calls:
+            self.fail(token, f"{token.text} takes the name of one state", suggestion(whole, calls))
+        del self.tokens[-3:]
+        self.code.append(whole)
 
     def apply(self, operation: Operation, token: _Token) -> None:
         """Constants are folded here, in floating point, so that `9^9^9^9` fails at once."""

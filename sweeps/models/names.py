@@ -9,12 +9,18 @@ BOOKKEEPING = ("status", "t_final", "steps")  # stored for every point
 
 
 def states_of(model: Model) -> list[str]:
-    return list(model.initial if callable(model.equations) else model.equations)
+    return list(getattr(model, _states_table(model)))
+
+
+def _states_table(model: Model) -> str:
+    if model.kind == "lattice":
+        return "states"
+    return "initial" if callable(model.equations) else "equations"
 
 
 def check_names(model: Model) -> None:
     states = states_of(model)
-    table = "initial" if callable(model.equations) else "equations"
+    table = _states_table(model)
     if not states:
         raise InputError(f"model.{table}: a model needs at least one state")
     tables = {
@@ -27,8 +33,9 @@ def check_names(model: Model) -> None:
     for home, names in tables.items():
         for name in names:
             _check_spelling(name, f"model.{home}")
-            if homes.setdefault(name, home) != home:
+            if name in homes:
                 raise InputError(f"model.{home}.{name}: already declared in model.{homes[name]}")
+            homes[name] = home
     for name in (*states, *model.outputs):
         if name in BOOKKEEPING:
             raise InputError(f"model.{homes[name]}.{name}: the results already use this name")
@@ -47,15 +54,15 @@ def _check_spelling(name: str, place: str) -> None:
 
 def _check_references(model: Model, states: list[str], declared: list[str]) -> None:
     for key, choices, what in (
-        ("initial", states, "a state with an equation"),
+        ("initial", states, "a state" if model.states else "a state with an equation"),
         ("equilibrium", states, "a state"),
         ("nonnegative", states, "a state"),
-        ("units", [*declared, "t"], "declared"),
+        ("units", [*declared, "t", *"xy" * bool(model.grid)], "declared"),
     ):
         for name in getattr(model, key):
             if name not in choices:
                 advice = suggestion(name, choices)
                 raise InputError(f"model.{key}: {brief(name)} is not {what}. {advice}")
-    for name in states:
+    for name in states[bool(model.states) :]:  # a lattice's first state fills the rest
         if name not in model.initial:
             raise InputError(f"model.initial.{name}: every state needs a start")

@@ -6,7 +6,7 @@ from typing import Any
 
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
-from sweepax.expressions.operations import LOGIC
+from sweepax.expressions.operations import LOGIC, REDUCTIONS
 
 
 class Terms:
@@ -36,6 +36,10 @@ class Terms:
         while isinstance(last, str) and last in self._terms:
             last = self._terms[last].code[-1]
         return last in LOGIC
+
+    def reduces(self, expression: Expression) -> bool:
+        terms = (self._terms[name] for name in self.reach([expression]) & self.names)
+        return any(item in REDUCTIONS.values() for e in (expression, *terms) for item in e.code)
 
     def reach(self, expressions: Iterable[Expression]) -> set[str]:
         """Every name that the expressions use, directly or through terms."""

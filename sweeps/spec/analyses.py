@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator, model_validator
+from pydantic import PlainValidator, StrictBool, model_validator
 
 from sweepax.errors import brief, suggestion
 from sweepax.spec.fields import (
@@ -31,16 +31,29 @@ class Timed(Analysis):
     t_end: NotNegative | None = None
 
 
-class Final(Timed):
+class Stoppable(Timed):
+    stop: str | None = None
+    snapshots: StrictBool | None = None
+
+
+class Final(Stoppable):
     pass
 
 
-class SteadyState(Timed):
+class SteadyState(Stoppable):
     tolerance: Positive | None = None
 
 
 class AfterTransient(Timed):
     transient: NotNegative = 0.0
+
+
+class Trajectory(AfterTransient, Stoppable):
+    samples: Annotated[Count, at_most(MAX_SAMPLES)] | None = None
+
+
+class Statistics(AfterTransient, Stoppable):
+    pass
 
 
 class Lyapunov(AfterTransient):
@@ -121,6 +134,8 @@ class Threshold(Analysis):
 ANALYSES: dict[str, type[Analysis]] = {
     "final": Final,
     "steady_state": SteadyState,
+    "trajectory": Trajectory,
+    "statistics": Statistics,
     "lyapunov": Lyapunov,
     "orbit": Orbit,
     "stability": Stability,

@@ -7,7 +7,15 @@ import numpy as np
 
 from sweepax.errors import InputError
 from sweepax.kernels.solvers.methods import METHODS
-from sweepax.spec.analyses import AfterTransient, Orbit, Stability, SteadyState, Threshold, Timed
+from sweepax.spec.analyses import (
+    ANALYSES,
+    AfterTransient,
+    Orbit,
+    Stability,
+    SteadyState,
+    Threshold,
+    Timed,
+)
 from sweepax.spec.fields import Table
 from sweepax.spec.schema import Solver, Spec
 
@@ -22,11 +30,22 @@ _LOOSE_TOLERANCE = (
 )
 _STEADY_CAP, _STEADY_ITERATIONS = 1e7, 1e5
 _ADAPTIVE_STEPS, _LONG_RUN_STEPS, _NEWTON_STEPS = 10**6, 10**8, 200
+_FIELD_STEADY_STEPS = 10**7
+_SUITED = {
+    "field": ("final", "steady_state", "trajectory"),
+    "lattice": ("final", "statistics", "trajectory"),
+}
 _MOST_STEPS = {"float64": 2**53, "float32": 2**24}  # counted exactly in that type
 
 
 def with_defaults(spec: Spec, autonomous: bool) -> Spec:
-    run = spec.run
+    run, kind = spec.run, spec.model.kind
+    if run.kind not in (suited := _SUITED.get(kind, ANALYSES)):
+        raise InputError(
+            f"{spec.run_place}.kind: {run.kind} isn't for a {kind}. Use {', '.join(suited)} or threshold"
+        )
+    if getattr(run, "snapshots", None) is not None and kind != "lattice":
+        raise InputError(f"{spec.run_place}.snapshots: this key is for lattices")
     if isinstance(run, Timed):
         run = _timed(run, spec, autonomous)
     if isinstance(run, Orbit):
@@ -35,6 +54,8 @@ def with_defaults(spec: Spec, autonomous: bool) -> Spec:
         span = search.between[1] - search.between[0]
         run = _filled(search, tolerance=1e-8 * span).model_copy(update={"of": run})
     fixed = {name: value for name, value in spec.set.items() if name != "t_end"}
+    if kind == "lattice" and "seed" not in spec.sweep:
+        fixed.setdefault("seed", spec.model.parameters.get("seed", 0.0))
     return spec.model_copy(update={"set": fixed, "analysis": run, "solver": _solver(spec)})
 
 
@@ -58,9 +79,14 @@ def _solver(spec: Spec) -> Solver:
     solver, most = spec.solver, _MOST_STEPS[spec.solver.dtype]
     if (solver.max_steps or 0) > most:
         raise InputError(f"solver.max_steps: the limit in {solver.dtype} is {most:,}")
+    if spec.model.kind == "lattice" and solver.dtype != "float64":
+        raise InputError("solver.dtype: a lattice's random numbers need 64 bits. Remove the key")
+    if spec.model.kind == "field":
+        return _for_field(spec)
+    solver = _with_models_own(spec)
     if spec.model.discrete:
         unused = ["method", "dt"] + ["rtol", "atol"] * (not isinstance(spec.run, Stability))
-        _refuse(solver, unused, "a map is iterated exactly. Remove the key")
+        _refuse(solver, unused, f"a {spec.model.kind} is iterated exactly. Remove the key")
     if isinstance(spec.run, Stability):
         return _to_tolerance(solver.model_copy(update={"method": None, "dt": None}), _NEWTON_STEPS)
     if spec.model.discrete:
@@ -80,6 +106,25 @@ def _solver(spec: Spec) -> Solver:
         "Remove the key, or choose an adaptive method",
     )
     return _filled(solver, max_steps=most)
+
+
+def _with_models_own(spec: Spec) -> Solver:
+    """A model's step and tolerances go with its own method."""
+    own = (spec.model.solver or Solver()).model_dump(exclude={"dtype"})
+    if spec.solver.method not in (None, own["method"] or "tsit5"):
+        own |= dict.fromkeys(("dt", "rtol", "atol"))
+    return _filled(spec.solver, **own)
+
+
+def _for_field(spec: Spec) -> Solver:
+    """A model's own dt is left out: it is only a cap on the step that each point finds stable."""
+    own, steady = spec.model.solver or Solver(), isinstance(spec.run, SteadyState)
+    most = own.max_steps or (_FIELD_STEADY_STEPS if steady else _MOST_STEPS[spec.solver.dtype])
+    solver = _filled(spec.solver, method=own.method or "rk4", max_steps=most)
+    if solver.method not in ("euler", "rk4"):
+        raise InputError(f"solver.method: a field takes euler or rk4, not {solver.method}")
+    _refuse(solver, ["rtol", "atol"], "a field's steps have no tolerance. Remove it, or give a dt")
+    return solver
 
 
 def _refuse(solver: Solver, keys: list[str], why: str) -> None:

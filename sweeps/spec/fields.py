@@ -33,9 +33,10 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
         for key in data if isinstance(data, Mapping) else ():
-            if key not in cls.model_fields:
-                raise BadKey(key, f"unknown key. {suggestion(str(key), cls.model_fields)}")
+            if key not in keys:
+                raise BadKey(key, f"unknown key. {suggestion(str(key), keys)}")
         return data
 
 
@@ -102,6 +103,7 @@ _WANTED = {
     "model_type": "a table",
     "list_type": "a list",
     "string_type": "text",
+    "bool_type": "true or false",
 }
 
 

@@ -12,6 +12,7 @@ from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.spec.fields import explain
 from sweepax.spec.files import read_tables
 from sweepax.spec.schema import Model, Spec
+from sweepax.spec.space import Grid
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Spec
 
@@ -48,19 +49,26 @@ def _written_out(model: Model, folder: Path) -> Model:
     if model.file is not None:
         _check_alone(model, "file")
         with within(f"model.file: {model.file}"):
-            return _read_model(folder / Path(model.file).expanduser())
-    if model.equations is not None:
+            return _regridded(_read_model(folder / Path(model.file).expanduser()), model.grid)
+    if model.written_out:
         return model
     if model.name is None:
         raise InputError("model: give the name of a built-in model, a file, or equations")
     _check_alone(model, "name")
     with within("model.name"):
-        return _read_model(MODELS.path(model.name)).model_copy(update={"name": model.name})
+        built_in = _read_model(MODELS.path(model.name)).model_copy(update={"name": model.name})
+    return _regridded(built_in, model.grid)
+
+
+def _regridded(model: Model, changes: Grid | None) -> Model:
+    if changes is None:
+        return model
+    return model.model_copy(update={"grid": (model.grid or Grid()).changed(changes)})
 
 
 def _check_alone(model: Model, key: str) -> None:
     for other in Model.model_fields:
-        if other != key and getattr(model, other) != getattr(Model(), other):
+        if other not in (key, "grid") and getattr(model, other) != getattr(Model(), other):
             raise InputError(
                 f"model.{other}: can't be combined with model.{key}. Change values in [set], "
                 "or write the whole model out"
@@ -73,7 +81,7 @@ def _read_model(path: Path) -> Model:
         model = Model.model_validate(tables.get("model", tables))
     except ValidationError as error:
         raise explain(error) from None
-    if model.equations is None or model.file is not None:
+    if not model.written_out or model.file is not None:
         raise InputError("a model file must hold the equations itself")
     # In TOML it is easy to write [parameters] for [model.parameters].
     for key in tables.keys() - Spec.model_fields if "model" in tables else ():

@@ -14,7 +14,8 @@ _LABELS = ("name", "description", "citation", "units")  # these change no number
 
 def record(spec: Spec, function: str | None) -> Record:
     """Plain JSON that is itself a spec. Only `function`, a fingerprint, can stand in for code."""
-    model = {key: value for key, value in spec.model if value}
+    tables = spec.model.model_dump(by_alias=True, exclude_none=True)
+    model = {key: value for key, value in tables.items() if value}
     return {
         "model": {**model, "equations": function} if function else model,
         "sweep": {

@@ -16,6 +16,7 @@ from sweepax.spec.fields import (
     explain,
     one_of,
 )
+from sweepax.spec.space import Grid, Transition
 
 _FORMULAS = TypeAdapter(dict[str, Formula])
 
@@ -24,10 +25,19 @@ def _equations(value: Any) -> Any:
     return value if value is None or callable(value) else _FORMULAS.validate_python(value)
 
 
+class Solver(Table):
+    method: Annotated[str, one_of(METHODS)] | None = None
+    dtype: Annotated[str, one_of(["float64", "float32"])] = "float64"
+    rtol: Positive | None = None
+    atol: Positive | None = None
+    dt: Positive | None = None
+    max_steps: Count | None = None
+
+
 class Model(Table):
     name: str | None = None
     file: str | None = None
-    kind: Annotated[str, one_of(["ode", "map"])] = "ode"
+    kind: Annotated[str, one_of(["ode", "map", "field", "lattice"])] = "ode"
     description: str | None = None
     citation: str | None = None
     units: dict[str, str] = {}
@@ -39,19 +49,18 @@ class Model(Table):
     initial: dict[str, Formula] = {}
     outputs: dict[str, Formula] = {}
     equilibrium: dict[str, Formula] = {}
+    grid: Grid | None = None
+    states: list[str] = []
+    transitions: list[Transition] = []
+    solver: Solver | None = None  # defaults
+
+    @property
+    def written_out(self) -> bool:
+        return self.equations is not None or bool(self.transitions) or self.kind == "lattice"
 
     @property
     def discrete(self) -> bool:
-        return self.kind == "map"
-
-
-class Solver(Table):
-    method: Annotated[str, one_of(METHODS)] | None = None
-    dtype: Annotated[str, one_of(["float64", "float32"])] = "float64"
-    rtol: Positive | None = None
-    atol: Positive | None = None
-    dt: Positive | None = None
-    max_steps: Count | None = None
+        return self.kind in ("map", "lattice")
 
 
 class Spec(Table):

@@ -61,7 +61,7 @@ def orbit(model="lorenz", **keys):
         ),
         (search(parameter="R"), "^analysis.parameter: 'R' is not a .* Did you mean 'r'"),
         (search(parameter="x"), "Did you mean 'x_init'"),
-        (search(parameter="t_end"), "^analysis.parameter: a map's t_end is whole"),
+        (search(parameter="t_end"), "^analysis.parameter: this t_end is whole"),
         (search({"r": [3]}), "^sweep.r: the threshold varies it"),
         (search(between=[4, 3]), r"^analysis.between: expected \[low, high\]"),
         (search(between=[-1e308, 1e308]), "^analysis.between: .* too wide"),

@@ -1,0 +1,44 @@
+"""Extremes, means and standard deviations over time, reduced as the run goes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sweepax.kernels.system import choose
+
+MEASURES = ("min", "max", "mean", "std")
+
+
+class Summary(NamedTuple):
+    weight: Array
+    low: Array
+    high: Array
+    mean: Array
+    scatter: Array  # weighted squares about the mean, so that a large mean costs no digits
+
+    @classmethod
+    def empty(cls, like: Array) -> "Summary":
+        zero = jnp.zeros_like(like)
+        return cls(zero, zero + jnp.inf, zero - jnp.inf, zero, zero)
+
+    def adding(self, values: Array, weights: Array) -> "Summary":
+        """Merge in values along an axis, as Chan, Golub and LeVeque do."""
+        counts, weight = weights > 0, weights.sum().astype(values.dtype)
+        mean = jnp.where(counts, weights * values, 0).sum() / weight
+        scatter = jnp.where(counts, weights * (values - mean) ** 2, 0).sum()
+        shift, share = mean - self.mean, weight / (self.weight + weight)
+        merged = Summary(
+            self.weight + weight,
+            jnp.minimum(self.low, jnp.where(counts, values, jnp.inf).min()),
+            jnp.maximum(self.high, jnp.where(counts, values, -jnp.inf).max()),
+            self.mean + shift * share,
+            self.scatter + scatter + self.weight * share * shift * shift,
+        )
+        return choose(weight > 0, merged, self)
+
+    def results(self, name: str) -> dict[str, Array]:
+        values = self.low, self.high, self.mean, jnp.sqrt(self.scatter / self.weight)
+        known = (self.weight > 0) & ~jnp.isnan(self.mean)
+        pairs = zip(MEASURES, values, strict=True)
+        return {f"{name}_{measure}": jnp.where(known, value, jnp.nan) for measure, value in pairs}

@@ -1,0 +1,1 @@
+"""Reaction–diffusion fields, by finite differences and explicit steps."""

@@ -1,0 +1,165 @@
+"""Running a batch of grids, a few at a time. A finished grid's lane takes the next point."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sweepax.kernels.grids.program import Cells, GridProgram, Stand
+from sweepax.kernels.grids.spool import Spool
+from sweepax.kernels.program import Point, Results, Values, Watch
+from sweepax.kernels.status import KEPT, Status
+from sweepax.kernels.tracing import precision
+
+_CPU_CELLS, _CPU_LANES = 2**15, 256  # at once: enough to hide Python, few enough for the cache
+_COPIES = 16  # of its state that a grid may need on a device: stages, slopes, the last good state
+_SPOOLED = 2**23  # bytes of one variable's samples, above which they wait on disk
+
+
+class Native(Protocol):
+    """A motion's bursts as machine code, for arrays with a lane on their first axis."""
+
+    device: str
+
+    def __call__(self, point: Values, cells: Cells, order: Any) -> Any: ...
+
+
+def device_lanes(program: GridProgram, example: Values, dtype: np.dtype) -> int:
+    """How many grids fit in an accelerator's memory."""
+    with precision(dtype):
+        stand = jax.eval_shape(program.init, _one(example))
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(stand))
+    memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+    return max(1, memory // 2 // (_COPIES * size))
+
+
+class GridKernel:
+    def __init__(
+        self,
+        program: GridProgram,
+        example: Values,
+        dtype: np.dtype,
+        capacity: int,
+        native: Native | None = None,
+        scratch: Path | None = None,
+    ) -> None:
+        """With `native` it is the simd back end. Large samples wait in `scratch`, if it is given."""
+        self._program, self._dtype, self._native, self._scratch = program, dtype, native, scratch
+        device = jax.devices("cpu" if native else None)[0]
+        self.backend = "simd" if native else "xla"
+        self.device = native.device if native else f"{device.platform} ({device.device_kind})"
+        self._serial = device.platform == "cpu"
+        if self._serial:
+            self._held = min(
+                capacity, _CPU_LANES, -(-_CPU_CELLS // math.prod(program.motion.shape))
+            )
+        else:
+            self._held = min(capacity, device_lanes(program, example, dtype))
+        self.lanes = 1 if self._serial else self._held
+        self._device = device
+        with precision(dtype), jax.default_device(device):
+            self._compile(_one(example))
+
+    def _compile(self, point: Any) -> None:
+        program = self._program
+
+        def finish(point: Point, stand: Stand) -> dict[str, jax.Array]:
+            return {
+                k: v for k, v in program.finish(point, stand).items() if k not in program.dropped
+            }
+
+        def restart(point: Point, stand: Stand, fresh: jax.Array) -> Stand:
+            return lax.cond(fresh, lambda: program.init(point), lambda: stand)
+
+        def review(point: Point, stand: Stand, moved: Any) -> Stand:
+            going = stand.status == Status.PENDING.value
+            return lax.cond(going, lambda: program.review(point, stand, moved), lambda: stand)
+
+        stand = jax.eval_shape(program.init, point)
+        moved = jax.eval_shape(program.motion.burst, point, stand.cells, stand.order)
+        self._stand, self._results = stand, jax.eval_shape(finish, point, stand)
+        self._restart = self._for_lanes(restart, point, stand, jax.ShapeDtypeStruct((), bool))
+        self._review = self._for_lanes(review, point, stand, moved)
+        self._finish = self._for_lanes(finish, point, stand)
+        self._burst = self._native or self._for_lanes(
+            program.motion.burst, point, stand.cells, stand.order
+        )
+
+    def _for_lanes(self, function: Callable[..., Any], *args: Any) -> Any:
+        def serial(*args: Any) -> Any:
+            # A loop gives each point the same instructions, whatever the number of lanes.
+            return lax.map(lambda lane: function(*lane), args)
+
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((self._held, *x.shape), x.dtype), args)
+        return jax.jit(serial if self._serial else jax.vmap(function)).lower(*shapes).compile()
+
+    def __call__(self, values: Values, count: int, watch: Watch) -> Results:
+        columns = {name: np.broadcast_to(value, count) for name, value in values.items()}
+        output = _Output(self._program, self._results, count, self._scratch)
+        holds, waiting = np.full(self._held, -1), iter(range(count))
+        with precision(self._dtype), jax.default_device(self._device):
+            stand = jax.tree.map(lambda x: jnp.zeros((self._held, *x.shape), x.dtype), self._stand)
+            stand = stand._replace(status=stand.status + Status.OK.value)
+            while watch.finished < count:
+                watch.raise_if_stopped()
+                vacant = holds < 0
+                holds[vacant] = [next(waiting, -1) for _ in range(vacant.sum())]
+                if (fresh := vacant & (holds >= 0)).any():
+                    point = {name: column[holds] for name, column in columns.items()}
+                    stand = self._restart(point, stand, fresh)
+                else:
+                    stand = self._review(point, stand, self._burst(point, stand.cells, stand.order))
+                self._collect(point, stand, holds, output)
+                watch.cells[Watch.FINISHED] = output.finished
+        return output.arrays
+
+    def _collect(self, point: Values, stand: Stand, holds: np.ndarray, output: "_Output") -> None:
+        status, rows = np.asarray(stand.status), np.asarray(stand.row)
+        due, done = (holds >= 0) & (rows >= 0), (holds >= 0) & (status != Status.PENDING)
+        if not (due | done).any():
+            return
+        results = jax.device_get(self._finish(point, stand))
+        for lane in np.flatnonzero(due):
+            output.sample(holds[lane], rows[lane], results, lane)
+        for lane in np.flatnonzero(done):
+            output.end(holds[lane], results, lane)
+        holds[done] = -1
+
+
+class _Output:
+    def __init__(self, program: GridProgram, shapes: Any, count: int, scratch: Path | None) -> None:
+        self._rows, self.finished = program.samples, 0
+        self._sampled = [name for name in program.sampled if name in shapes]
+        self._filled = np.zeros(count, int)
+        self.arrays: dict[str, Any] = {}
+        for name, x in shapes.items():
+            shape = (count, *[self._rows] * (name in self._sampled), *x.shape)
+            large = name in self._sampled and self._rows * x.size * x.dtype.itemsize > _SPOOLED
+            spooled = large and x.ndim and scratch
+            self.arrays[name] = (
+                Spool(shape, x.dtype, spooled) if spooled else np.empty(shape, x.dtype)
+            )
+
+    def sample(self, index: int, row: int, results: Results, lane: int) -> None:
+        self._filled[index] = row + 1
+        for name in self._sampled:
+            self.arrays[name][index, row] = results[name][lane]
+
+    def end(self, index: int, results: Results, lane: int) -> None:
+        filled = self._filled[index] if results["status"][lane] in KEPT else 0
+        for name, array in self.arrays.items():
+            if name not in self._sampled:
+                array[index] = results[name][lane]
+                continue
+            for row in range(filled, self._rows):
+                array[index, row] = np.nan if array.dtype.kind == "f" else 0
+        self.finished += 1
+
+
+def _one(example: Values) -> Any:
+    return {name: jax.ShapeDtypeStruct((), value.dtype) for name, value in example.items()}

@@ -1,0 +1,1 @@
+"""Stochastic lattices with random sequential updates."""

@@ -1,0 +1,142 @@
+"""Running a lattice in bursts, with its time averages, its extinction and any snapshots."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sweepax.kernels.analyses.statistics import Summary
+from sweepax.kernels.analyses.trajectory import Timetable
+from sweepax.kernels.grids.program import GridProgram, Stand
+from sweepax.kernels.lattices import noise
+from sweepax.kernels.lattices.lattice import Lattice, Steps
+from sweepax.kernels.program import Point
+from sweepax.kernels.status import Status
+from sweepax.kernels.stepper import first_status
+from sweepax.kernels.system import Quantity, Vector, choose
+
+
+class _Memory(NamedTuple):
+    steps: Array  # that the next burst covers. A dead lattice takes none of them
+    samples: Array
+    extinction: Array
+    summaries: dict[str, Summary]
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """`keyed` names the numbers that decide a point's noise."""
+
+    lattice: Lattice
+    keyed: tuple[str, ...]
+    statistics: bool = False
+    stop: Quantity | None = None
+    timetable: Timetable | None = None
+
+    def program(self, observed: list[str]) -> GridProgram:
+        samples, sampled = (
+            (self.timetable.samples, (*observed, "sites")) if self.timetable else (0, ())
+        )
+        return GridProgram(self.lattice, self.init, self.review, self.finish, samples, sampled)
+
+    def init(self, point: Point) -> Stand:
+        lattice, none = self.lattice, jnp.zeros((), int)
+        key = noise.key_of(point[name] for name in self.keyed if name in point)
+        shares = jnp.stack([share.ravel() for share in lattice.shares(point)])
+        _, luck = lattice.draw(noise.branch(key, 1), jnp.arange(lattice.sites, dtype=np.uint64))
+        sites = (luck >= shares.cumsum(0)[:-1] * noise.CERTAIN).sum(0).astype(np.uint8)
+        chances, valid = lattice.chances(point)
+        order = Steps(none, none, key, lattice.totals(sites), chances)
+        valid &= (shares >= -1e-12).all() & lattice.admits(point, self._densities(order.totals))
+
+        extinction = jnp.where(order.totals[0] == lattice.sites, 0.0, jnp.nan)
+        seen = self._observe(point, none, order.totals) if self.statistics else {}
+        memory = _Memory(
+            none, none, extinction, {name: Summary.empty(x) for name, x in seen.items()}
+        )
+        stand = Stand((sites,), order, first_status((~valid, Status.INVALID)), none, memory)
+        return self._ordered(point, stand)
+
+    def review(self, point: Point, stand: Stand, moved: tuple[Array, Array]) -> Stand:
+        order, memory = stand.order, stand.memory
+        sites, history = moved[0], jnp.where(order.count > 0, moved[1], order.totals)
+        taken = jnp.arange(1, len(history) + 1)
+        times, within = order.t + taken, taken <= memory.steps
+        extinct = within & (history[:, 0] == self.lattice.sites)
+        extinction = jnp.where(extinct.any(), times[extinct.argmax()], jnp.nan)
+        seen = jax.vmap(self._observe, (None, 0, 0))(point, times, history)
+        summaries = {
+            name: summary.adding(seen[name], within & (times > point["analysis.transient"]))
+            for name, summary in memory.summaries.items()
+        }
+        onward = stand._replace(
+            cells=(sites,),
+            order=order._replace(t=order.t + memory.steps, totals=history[memory.steps - 1]),
+            memory=memory._replace(
+                extinction=jnp.fmin(memory.extinction, extinction), summaries=summaries
+            ),
+        )
+        # The same noise comes again, so a burst that ran past its stop can be cut to end there.
+        early = jax.vmap(self._stops, (None, 0, 0))(point, times, history) & (taken < memory.steps)
+        retry = self._lasting(stand._replace(row=jnp.full_like(stand.row, -1)), early.argmax() + 1)
+        return choose(early.any(), retry, self._ordered(point, onward))
+
+    def finish(self, point: Point, stand: Stand) -> dict[str, Array]:
+        order, memory = stand.order, stand.memory
+        results = self._observe(point, order.t, order.totals) | {
+            "extinction_time": memory.extinction
+        }
+        for name, summary in memory.summaries.items():
+            results |= summary.results(name)
+        kept, invalid = stand.status <= Status.OK.value, stand.status == Status.INVALID.value
+        return {
+            **{name: jnp.where(kept, value, jnp.nan) for name, value in results.items()},
+            "sites": jnp.where(kept, stand.cells[0] + 1, 0).reshape(self.lattice.shape),
+            "status": stand.status.astype(np.uint8),
+            "t_final": jnp.where(invalid, jnp.nan, order.t),
+            "steps": order.t,
+        }
+
+    def _densities(self, totals: Array) -> Vector:
+        return tuple(totals / self.lattice.sites)
+
+    def _observe(self, point: Point, t: Array, totals: Array) -> dict[str, Array]:
+        return self.lattice.observe(point, t.astype(float), self._densities(totals))
+
+    def _stops(self, point: Point, t: Array, totals: Array) -> Array:
+        if self.stop is None:
+            return jnp.asarray(False)
+        return self.stop(point, t.astype(float), self._densities(totals)) != 0
+
+    def _target(self, point: Point, samples: Array) -> Array:
+        return (self.timetable.time(point, samples) if self.timetable else point["t_end"]).astype(
+            int
+        )
+
+    def _ordered(self, point: Point, stand: Stand) -> Stand:
+        t, memory, most = stand.order.t, stand.memory, point["solver.max_steps"]
+        sampled = (t == self._target(point, memory.samples)) & (self.timetable is not None)
+        status = first_status(
+            (stand.status == Status.INVALID.value, Status.INVALID),
+            ((t >= point["t_end"]) | self._stops(point, t, stand.order.totals), Status.OK),
+            (t >= most, Status.MAX_STEPS),
+        )
+        row, memory = (
+            jnp.where(sampled, memory.samples, -1),
+            memory._replace(samples=memory.samples + sampled),
+        )
+        steps = jnp.minimum(
+            jnp.minimum(self._target(point, memory.samples), most) - t, self.lattice.longest
+        )
+        return self._lasting(stand._replace(status=status, row=row, memory=memory), steps)
+
+    def _lasting(self, stand: Stand, steps: Array) -> Stand:
+        order, lattice = stand.order, self.lattice
+        among_own = 2 * len(lattice.shape) * lattice.weights
+        frozen = order.chances[:, np.arange(lattice.states), among_own, -1].max(0) == 0
+        idle = (frozen & (order.totals == lattice.sites)).any() | (stand.status != 0)
+        order = order._replace(count=jnp.where(idle, 0, steps))
+        return stand._replace(order=order, memory=stand.memory._replace(steps=steps))

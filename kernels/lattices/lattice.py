@@ -1,0 +1,148 @@
+"""A lattice as the numerics see it, and its Monte Carlo steps.
+
+A transition's probability depends on neighbour counts alone. So each point works out a table of
+them once, and a trial is the same look-up for every model.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sweepax.kernels.lattices import noise
+from sweepax.kernels.program import Point
+from sweepax.kernels.system import Vector, total
+
+_HISTORY, _BURST_SITES = 512, 2**24  # at most, in a burst: steps, and visits to sites
+
+
+class Transition(NamedTuple):
+    trial: int
+    source: int
+    target: int
+    probability: Callable[[Point, Vector], Array]  # given the counts of the counted states
+
+
+class Steps(NamedTuple):
+    t: Array
+    count: Array
+    key: noise.Key
+    totals: Array  # sites in each state
+    chances: Array  # by trial, state, neighbourhood and outcome; each adds to those before it
+
+
+@dataclass(frozen=True)
+class Lattice:
+    shape: tuple[int, ...]
+    mixed: bool  # neighbours are random sites
+    states: int
+    shares: Callable[[Point], Vector]  # the chance of each state at each site, at the start
+    observe: Callable[[Point, Array, Vector], dict[str, Array]]  # given the states' densities
+    admits: Callable[[Point, Vector], Array]
+    transitions: tuple[Transition, ...]
+    counted: tuple[int, ...]  # the states that probabilities depend on
+
+    @property
+    def sites(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def trials(self) -> int:
+        return 1 + max(transition.trial for transition in self.transitions)
+
+    @property
+    def longest(self) -> int:
+        return max(1, min(_HISTORY, _BURST_SITES // self.sites))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Their sum over a site's neighbours numbers its neighbourhood."""
+        weights = np.zeros(self.states, np.int32)
+        weights[list(self.counted)] = (2 * len(self.shape) + 1) ** np.arange(len(self.counted))
+        return weights
+
+    @property
+    def neighbourhoods(self) -> int:
+        return (2 * len(self.shape) + 1) ** len(self.counted)
+
+    @cached_property
+    def outcomes(self) -> list[list[list[Transition]]]:
+        return [
+            [
+                [x for x in self.transitions if x[:2] == (trial, state)]
+                for state in range(self.states)
+            ]
+            for trial in range(self.trials)
+        ]
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """By trial, state and outcome. The last outcome is to stay."""
+        most = max(len(ways) for trial in self.outcomes for ways in trial)
+        targets = np.empty((self.trials, self.states, most + 1), np.uint8)
+        for trial, state in np.ndindex(targets.shape[:2]):
+            ways = [way.target for way in self.outcomes[trial][state]]
+            targets[trial, state] = ways + [state] * (most + 1 - len(ways))
+        return targets
+
+    def chances(self, point: Point) -> tuple[Array, Array]:
+        """The table, and whether it holds probabilities for every neighbourhood that can occur."""
+        base = 2 * len(self.shape) + 1
+        numbers = np.arange(self.neighbourhoods)
+        counts = numbers // self.weights[list(self.counted), None] % base
+        around = counts.sum(0)
+        possible = around == base - 1 if len(self.counted) == self.states else around < base
+        table = jnp.zeros((*self.targets.shape[:2], len(numbers), self.targets.shape[2] - 1))
+        for trial, state in np.ndindex(table.shape[:2]):
+            for outcome, way in enumerate(self.outcomes[trial][state]):
+                chance = way.probability(point, tuple(jnp.asarray(counts, float)))
+                table = table.at[trial, state, :, outcome].set(jnp.where(possible, chance, 0))
+        summed = table.cumsum(-1)
+        valid = ((table >= -1e-12) & (summed <= 1 + 1e-12)).all()
+        return jnp.round(jnp.clip(summed, 0, 1) * noise.CERTAIN).astype(np.uint32), valid
+
+    def draw(self, key: noise.Key, counter: Array) -> tuple[Array, Array]:
+        """The site of a trial, and its luck: the lower, the likelier a transition."""
+        word = noise.bits(key, counter)
+        return noise.below(word >> 32, self.sites), word & (noise.CERTAIN - 1)
+
+    def neighbours(self, key: noise.Key, counter: Array, site: Array) -> list[Array]:
+        found = []
+        for axis, size in enumerate(map(np.uint64, self.shape)):
+            if self.mixed:
+                word = noise.bits(noise.branch(key, 2 + axis), counter)
+                found += [noise.below(half, self.sites) for half in (word >> 32, word & 0xFFFFFFFF)]
+                continue
+            stride = np.uint64(math.prod(self.shape[axis + 1 :]))
+            place, wrap = lax.rem(lax.div(site, stride), size), stride * (size - 1)
+            found.append(jnp.where(place == 0, site + wrap, site - stride))
+            found.append(jnp.where(place == size - 1, site - wrap, site + stride))
+        return found
+
+    def burst(self, point: Point, cells: Vector, order: Steps) -> tuple[Array, Array]:
+        """The sites, and the totals after each step. A step is as many rounds as there are sites."""
+        targets, weights = jnp.asarray(self.targets), jnp.asarray(self.weights)
+
+        def trial(index: Array, sites: Array) -> Array:
+            counter = index.astype(np.uint64)
+            kind, (site, luck) = index % self.trials, self.draw(order.key, counter)
+            around = jnp.stack([site, *self.neighbours(order.key, counter, site)])
+            state, *others = sites[around]
+            chances = order.chances[kind, state, total(weights[x] for x in others)]
+            return sites.at[site].set(targets[kind, state, (luck >= chances).sum()])
+
+        def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            first = (order.t + index) * (self.sites * self.trials)
+            sites = lax.fori_loop(first, first + self.sites * self.trials, trial, carry[0])
+            return sites, carry[1].at[index].set(self.totals(sites))
+
+        history = jnp.zeros((self.longest, self.states), order.totals.dtype)
+        return lax.fori_loop(0, order.count, step, (cells[0], history))
+
+    def totals(self, sites: Array) -> Array:
+        return jnp.stack([(sites == state).sum() for state in range(self.states)])

@@ -1,0 +1,128 @@
+"""What models of every kind share: names, terms, starts, outputs and requirements."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sweepax.errors import InputError, within
+from sweepax.expressions.expression import Expression
+from sweepax.expressions.operations import as_truth
+from sweepax.expressions.parser import parse
+from sweepax.kernels.program import Point
+from sweepax.kernels.system import Quantity, Vector
+from sweepax.models.names import check_names, states_of
+from sweepax.models.terms import Terms
+from sweepax.spec.schema import Model
+
+
+class Formulas:
+    """`more` are the names that a kind of model adds, unless the model declares them itself."""
+
+    autonomous = True
+    fingerprint: str | None = None  # of a Python function
+
+    def __init__(self, model: Model, dtype: np.dtype, more: Iterable[str] = ()) -> None:
+        check_names(model)
+        self.model, self.dtype = model, dtype
+        self.states = states_of(model)
+        self.observed = [*self.states, *model.outputs]
+        declared = [*model.parameters, *self.states, *model.define, *model.outputs]
+        self.added = [name for name in ("t", *more) if name not in declared]
+        self.time = [name for name in self.added if name == "t"]
+        self._names = dict.fromkeys(declared + self.added)
+        self.starts = {
+            f"{s}_init": s
+            for s in self.states
+            if s in model.initial and f"{s}_init" not in declared
+        }
+
+        self.outputs = self.table("outputs", model.outputs)
+        # An output is a term too, unless a definition has its name.
+        homes = dict.fromkeys(model.outputs, "outputs") | dict.fromkeys(model.define, "define")
+        self.terms = Terms(self.outputs | self.table("define", model.define), homes)
+        self._initial = self.table("initial", model.initial)
+        self.requires = self.table("requires", {text: text for text in model.requires})
+        self.moving = [*self.states, *(name for name in self.added if name.endswith(")"))]
+        self.forbid("initial", self._initial, self.moving, _START)
+
+    def parse(self, source: Any) -> Expression:
+        return parse(source, self._names, reductions=self.model.kind == "field")
+
+    def table(self, table: str, sources: Mapping[str, Any]) -> dict[str, Expression]:
+        parsed = {}
+        for index, (name, source) in enumerate(sources.items()):
+            with within(f"model.{table}" + (f"[{index}]" if table == "requires" else f".{name}")):
+                parsed[name] = self.parse(source)
+        return parsed
+
+    def forbid(
+        self, table: str, expressions: Mapping[str, Expression], names: Iterable[str], why: str
+    ) -> None:
+        for key, expression in expressions.items():
+            with within(f"model.{table}.{key}"):
+                self.check_free_of(expression, names, why)
+
+    def check_free_of(self, expression: Expression, names: Iterable[str], why: str) -> None:
+        reach = self.terms.reach([expression])
+        for name in (name for name in names if name in reach):
+            raise InputError(f"depends on {'the state ' * (name in self.states)}{name!r}. {why}")
+
+    def unit(self, name: str) -> str | None:
+        """Of anything that can be swept."""
+        return self.model.units.get({**self.starts, "t_end": "t"}.get(name, name))
+
+    def quantity(self, source: str, condition: bool = False) -> Quantity:
+        """An expression whose value changes along a run."""
+        expression = self.parse(source)
+        if self.terms.is_condition(expression) != condition:
+            wanted = "a number, not a comparison: for x = 1, write x - 1"
+            raise InputError(f"expected {'a comparison, like x > 1' if condition else wanted}")
+        if self.terms.reach([expression]).isdisjoint([*self.moving, *self.time]):
+            raise InputError("it depends on no state, and so never changes")
+        return lambda point, t, y: self.evaluate([expression], point, t, y)[0]
+
+    def constant(self, source: Any) -> Callable[[Point], Array]:
+        expression = self.parse(source)
+        self.check_free_of(expression, [*self.states, *self.added], f"It {_CONSTANT}")
+        return lambda point: self.evaluate([expression], point, 0.0, ())[0]
+
+    def initial(self, point: Point) -> dict[str, Array]:
+        given = {state: point[key] for key, state in self.starts.items() if key in point}
+        rest = {name: start for name, start in self._initial.items() if name not in given}
+        return given | dict(zip(rest, self.evaluate(rest.values(), point, 0.0, ()), strict=True))
+
+    def observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
+        outputs = self.evaluate(self.outputs.values(), point, t, y)
+        return dict(zip(self.observed, y + outputs, strict=True))
+
+    def admits(self, point: Point, y: Vector) -> Array:
+        verdicts = self.evaluate(self.requires.values(), point, 0.0, y)
+        return reduce(jnp.logical_and, (as_truth(x).all() for x in verdicts), jnp.asarray(True))
+
+    def evaluate(
+        self,
+        expressions: Collection[Expression],
+        point: Point,
+        t: Any,
+        y: Vector,
+        more: Mapping[str, Any] | None = None,
+    ) -> Vector:
+        more = self.surroundings(point, y) if more is None else more
+        added = {name: value for name, value in {"t": t, **more}.items() if name in self.added}
+        given = self.parameters(point) | added | dict(zip(self.states, y, strict=False))
+        return tuple(jnp.asarray(x, self.dtype) for x in self.terms.evaluate(expressions, given))
+
+    def surroundings(self, point: Point, y: Vector) -> Mapping[str, Any]:
+        """The values of the names that a kind of model adds."""
+        return {}
+
+    def parameters(self, point: Point) -> dict[str, Array]:
+        return {name: point[name] for name in self.model.parameters}
+
+
+_CONSTANT = "may use only parameters, and terms made of them"
+_START = f"A start {_CONSTANT}"

@@ -1,0 +1,106 @@
+"""A lattice model, parsed and checked, and the `Lattice` that it becomes."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.expressions.expression import Expression
+from sweepax.kernels.lattices.lattice import Lattice, Transition
+from sweepax.kernels.program import Point
+from sweepax.kernels.system import Vector, total
+from sweepax.models.formulas import Formulas
+from sweepax.models.kinds import grid_of
+from sweepax.spec.schema import Model
+
+MAX_STATES, MAX_COUNTED, MAX_TRANSITIONS = 64, 6, 256
+
+
+class LatticeRules(Formulas):
+    """A state's name is its density. In a probability, `count(state)` counts neighbours."""
+
+    def __init__(self, model: Model, dtype: np.dtype) -> None:
+        self.grid, self.dims = grid_of(model)
+        self._sizes = {f"L{dim}": size for dim, size in zip(self.dims, self.grid.size, strict=True)}
+        self._counts = [f"count({state})" for state in model.states]
+        super().__init__(model, dtype, [*self.dims, *self._sizes, *self._counts])
+        self._check_sizes()
+        self._local = [name for name in self.added if name in (*self.dims, *self._counts)]
+        for table, expressions in (("outputs", self.outputs), ("requires", self.requires)):
+            self.forbid(table, expressions, self._local, _WHOLE)
+
+        chances = [self._probability(index) for index in range(len(model.transitions))]
+        reach = self.terms.reach(chances)
+        self._counted = [name for name in self._counts if name in reach]
+        if len(self._counted) > MAX_COUNTED:
+            raise InputError(f"model.transitions: at most {MAX_COUNTED} states can be counted")
+        trials = list(dict.fromkeys(way.trial for way in model.transitions))
+        transitions = tuple(
+            Transition(
+                trials.index(way.trial),
+                self.states.index(way.source),
+                self.states.index(way.target),
+                partial(self._chance, chance),
+            )
+            for way, chance in zip(model.transitions, chances, strict=True)
+        )
+        mixed = bool(model.grid and model.grid.neighbours == "global")
+        counted = tuple(map(self._counts.index, self._counted))
+        self.lattice = Lattice(
+            self.grid.shape,
+            mixed,
+            len(self.states),
+            self._shares,
+            self.observe,
+            self.admits,
+            transitions,
+            counted,
+        )
+
+    def quantity(self, source: str, condition: bool = False) -> Any:
+        self.check_free_of(self.parse(source), self._local, _WHOLE)
+        return super().quantity(source, condition)
+
+    def surroundings(self, point: Point, y: Vector) -> Mapping[str, Any]:
+        return self._sizes | dict(zip(self.dims, self.grid.places(self.dtype), strict=True))
+
+    def _check_sizes(self) -> None:
+        for key, least, most in (("states", 2, MAX_STATES), ("transitions", 1, MAX_TRANSITIONS)):
+            if not least <= len(getattr(self.model, key)) <= most:
+                raise InputError(f"model.{key}: a lattice needs from {least} to {most} of these")
+        if self.states[0] in self.model.initial:
+            raise InputError(
+                f"model.initial.{self.states[0]}: the first state takes the sites that the others "
+                "leave. Remove its share"
+            )
+
+    def _probability(self, index: int) -> Expression:
+        way, place = self.model.transitions[index], f"model.transitions[{index}]"
+        for key, state in (("from", way.source), ("to", way.target)):
+            if state not in self.states:
+                advice = suggestion(state, self.states)
+                raise InputError(f"{place}.{key}: {brief(state)} is not a state. {advice}")
+        if way.source == way.target:
+            raise InputError(f"{place}: it leads from {way.source!r} back to it")
+        with within(f"{place}.probability"):
+            chance = self.parse(way.probability)
+            varying = [*self.states, *(name for name in self.added if name in ("t", *self.dims))]
+            why = "A probability may use only parameters, and neighbours as count(state)"
+            self.check_free_of(chance, varying, why)
+        return chance
+
+    def _chance(self, chance: Expression, point: Point, counts: Vector) -> Array:
+        around = self._sizes | dict(zip(self._counted, counts, strict=True))
+        return self.evaluate([chance], point, 0.0, (), around)[0]
+
+    def _shares(self, point: Point) -> Vector:
+        given = self.initial(point)
+        shares = [jnp.broadcast_to(given[name], self.grid.shape) for name in self.states[1:]]
+        return (1 - total(shares), *shares)
+
+
+_WHOLE = "Here a state's name is its density over the whole lattice"
