@@ -24,6 +24,7 @@ bench: $(VENV)/.group-bench
 	$(BIN)/python benchmarks/steady_states.py
 	$(BIN)/python benchmarks/table1.py
 	$(BIN)/python benchmarks/lyapunov.py
+	$(BIN)/python benchmarks/space.py
 
 # Pins for Python 3.11. Later Pythons get the newest releases, as their users do.
 pins:

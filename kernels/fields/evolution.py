@@ -24,7 +24,7 @@ from sweepax.kernels.system import Quantity, Vector, choose, eps
 _SAFETY = 0.9  # share of the stable step. At the limit itself the sharpest pattern never fades
 _BEND = {1: 0.002, 4: 0.1}  # by order: the share by which a slope may change in one step
 _BEND_IN_BURST = 0.5
-_BURST, _BURST_CELLS = 1024, 2**28  # at most: steps, and cell steps, so that a run stops promptly
+_BURST, _BURST_CELLS = 4096, 2**28  # at most: steps, and cell steps, so that a run stops promptly
 
 
 class _Memory(NamedTuple):
@@ -81,7 +81,9 @@ class Evolution:
             (h <= 4 * eps(t) * t if self.pace != "fixed" else h <= 0, Status.STEP_UNDERFLOW),
         )
         sampled = memory.arrives & (self.timetable is not None)
-        length = jnp.minimum(1.5 * memory.length, self._longest(steps, h, seen))
+        length = jnp.minimum(
+            (1.5 if self._watchful else 4) * memory.length, self._longest(steps, h, seen)
+        )
         onward = _Memory(steps, memory.samples + sampled, h, length, memory.arrives, seen.speeds)
         moved = Stand(
             y, order._replace(t=t), status, jnp.where(sampled, memory.samples, -1), onward
@@ -96,6 +98,10 @@ class Evolution:
         status = first_status((stand.status == 0, Status.OK), otherwise=stand.status)
         end = Position(stand.order.t, stand.cells, (), stand.memory.steps, status)
         return report(self.stencil.field.system, point, end)
+
+    @property
+    def _watchful(self) -> bool:
+        return self.steady or self.stop is not None
 
     def _target(self, point: Point, samples: Array) -> Array:
         return self.timetable.time(point, samples) if self.timetable else point["t_end"]
@@ -140,7 +146,7 @@ class Evolution:
 
     def _longest(self, steps: Array, h: Array, seen: Survey) -> Array:
         most = max(8, min(_BURST, _BURST_CELLS // math.prod(self.stencil.shape)))
-        length = jnp.clip(steps.astype(h.dtype) / 4, 32, max(32, most))
+        length = jnp.clip(steps.astype(h.dtype) / (4 if self._watchful else 1), 32, max(32, most))
         if self.pace == "free":
             length = jnp.clip(_BEND_IN_BURST / (seen.bend * h), 4, length)
         return jnp.minimum(length, most)

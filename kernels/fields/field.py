@@ -46,10 +46,10 @@ class Grid:
 
     def laplace(self, u: Array, neighbours: list[tuple[Array, Array]]) -> Array:
         """`neighbours` has a pair for each axis. A uniform field gives exactly zero."""
-        bends = ((a + b) - 2 * u for a, b in neighbours)
+        sums = [a + b for a, b in neighbours]
         if len(set(self.spacing)) == 1:
-            return total(bends) * self.spacing[0] ** -2
-        return total(bend * dx**-2 for bend, dx in zip(bends, self.spacing, strict=True))
+            return (total(sums) - 2 * len(sums) * u) * self.spacing[0] ** -2
+        return total((s - 2 * u) * dx**-2 for s, dx in zip(sums, self.spacing, strict=True))
 
     def neighbours(self, u: Array, edge: Array) -> list[tuple[Array, Array]]:
         pairs = []

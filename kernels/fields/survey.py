@@ -41,7 +41,7 @@ def rates(field: Field, point: Point, t: Array, y: Vector) -> Rates:
         reaction = jnp.nan_to_num(derivative(unit, zeros)[i], posinf=0, neginf=0)
         spreading = total(jnp.abs(column[i]) for column in diffusion) * field.grid.sharpest
         decays.append(spreading + jnp.maximum(-reaction, 0))
-    return Rates(reduce(jnp.minimum, own).min(), _peak(own), _peak(decays))
+    return Rates(-_peak([-d for d in own]), _peak(own), _peak(decays))
 
 
 def survey(stencil: Stencil, point: Point, t: Array, y: Vector, h: Array, before: Array) -> Survey:
@@ -50,7 +50,9 @@ def survey(stencil: Stencil, point: Point, t: Array, y: Vector, h: Array, before
     slope = slope_at(system, point, t, y)
     later = slope_at(system, point, t + h, stencil.ahead(y, h, slope))
     change = tuple(map(jnp.subtract, later, slope))
-    sizes, speeds, changes = (jnp.stack([jnp.abs(u).max() for u in v]) for v in (y, slope, change))
+    sizes, speeds, changes = (
+        jnp.stack([_peak([jnp.abs(u)]) for u in v]) for v in (y, slope, change)
+    )
     # Motion at the level of rounding, or in a species that is all but absent, sets no step.
     noise = (eps(t) ** 0.75 * sizes + eps(t) * sizes.max()) / h + jnp.finfo(t.dtype).tiny
     bend = (changes / (jnp.maximum(speeds, before) + 1e3 * noise)).max() / h
@@ -58,9 +60,9 @@ def survey(stencil: Stencil, point: Point, t: Array, y: Vector, h: Array, before
     motion = total(jnp.square(du).sum() for du in slope)
     rattles = (recoil > 0.9995 * stencil.limit * motion) & (speeds > 1e3 * noise).any()
     # A sum, since XLA's vectorised maximum can drop a NaN.
-    finite = jnp.isfinite(total((0 * u).sum() for u in (*y, *slope)))
+    finite = jnp.isfinite(total(0 * u for u in (*y, *slope)).sum(0).sum())
     return Survey(finite, speeds, jnp.nan_to_num(bend, nan=jnp.inf, posinf=jnp.inf), rattles)
 
 
 def _peak(arrays: list[Array]) -> Array:
-    return reduce(jnp.maximum, arrays).max()
+    return reduce(jnp.maximum, arrays).max(0).max()  # across rows first, which vectorises

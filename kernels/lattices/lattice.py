@@ -26,6 +26,7 @@ class Transition(NamedTuple):
     source: int
     target: int
     probability: Callable[[Point, Vector], Array]  # given the counts of the counted states
+    counts: bool  # whether it depends on them
 
 
 class Steps(NamedTuple):
@@ -90,6 +91,9 @@ class Lattice:
             targets[trial, state] = ways + [state] * (most + 1 - len(ways))
         return targets
 
+    def counts_in(self, trial: int) -> bool:
+        return any(way.counts for way in self.transitions if way.trial == trial)
+
     def chances(self, point: Point) -> tuple[Array, Array]:
         """The table, and whether it holds probabilities for every neighbourhood that can occur."""
         base = 2 * len(self.shape) + 1
@@ -101,7 +105,8 @@ class Lattice:
         for trial, state in np.ndindex(table.shape[:2]):
             for outcome, way in enumerate(self.outcomes[trial][state]):
                 chance = way.probability(point, tuple(jnp.asarray(counts, float)))
-                table = table.at[trial, state, :, outcome].set(jnp.where(possible, chance, 0))
+                chance = jnp.where(possible | (not way.counts), chance, 0)
+                table = table.at[trial, state, :, outcome].set(chance)
         summed = table.cumsum(-1)
         valid = ((table >= -1e-12) & (summed <= 1 + 1e-12)).all()
         return jnp.round(jnp.clip(summed, 0, 1) * noise.CERTAIN).astype(np.uint32), valid
@@ -119,9 +124,9 @@ class Lattice:
                 found += [noise.below(half, self.sites) for half in (word >> 32, word & 0xFFFFFFFF)]
                 continue
             stride = np.uint64(math.prod(self.shape[axis + 1 :]))
-            place, wrap = lax.rem(lax.div(site, stride), size), stride * (size - 1)
-            found.append(jnp.where(place == 0, site + wrap, site - stride))
-            found.append(jnp.where(place == size - 1, site - wrap, site + stride))
+            along, wrap = lax.rem(site, size) if axis else site, stride * (size - 1)
+            found.append(jnp.where(along < stride, site + wrap, site - stride))
+            found.append(jnp.where(along >= wrap, site - wrap, site + stride))
         return found
 
     def burst(self, point: Point, cells: Vector, order: Steps) -> tuple[Array, Array]:

@@ -13,9 +13,6 @@ from sweepax.kernels.simd.lanes import F64, Lanes
 
 Rule = Callable[..., Lanes]
 
-# The only liberty taken: a product and a sum may fuse. Statuses depend on NaN and inf.
-_FUSE = ("contract",)
-
 
 def _in_float64(function: Rule) -> Rule:
     def rule(*args: Lanes, **_: Any) -> Lanes:
@@ -63,8 +60,8 @@ def _integer_power(x: Lanes, *, y: int) -> Lanes:
         return 1 / _integer_power(x, y=-y)
     if y < 2:
         return x if y else x.like(1)
-    even = _integer_power(x.mul(x, _FUSE), y=y // 2)
-    return even.mul(x, _FUSE) if y % 2 else even
+    even = _integer_power(x.mul(x, loosely=True), y=y // 2)
+    return even.mul(x, loosely=True) if y % 2 else even
 
 
 def _round(x: Lanes, *, rounding_method: lax.RoundingMethod) -> Lanes:
@@ -90,15 +87,17 @@ def _select(which: Lanes, *cases: Lanes) -> Lanes:
 maximum, minimum = _extreme(operator.gt), _extreme(operator.lt)
 
 ELEMENTWISE: dict[str, Rule] = {
-    "add": lambda a, b, **_: a.add(b, _FUSE),
-    "add_any": lambda a, b, **_: a.add(b, _FUSE),
-    "sub": lambda a, b, **_: a.sub(b, _FUSE),
-    "mul": lambda a, b, **_: a.mul(b, _FUSE),
-    "square": lambda x: x.mul(x, _FUSE),
+    "add": lambda a, b, **_: a.add(b, loosely=True),
+    "add_any": lambda a, b, **_: a.add(b, loosely=True),
+    "sub": lambda a, b, **_: a.sub(b, loosely=True),
+    "mul": lambda a, b, **_: a.mul(b, loosely=True),
+    "square": lambda x: x.mul(x, loosely=True),
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fma": lambda a, b, c: a.intrinsic("fma", b, c),
     "fmuladd": lambda a, b, c: a.intrinsic("fmuladd", b, c),
-    "polynomial": lambda x, *c, **_: reduce(lambda y, k: y.mul(x, _FUSE).add(k, _FUSE), c[::-1]),
+    "polynomial": lambda x, *c, **_: reduce(
+        lambda y, k: y.mul(x, loosely=True).add(k, loosely=True), c[::-1]
+    ),
     "div": _dividing(operator.truediv, lambda a: -1),
     "rem": _dividing(operator.mod, lambda a: a),
     "neg": operator.neg,

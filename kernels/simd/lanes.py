@@ -29,6 +29,9 @@ def scalar_type(dtype: np.dtype) -> ir.Type:
 class Builder(ir.IRBuilder):
     """Writes one function whose values are `width` lanes wide."""
 
+    # Taken with a program's own sums and products. None may assume away NaN or inf.
+    liberties: tuple[str, ...] = ("contract",)
+
     def __init__(self, function: ir.Function, width: int) -> None:
         entry, body = function.append_basic_block(), function.append_basic_block()
         super().__init__(body)
@@ -88,11 +91,11 @@ class Builder(ir.IRBuilder):
 
 
 def _arithmetic(floats: str, signed: str, unsigned: str = "", swap: bool = False) -> Any:
-    def operate(self: Lanes, other: Any, flags: tuple[str, ...] = ()) -> Lanes:
+    def operate(self: Lanes, other: Any, loosely: bool = False) -> Lanes:
         a, b = (self.like(other), self) if swap else (self, self.like(other))
         name = {"f": floats, "i": signed}.get(self.dtype.kind, unsigned or signed)
         result = getattr(self.builder, name)(a.value, b.value)
-        result.flags.extend(flags if self.dtype.kind == "f" else ())
+        result.flags.extend(self.builder.liberties if loosely and self.dtype.kind == "f" else ())
         return self.holding(result)
 
     return operate

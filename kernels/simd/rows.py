@@ -20,7 +20,7 @@ from sweepax.kernels.simd.scalars import ADDRESS, Index, Memory, one_lane, span
 from sweepax.kernels.system import Vector
 from sweepax.kernels.tracing import precision
 
-_DEPTH = 8  # passes in flight
+_DEPTH, _ROWS = 8, 8  # passes in flight, and the rows that each takes at a turn
 _BAND_CELLS = 2**14  # fewer don't repay a thread's waits
 _LINE = 64  # bytes
 _RUNNING = 3  # the buffer that sums a step's stages
@@ -32,7 +32,7 @@ class FieldRows:
     ) -> None:
         """`cores` work on each grid, if it is large enough."""
         self.stencil, self.dtype, self.names = stencil, dtype, sorted(example)
-        self.width = machine.width(dtype.itemsize, 0)
+        self.width = machine.width(dtype.itemsize, 0) // 2  # cells are independent: one vector
         self.device = f"cpu ({machine.cpu}, {self.width} lanes)"
         self.height, self.length = (1, *stencil.shape)[-2:]
         self.species, self.stages = len(stencil.field.system.nonnegative), len(stencil.stages)
@@ -112,6 +112,8 @@ class _Row:
 
     def advance(self) -> None:
         b, rows, stencil = self.builder, self.rows, self.rows.stencil
+        if rows.dtype == np.float64:  # which has digits to spare
+            b.liberties += ("reassoc", "nsz")  # so that the step folds into the coefficients
         passes = rows.passes()
         plan = Memory.holding(b, passes) + self.number % len(passes) * 3
         stage = self.number % rows.stages
@@ -199,11 +201,10 @@ class _Run:
             self._wait()
             with span(b, 0, passes, rows.depth) as done:
                 depth = (passes - done).at_most(rows.depth)
-                with (
-                    span(b, low, high) as front,
-                    span(b, 0, depth.at_most((front - low) // 2 + 1)) as k,
-                ):
-                    self._call(self.update, lane, done + k, front - k)
+                with span(b, low, high, _ROWS) as front, span(b, 0, depth) as k:
+                    top, bottom = (front - k).at_least(low + k), (front + _ROWS).at_most(high) - k
+                    with span(b, top, bottom) as row:
+                        self._call(self.update, lane, done + k, row)
                 self._wait()
                 with span(b, 1, depth) as k, span(b, high - k, high + k) as row:
                     self._call(self.update, lane, done + k, row % rows.height)

@@ -39,6 +39,9 @@ class Index:
     def at_most(self, other: Index | int) -> Index:
         return Index(self.builder, self.builder.select(self < other, self.value, raw(other)))
 
+    def at_least(self, other: Index | int) -> Index:
+        return Index(self.builder, self.builder.select(self < other, raw(other), self.value))
+
     def lanes(self, dtype: DTypeLike = U64) -> Lanes:
         """The same in every lane."""
         return self.builder.splat(self.value, U64).astype(dtype)

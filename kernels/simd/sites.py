@@ -1,7 +1,8 @@
 """A lattice's steps as machine code.
 
-Trials must follow one another, but their random numbers needn't: vector code makes them a block
-ahead. Most trials then end at one comparison, with the best chance that their site's state has.
+Trials must follow one another, but their random numbers needn't: vector code makes them a little
+ahead, in the shadow of branches that can't be predicted.
+ Most trials then end at one comparison, with the best chance that their site's state has.
 """
 
 import numpy as np
@@ -16,12 +17,12 @@ from sweepax.kernels.simd.scalars import ADDRESS, Index, Memory, first, one_lane
 from sweepax.kernels.system import Vector
 from sweepax.kernels.tracing import precision
 
-_BLOCK = 256  # rounds
+_AHEAD = 8  # vectors of rounds
 
 
 class LatticeSites:
     def __init__(self, lattice: Lattice, machine: Machine) -> None:
-        self._lattice, width = lattice, machine.width(8, 0)
+        self._lattice, width = lattice, machine.width(8, 0) // 2
         self.device = f"cpu ({machine.cpu}, {width} lanes)"
         with precision(np.dtype(float)):
             self._code = machine.compile(_Burst(lattice, width).module(), "run")
@@ -48,43 +49,52 @@ class _Burst:
         self.t, self.count = (Index(b, x) for x in function.args[:2])
         arrays = (Memory(b, x, kind) for x, kind in zip(function.args[2:], kinds, strict=True))
         self.sites, self.totals, self.history, self.key, self.chances, self.best = arrays
-        block = ir.ArrayType(INDEX, _BLOCK * lattice.trials)
-        self.places, self.luck = (Memory(b, b.local(block), U64) for _ in range(2))
+        self.ring = _AHEAD * width * lattice.trials
+        room = ir.ArrayType(INDEX, self.ring)
+        self.places, self.luck = (Memory(b, b.local(room), U64) for _ in range(2))
 
     def module(self) -> ir.Module:
         b, lattice = self.builder, self.lattice
+        group, each_step = b.width * lattice.trials, lattice.sites * lattice.trials
         with span(b, 0, self.count) as step:
-            with span(b, 0, lattice.sites, _BLOCK) as done:
-                start = ((self.t + step) * lattice.sites + done) * lattice.trials
-                trials = (lattice.sites - done).at_most(_BLOCK) * lattice.trials
-                with span(b, 0, trials, b.width) as at:
-                    key = self.key.splat(0), self.key.splat(1)
-                    site, luck = emit(b, lattice.draw, key, (start + at).onwards())
-                    self.places.vector(at).set(site)
-                    self.luck.vector(at).set(luck)
-                with span(b, 0, trials, lattice.trials) as at:
-                    for kind in range(lattice.trials):
-                        self._trial(kind, at + kind, start)
+            start = (self.t + step) * each_step
+            with span(b, 0, self.ring, group) as at:
+                self._draw(at, start + at)
+            with span(b, 0, each_step - group + 1, group) as done:
+                slot = done % self.ring
+                for at in range(group):
+                    self._trial(at % lattice.trials, slot + at, start + done + at)
+                self._draw(slot, start + done + self.ring)
+            for at in range(each_step - each_step % group, each_step):
+                self._trial(at % lattice.trials, at % self.ring, start + at)
             for state in range(lattice.states):
                 self.history[step * lattice.states + state] = self.totals[state]
         b.ret_void()
         return b.module
 
-    def _trial(self, kind: int, at: Index, start: Index) -> None:
+    def _draw(self, slot: Index, counter: Index) -> None:
+        b, key = self.builder, (self.key.splat(0), self.key.splat(1))
+        for at in range(0, b.width * self.lattice.trials, b.width):
+            site, luck = emit(b, self.lattice.draw, key, (counter + at).onwards())
+            self.places.vector(slot + at).set(site)
+            self.luck.vector(slot + at).set(luck)
+
+    def _trial(self, kind: int, at: Index | int, counter: Index) -> None:
         b, lattice = self.builder, self.lattice
         site, luck = self.places[at], self.luck[at]
         state = self.sites[site]
         case, ways = state + kind * lattice.states, lattice.targets.shape[2] - 1
-        with b.if_then(luck < self.best[case]), one_lane(b):
-            key, weights = (
-                (self.key.splat(0), self.key.splat(1)),
-                Memory.holding(b, lattice.weights),
-            )
-            around = emit(b, lattice.neighbours, key, (start + at).lanes(), site.lanes())
-            neighbourhood = sum(weights[self.sites[first(other)]] for other in around)
-            chances = self.chances + (case * lattice.neighbourhoods + neighbourhood) * ways
+        with b.if_then(luck < self.best[case], likely=False), one_lane(b):
+            around = self._neighbourhood(site, counter) if lattice.counts_in(kind) else 0
+            chances = self.chances + (case * lattice.neighbourhoods + around) * ways
             outcome = sum(Index(b, b.zext(luck >= chances[way], INDEX)) for way in range(ways))
             after = Memory.holding(b, lattice.targets)[case * (ways + 1) + outcome]
             self.sites[site] = after
             self.totals[state] -= 1
             self.totals[after] += 1
+
+    def _neighbourhood(self, site: Index, counter: Index) -> Index | int:
+        key, weights = (self.key.splat(0), self.key.splat(1)), self.lattice.weights
+        around = emit(self.builder, self.lattice.neighbours, key, counter.lanes(), site.lanes())
+        table = Memory.holding(self.builder, weights)
+        return sum(table[self.sites[first(other)]] for other in around)

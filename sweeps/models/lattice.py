@@ -17,7 +17,7 @@ from sweepax.models.formulas import Formulas
 from sweepax.models.kinds import grid_of
 from sweepax.spec.schema import Model
 
-MAX_STATES, MAX_COUNTED, MAX_TRANSITIONS = 64, 6, 256
+MAX_STATES, MAX_COUNTED, MAX_TRANSITIONS = 64, 6, 64
 
 
 class LatticeRules(Formulas):
@@ -45,6 +45,7 @@ class LatticeRules(Formulas):
                 self.states.index(way.source),
                 self.states.index(way.target),
                 partial(self._chance, chance),
+                not self.terms.reach([chance]).isdisjoint(self._counted),
             )
             for way, chance in zip(model.transitions, chances, strict=True)
         )
