@@ -8,7 +8,7 @@ from timing import pin_to_one_core, print_race, race, sweepax_run
 CELLS, DT = 400, 0.01
 
 
-def field(steps=8000):
+def field(steps=20_000):
     import field_numba
     import field_pde
 
@@ -25,7 +25,7 @@ def field(steps=8000):
     }
     print_race(
         f"{steps:,} Euler steps of molnar_field",
-        race(runs, 7),
+        race(runs, 5),
         ("ns a cell and step", 1e9 / CELLS**2 / steps),
         {name: abs(run() - reference).max() for name, run in runs.items()},
     )

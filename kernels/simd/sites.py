@@ -1,9 +1,10 @@
 """A lattice's steps as machine code.
 
 Trials must follow one another, but their random numbers needn't: vector code makes them a little
-ahead, in the shadow of branches that can't be predicted.
- Most trials then end at one comparison, with the best chance that their site's state has.
+ahead, in the shadow of branches that can't be predicted. Most trials then end at one comparison.
 """
+
+from functools import reduce
 
 import numpy as np
 from llvmlite import ir
@@ -84,7 +85,7 @@ class _Burst:
         site, luck = self.places[at], self.luck[at]
         state = self.sites[site]
         case, ways = state + kind * lattice.states, lattice.targets.shape[2] - 1
-        with b.if_then(luck < self.best[case], likely=False), one_lane(b):
+        with b.if_then(self._could_change(kind, state, luck), likely=False), one_lane(b):
             around = self._neighbourhood(site, counter) if lattice.counts_in(kind) else 0
             chances = self.chances + (case * lattice.neighbourhoods + around) * ways
             outcome = sum(Index(b, b.zext(luck >= chances[way], INDEX)) for way in range(ways))
@@ -92,6 +93,16 @@ class _Burst:
             self.sites[site] = after
             self.totals[state] -= 1
             self.totals[after] += 1
+
+    def _could_change(self, kind: int, state: Index, luck: Index) -> ir.Value:
+        """The cheapest test that turns most trials of this kind away."""
+        lattice, first_case = self.lattice, kind * self.lattice.states
+        sources = [source for source, ways in enumerate(lattice.outcomes[kind]) if ways]
+        if not lattice.counts_in(kind):  # spontaneous changes are mostly rare
+            return luck < reduce(Index.at_least, (self.best[first_case + x] for x in sources))
+        return (
+            state.equals(sources[0]) if len(sources) == 1 else luck < self.best[first_case + state]
+        )
 
     def _neighbourhood(self, site: Index, counter: Index) -> Index | int:
         key, weights = (self.key.splat(0), self.key.splat(1)), self.lattice.weights

@@ -42,7 +42,8 @@ def with_defaults(spec: Spec, autonomous: bool) -> Spec:
     run, kind = spec.run, spec.model.kind
     if run.kind not in (suited := _SUITED.get(kind, ANALYSES)):
         raise InputError(
-            f"{spec.run_place}.kind: {run.kind} isn't for a {kind}. Use {', '.join(suited)} or threshold"
+            f"{spec.run_place}.kind: {run.kind} isn't for a {kind}. "
+            f"Use {', '.join(suited)} or threshold"
         )
     if getattr(run, "snapshots", None) is not None and kind != "lattice":
         raise InputError(f"{spec.run_place}.snapshots: this key is for lattices")

@@ -18,6 +18,22 @@ def orbit(model="lorenz", **keys):
     return analysed(model, "orbit", t_end=10, **keys)
 
 
+def field(slope="laplace(u)", solver=None, analysis=None, **keys):
+    model = inline({"u": slope}, **{"kind": "field", "grid": {"shape": [8, 8]}, "u": 0} | keys)
+    return analysed(model, solver=solver, **{"kind": "final", "t_end": 1} | (analysis or {}))
+
+
+def lattice(sweep=None, start=None, **way):
+    model = {
+        "kind": "lattice",
+        "grid": {"shape": [8]},
+        "states": ["a", "b"],
+        "initial": start or {"b": 1},
+    }
+    model["transitions"] = [{"from": "b", "to": "a", "probability": 0.1} | way]
+    return analysed(model, "final", sweep, t_end=1)
+
+
 @pytest.mark.parametrize(
     ("spec", "message"),
     [
@@ -73,6 +89,29 @@ def orbit(model="lorenz", **keys):
         (search(when="lyapunov"), "^analysis.when: expected a comparison"),
         (search(when="chaotic"), "^analysis.when: it uses none of the results"),
         (search(when="x > 0", of={"kind": "orbit", "t_end": 9}), "'x' has many values a point"),
+        (field(grid=None), "^model.grid.shape: this key is required"),
+        (field(grid={"shape": [2, 2, 2]}), "^model.grid.shape: expected one or two"),
+        (field(grid={"shape": [10**6] * 2}), "^model.grid.shape: the limit"),
+        (field(grid={"shape": [8, 8], "size": [1]}), "^model.grid.size: expected a length"),
+        (field(grid={"shape": 8, "boundary": "nuemann"}), "Did you mean 'neumann'"),
+        (field(grid={"shape": 8, "values": {"u": 1}}), "^model.grid.values: only a dirichlet"),
+        (field("y", grid={"shape": 8}), "^model.equations.u: unknown name 'y'"),
+        (field(kind="ode"), "^model.grid: this key is for a model whose kind is field or"),
+        (field("laplace(u^2)"), "^model.equations.u: laplace takes the name of one state"),
+        (field("laplacian(u)"), "Did you mean 'laplace'"),
+        (field("-mean(u)"), "^model.equations.u: an equation can't use the mean"),
+        (field(u="laplace(u)"), r"^model.initial.u: depends on 'laplace\(u\)'"),
+        (field(solver={"method": "tsit5"}), "^solver.method: a field takes euler or rk4"),
+        (field(solver={"dt": 0.4}), "^solver.dt: 0.4 is unstable. .* limit is 0.348162"),
+        (field(analysis=LYAPUNOV), "^analysis.kind: lyapunov isn't for a field"),
+        (field(analysis={"stop": "u > 1"}), "^analysis.stop: it has a value for every cell"),
+        (field(analysis={"stop": "max(u)"}), "^analysis.stop: expected a comparison"),
+        (field(outputs={"x": "u"}), "already use the name 'x'"),
+        (lattice(to="c"), r"^model.transitions\[0\].to: 'c' is not a state"),
+        (lattice(probability="b/4"), r"depends on the state 'b'. .* count\(state\)"),
+        (lattice(rate=1), r"^model.transitions\[0\].rate: unknown key"),
+        (lattice(start={"a": 0.5, "b": 0.5}), "^model.initial.a: the first state takes"),
+        (lattice({"seed": [0.5]}), "^sweep.seed: expected a whole number"),
     ],
 )
 def test_refusal(spec, message):
