@@ -65,14 +65,14 @@ class Evolution:
 
     def review(self, point: Point, stand: Stand, y: Vector) -> Stand:
         order, memory = stand.order, stand.memory
-        t = order.t + order.count.astype(order.t.dtype) * order.h
+        t = order.t + order.steps.astype(order.t.dtype) * order.h
         t = jnp.where(memory.arrives, self._target(point, memory.samples), t)
         seen = survey(self.stencil, point, t, y, memory.h, memory.speeds)
         h, spoilt = self._next_step(point, stand, t, y, seen)
         failure, success = self._verdicts(point, stand, t, y, seen)
-        again = spoilt | ((order.count > 1) & (failure | success))
+        again = spoilt | ((order.steps > 1) & (failure | success))
 
-        steps, ended = memory.steps + order.count, t >= point["t_end"]
+        steps, ended = memory.steps + order.steps, t >= point["t_end"]
         status = first_status(
             (failure, Status.DIVERGED),
             (success | (ended & self._rests(point, seen)), Status.OK),
@@ -89,7 +89,7 @@ class Evolution:
             y, order._replace(t=t), status, jnp.where(sampled, memory.samples, -1), onward
         )
 
-        shorter = jnp.maximum(order.count.astype(t.dtype) / 4, 1)
+        shorter = jnp.maximum(order.steps.astype(t.dtype) / 4, 1)
         back = memory._replace(h=jnp.where(spoilt, h, memory.h), length=shorter)
         retry = stand._replace(row=jnp.full_like(stand.row, -1), memory=back)
         return self._ordered(point, choose(again, retry, moved))
@@ -126,7 +126,7 @@ class Evolution:
         accurate = (_BEND[self.stencil.method.order] if self.pace == "free" else 2) / seen.bend
         rough = (order.h > 4 * accurate) & (stand.memory.steps > 0)
         spoilt = ~seen.finite | rough | (order.h * _SAFETY > 1.01 * stable)
-        spoilt &= (order.count > 0) & (h > 256 * eps(t) * jnp.maximum(t, eps(t) * point["t_end"]))
+        spoilt &= (order.steps > 0) & (h > 256 * eps(t) * jnp.maximum(t, eps(t) * point["t_end"]))
         wanted = jnp.minimum(jnp.minimum(stable, 8 * h), jnp.maximum(accurate, h / 8))
         return jnp.where(spoilt, jnp.clip(jnp.nan_to_num(wanted), h / 8, h / 2), wanted), spoilt
 
@@ -162,6 +162,6 @@ class Evolution:
         h = jnp.where(whole < 1, target - t, memory.h)
         count = jnp.where(stand.status == 0, count, 0)
         return stand._replace(
-            order=stand.order._replace(h=h, count=count.astype(int)),
+            order=stand.order._replace(h=h, steps=count.astype(int)),
             memory=memory._replace(arrives=t + count * h >= target - jnp.minimum(slack, h / 2)),
         )

@@ -64,7 +64,7 @@ class Grid:
 class Burst(NamedTuple):
     t: Array
     h: Array
-    count: Array
+    steps: Array
     edges: Vector  # each species' value on a Dirichlet edge
 
 
@@ -131,4 +131,4 @@ class Stencil:
                 )
             return trial
 
-        return lax.fori_loop(0, order.count, step, cells)
+        return lax.fori_loop(0, order.steps, step, cells)

@@ -48,7 +48,7 @@ class GridKernel:
         native: Native | None = None,
         scratch: Path | None = None,
     ) -> None:
-        """With `native` it is the simd back end. Large samples wait in `scratch`, if it is given."""
+        """With `native` it is the simd back end. Large samples wait in `scratch`, if given."""
         self._program, self._dtype, self._native, self._scratch = program, dtype, native, scratch
         device = jax.devices("cpu" if native else None)[0]
         self.backend = "simd" if native else "xla"
@@ -124,9 +124,9 @@ class GridKernel:
         if not (due | done).any():
             return
         results = jax.device_get(self._finish(point, stand))
-        for lane in np.flatnonzero(due):
+        for lane in np.flatnonzero(due).tolist():
             output.sample(holds[lane], rows[lane], results, lane)
-        for lane in np.flatnonzero(done):
+        for lane in np.flatnonzero(done).tolist():
             output.end(holds[lane], results, lane)
         holds[done] = -1
 

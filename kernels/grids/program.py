@@ -19,7 +19,7 @@ class Stand(NamedTuple):
     """Where one point stands between bursts."""
 
     cells: Cells
-    order: Any  # for the next burst. Its `count` is the number of steps
+    order: Any  # for the next burst. Its `steps` says how many
     status: Array
     row: Array  # of the sample that is due now, or -1
     memory: Any

@@ -62,7 +62,7 @@ class Evolution:
 
     def review(self, point: Point, stand: Stand, moved: tuple[Array, Array]) -> Stand:
         order, memory = stand.order, stand.memory
-        sites, history = moved[0], jnp.where(order.count > 0, moved[1], order.totals)
+        sites, history = moved[0], jnp.where(order.steps > 0, moved[1], order.totals)
         taken = jnp.arange(1, len(history) + 1)
         times, within = order.t + taken, taken <= memory.steps
         extinct = within & (history[:, 0] == self.lattice.sites)
@@ -138,5 +138,5 @@ class Evolution:
         among_own = 2 * len(lattice.shape) * lattice.weights
         frozen = order.chances[:, np.arange(lattice.states), among_own, -1].max(0) == 0
         idle = (frozen & (order.totals == lattice.sites)).any() | (stand.status != 0)
-        order = order._replace(count=jnp.where(idle, 0, steps))
+        order = order._replace(steps=jnp.where(idle, 0, steps))
         return stand._replace(order=order, memory=stand.memory._replace(steps=steps))

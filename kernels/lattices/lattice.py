@@ -31,7 +31,7 @@ class Transition(NamedTuple):
 
 class Steps(NamedTuple):
     t: Array
-    count: Array
+    steps: Array
     key: noise.Key
     totals: Array  # sites in each state
     chances: Array  # by trial, state, neighbourhood and outcome; each adds to those before it
@@ -130,7 +130,7 @@ class Lattice:
         return found
 
     def burst(self, point: Point, cells: Vector, order: Steps) -> tuple[Array, Array]:
-        """The sites, and the totals after each step. A step is as many rounds as there are sites."""
+        """The sites, and the totals after each step. A step has a round for every site."""
         targets, weights = jnp.asarray(self.targets), jnp.asarray(self.weights)
 
         def trial(index: Array, sites: Array) -> Array:
@@ -147,7 +147,7 @@ class Lattice:
             return sites, carry[1].at[index].set(self.totals(sites))
 
         history = jnp.zeros((self.longest, self.states), order.totals.dtype)
-        return lax.fori_loop(0, order.count, step, (cells[0], history))
+        return lax.fori_loop(0, order.steps, step, (cells[0], history))
 
     def totals(self, sites: Array) -> Array:
         return jnp.stack([(sites == state).sum() for state in range(self.states)])

@@ -2,7 +2,7 @@
 
 Each buffer keeps a border of ghost cells, which a row refreshes as it is written. Passes follow one
 another down the grid a row apart, so that several steps share one trip through memory. A band of
-rows thus advances as a trapezoid, and the wedges between bands, or across the wrap, are filled next.
+rows thus advances as a trapezoid, and the wedges between bands, or across the wrap, come next.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -53,9 +53,9 @@ class FieldRows:
             self._code = machine.compile(_module(self, machine), "run")
 
     def __call__(self, point: Values, cells: Vector, order: Burst) -> Vector:
-        counts = np.asarray(order.count, np.int64)
-        numbers = [*(point[name] for name in self.names), order.t, order.h, *order.edges]
-        numbers = np.stack([np.asarray(column, self.dtype) for column in numbers], -1)
+        counts = np.asarray(order.steps, np.int64)
+        columns = [*(point[name] for name in self.names), order.t, order.h, *order.edges]
+        numbers = np.stack([np.asarray(column, self.dtype) for column in columns], -1)
         buffers = _aligned_zeros((len(counts), *self.shape), self.dtype)
         inside = buffers[..., self.border :, self.margin :][..., : self.height, : self.length]
         for species, u in enumerate(cells):

@@ -32,7 +32,7 @@ class LatticeSites:
         sites, totals, keys = np.array(cells[0]), np.array(order.totals), np.stack(order.key, -1)
         chances, times = np.asarray(order.chances), np.asarray(order.t)
         history = np.zeros((len(sites), self._lattice.longest, self._lattice.states), np.int64)
-        for lane, count in enumerate(np.asarray(order.count).tolist()):
+        for lane, count in enumerate(np.asarray(order.steps).tolist()):
             best = chances[lane].max((2, 3))
             arrays = sites[lane], totals[lane], history[lane], keys[lane], chances[lane], best
             self._code(int(times[lane]), count, *arrays)
@@ -63,11 +63,11 @@ class _Burst:
                 self._draw(at, start + at)
             with span(b, 0, each_step - group + 1, group) as done:
                 slot = done % self.ring
-                for at in range(group):
-                    self._trial(at % lattice.trials, slot + at, start + done + at)
+                for i in range(group):
+                    self._trial(i % lattice.trials, slot + i, start + done + i)
                 self._draw(slot, start + done + self.ring)
-            for at in range(each_step - each_step % group, each_step):
-                self._trial(at % lattice.trials, at % self.ring, start + at)
+            for i in range(each_step - each_step % group, each_step):
+                self._trial(i % lattice.trials, i % self.ring, start + i)
             for state in range(lattice.states):
                 self.history[step * lattice.states + state] = self.totals[state]
         b.ret_void()

@@ -24,7 +24,8 @@ def check_step(spec: Spec, stencil: Motion, swept: Mapping[str, Axis], shared: V
         return
     axes = {name: axis.values for name, axis in swept.items()}
     if spec.searched:
-        axes[spec.searched] = np.linspace(*spec.analysis.between, num=_TRIED)
+        low, high = spec.analysis.between
+        axes[spec.searched] = np.linspace(low, high, _TRIED)
     field, dtype = stencil.field, shared["solver.dt"].dtype
 
     def diffusion(swept: Point) -> jax.Array:
