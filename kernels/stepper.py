@@ -1,13 +1,15 @@
 """What an analysis needs of whatever moves a system through time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import System, Vector
+from sweepax.kernels.system import System, Tree, Vector
 
 
 class Position(NamedTuple):
@@ -17,6 +19,7 @@ class Position(NamedTuple):
     steps: Array  # rejected steps count too
     status: Array  # PENDING while it can go on
     memory: Any = ()  # the stepper's own
+    fired: Vector = ()  # how often each event has happened
 
 
 class Stepper(Protocol):
@@ -33,8 +36,16 @@ class Stepper(Protocol):
         A `forced` step is never rejected: it is part of one that has been accepted.
         """
 
+    def refresh(self, point: Point, position: Position) -> Position:
+        """Work out the slope again, after a change of state."""
+
     def noise(self, point: Point, size: Array) -> Array:
         """The error that a step may make in a state of this size."""
+
+
+def with_rate(function: Callable[[Array, Vector], Tree], at: Position) -> tuple[Tree, Tree]:
+    """A function of time and state, and how fast it changes along a flow."""
+    return jax.jvp(function, (at.t, at.y), (jnp.ones_like(at.t), at.slope))
 
 
 def first_status(*cases: tuple[Array, Status], otherwise: Array | None = None) -> Array:

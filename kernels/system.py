@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,13 @@ Quantity = Callable[[Point, Array, Vector], Array]
 """A number that follows from the time and the state."""
 
 
+class Event(NamedTuple):
+    signal: Quantity  # it happens where this passes zero
+    direction: int  # 1 for upwards, -1 for downwards, 0 for both
+    stop: bool
+    reset: Callable[[Point, Array, Vector], Vector]
+
+
 @dataclass(frozen=True)
 class System:
     start: Callable[[Point], Vector]
@@ -30,6 +37,7 @@ class System:
     autonomous: bool
     discrete: bool = False  # a map, whose time counts iterations
     guess: Callable[[Point], Vector] | None = None  # of an equilibrium
+    events: tuple[Event, ...] = ()
 
     def clip(self, y: Vector) -> Vector:
         pairs = zip(y, self.nonnegative, strict=True)

@@ -8,12 +8,13 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from sweepax.catalogue import EXAMPLES, MODELS, Shelf
-from sweepax.errors import InputError, brief, store_faults, within
+from sweepax.errors import InputError, store_faults, within
 from sweepax.report import by_status, grid_in_words, size_in_words, status_lines, time_in_words
 
 app = typer.Typer(
@@ -26,7 +27,7 @@ app = typer.Typer(
 )
 
 SpecName = Annotated[
-    str, typer.Argument(metavar="SPEC", help="A TOML or JSON file, or the name of an example.")
+    str, typer.Argument(metavar="SPEC", help="A TOML, JSON or XPP file, or an example's name.")
 ]
 Backend = Annotated[
     str | None, typer.Option(metavar="simd|xla", help="Default: xla with a GPU, otherwise simd.")
@@ -37,6 +38,17 @@ Workers = Annotated[
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter, a start or t_end."),
+]
+Axes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--sweep",
+        metavar="NAME=START:STOP:NUM",
+        help="Add or replace an axis. Also START:STOP:NUM:log, or A,B,C.",
+    ),
+]
+Analysis = Annotated[
+    str | None, typer.Option(metavar="KIND", help="Use this analysis, with its defaults.")
 ]
 Name = Annotated[str | None, typer.Argument(metavar="[NAME]", help="The one to print.")]
 
@@ -51,6 +63,8 @@ def run(
         int | None, typer.Option(metavar="N", help="The most points in a chunk.")
     ] = None,
     settings: Settings = None,
+    axes: Axes = None,
+    analysis: Analysis = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the sweep that is in STORE.")
     ] = False,
@@ -59,11 +73,13 @@ def run(
     began = time.perf_counter()
     with _exit_at_once():
         from sweepax.backends import Options
-        from sweepax.plan import make_plan
         from sweepax.storage.store import local_path
         from sweepax.sweep import run_to_store
 
-        options, plan = Options(backend, workers, chunk_points), make_plan(spec, _parse(settings))
+        options, plan = (
+            Options(backend, workers, chunk_points),
+            _plan(spec, settings, axes, analysis),
+        )
     try:
         outcome = run_to_store(plan, local_path(store), options, overwrite, progress=True)
     except KeyboardInterrupt:
@@ -88,16 +104,17 @@ def check(
     backend: Backend = None,
     workers: Workers = None,
     settings: Settings = None,
+    axes: Axes = None,
+    analysis: Analysis = None,
 ) -> None:
     """Validate a spec, and estimate its size and time."""
     with _exit_at_once():
         from sweepax.backends import Options
         from sweepax.estimate import estimate
-        from sweepax.plan import make_plan
         from sweepax.storage.store import local_path
         from sweepax.sweep import check_disk
 
-        options, plan = Options(backend, workers), make_plan(spec, _parse(settings))
+        options, plan = Options(backend, workers), _plan(spec, settings, axes, analysis)
         layout = plan.layout(options.chunks(plan))
         _print_facts(
             **_sweep_facts(plan.record, dict(zip(plan.axes, plan.shape, strict=True))),
@@ -152,8 +169,14 @@ def info(
 
 @app.command()
 def models(name: Name = None) -> None:
-    """List the built-in models, or print one to copy."""
-    _show(MODELS, name)
+    """List the built-in models, or print one to copy. Given a file, print it as a sweepax model."""
+    if name is None or name in MODELS.names() or not Path(name).suffix:
+        _show(MODELS, name)
+        return
+    from sweepax.models.printing import model_as_toml
+
+    with within(name):
+        print(model_as_toml(Path(name).expanduser()), end="")
 
 
 @app.command()
@@ -205,17 +228,11 @@ def _exit_at_once() -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
-def _parse(settings: list[str] | None) -> dict[str, float]:
-    from sweepax.expressions.parser import constant
+def _plan(spec: str, fixed: list[str] | None, swept: list[str] | None, analysis: str | None) -> Any:
+    from sweepax.plan import make_plan
+    from sweepax.spec.overrides import Overrides
 
-    values = {}
-    for setting in settings or ():
-        name, equals, value = setting.partition("=")
-        with within(f"--set {brief(setting)}"):
-            if not equals:
-                raise InputError("expected NAME=VALUE")
-            values[name.strip()] = constant(value)
-    return values
+    return make_plan(spec, Overrides.parse(fixed or [], swept or [], analysis))
 
 
 def _sweep_facts(spec: dict[str, Any], axes: dict[str, int]) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """A spec, checked and resolved: the program to run, the points to run it on, and what to store."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -25,7 +24,8 @@ from sweepax.models.lattice import LatticeRules
 from sweepax.spec.analyses import Timed
 from sweepax.spec.axes import axis_values, repeated
 from sweepax.spec.defaults import with_defaults
-from sweepax.spec.loading import Source, label, load
+from sweepax.spec.loading import Source, label
+from sweepax.spec.overrides import Overrides
 from sweepax.spec.record import Record, record
 from sweepax.spec.schema import Spec
 from sweepax.storage.chunks import Chunk, Chunks
@@ -84,10 +84,9 @@ class Plan:
         return {**self.shared, **swept}
 
 
-def make_plan(source: Source, overrides: Mapping[str, float] | None = None) -> Plan:
-    """`overrides` are fixed values that win over the spec's own, and over its axes."""
+def make_plan(source: Source, overrides: Overrides | None = None) -> Plan:
     with within(label(source)):
-        spec = _overridden(load(source), overrides or {})
+        spec = (overrides or Overrides()).load(source)
         dtype = np.dtype(spec.solver.dtype)
         check_keys(spec.model)
         reader, recipe_of = _KINDS[spec.model.kind]
@@ -123,13 +122,6 @@ def make_plan(source: Source, overrides: Mapping[str, float] | None = None) -> P
             searched=spec.searched,
             point_bytes=dtype.itemsize * sum(v.size(whole.inner) for v in whole.variables.values()),
         )
-
-
-def _overridden(spec: Spec, overrides: Mapping[str, float]) -> Spec:
-    for name in overrides.keys() & spec.sweep.keys():
-        warnings.warn(f"{name} is fixed at {overrides[name]:g}, and so not swept", stacklevel=1)
-    sweep = {name: axis for name, axis in spec.sweep.items() if name not in overrides}
-    return spec.model_copy(update={"sweep": sweep, "set": {**spec.set, **overrides}})
 
 
 def _axes(spec: Spec, equations: Formulas, dtype: np.dtype) -> dict[str, Axis]:

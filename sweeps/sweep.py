@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import sys
 import warnings
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -60,6 +61,9 @@ def run_to_store(
         done = tally.points
         if done == plan.points:
             return Outcome(tally, 0)
+        if progress:
+            size = size_in_words(layout.disk_bytes)
+            print(f"{plan.points:,} points, up to {size} on disk", file=sys.stderr, flush=True)
         check_disk(layout, path, done, reclaimed=used_bytes(path) if found and overwrite else 0)
 
         kernel = options.compile(plan, layout.chunks.chunk_points, scratch=path)

@@ -73,7 +73,7 @@ def decay(points=10):
 
 
 def run(spec, *store, **options):
-    return sweepax.run(spec, *store, progress=False, **options)
+    return sweepax.run(spec, *store, **{"progress": False} | options)
 
 
 def words(data, name="status"):

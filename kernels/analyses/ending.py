@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.program import Point, Program, Turn
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, first_status
-from sweepax.kernels.system import Quantity, System, Tree, all_finite, eps
+from sweepax.kernels.system import Quantity, System, Tree, all_finite, eps, total
 
 Verdicts = list[tuple[Array, Status]]
 
@@ -76,16 +77,31 @@ def escaped(position: Position) -> Position:
     return position._replace(status=status)
 
 
-def report(system: System, point: Point, position: Position) -> dict[str, Array]:
-    """The states and outputs, NaN where the point failed, and how it ended."""
+def outcome(position: Position) -> dict[str, Array]:
     status = position.status
     invalid = status == Status.INVALID.value
     status = first_status((~invalid & ~all_finite(position.y), Status.DIVERGED), otherwise=status)
-    kept = (status == Status.OK.value) | (status == Status.NOT_CONVERGED.value)
-    observed = system.observe(point, position.t, position.y)
-    return {
-        **{name: jnp.where(kept, value, jnp.nan) for name, value in observed.items()},
+    results = {
         "status": status.astype(jnp.uint8),
         "t_final": jnp.where(invalid, jnp.nan, position.t),
         "steps": position.steps,
     }
+    if position.fired:
+        results["events"] = total(position.fired)
+    if len(position.fired) > 1:
+        results["event_counts"] = jnp.stack(position.fired)
+    return results
+
+
+def report(system: System, point: Point, position: Position) -> dict[str, Array]:
+    """The states and outputs, NaN where the point failed, and how it ended."""
+    results = outcome(position)
+    kept = (results["status"] == Status.OK.value) | (
+        results["status"] == Status.NOT_CONVERGED.value
+    )
+    observed = system.observe(point, position.t, position.y)
+    return {name: jnp.where(kept, value, jnp.nan) for name, value in observed.items()} | results
+
+
+def is_sampled(result: np.ndarray) -> bool:
+    return result.ndim > 1 and result.dtype.kind == "f"

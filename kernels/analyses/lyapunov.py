@@ -160,7 +160,7 @@ class _Run(NamedTuple):
 
     def _renormalised(self, point: Point, motion: _Motion) -> _Motion:
         position, stretches = self.tangents.renormalise(point, motion.position, motion.stretches)
-        return motion._replace(position=position, stretches=stretches)
+        return motion._replace(position=self.stepper.refresh(point, position), stretches=stretches)
 
     def _travel(self, point: Point, t_stop: Array, motion: _Motion) -> _Motion:
         position = self.stepper.step(point, motion.position, t_stop)

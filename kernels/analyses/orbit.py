@@ -1,19 +1,18 @@
 """The last samples of an orbit, and their period."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.analyses.ending import escaped, judge, report
+from sweepax.kernels.analyses.ending import escaped, is_sampled, outcome
 from sweepax.kernels.analyses.sightings import Lookout, Track
 from sweepax.kernels.program import Point, Program, Results, Sample, Turn, Values, concluding
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position
+from sweepax.kernels.stepper import Position, with_rate
 from sweepax.kernels.system import Quantity, Vector, choose, larger, largest, smaller
 
 _CLOSER = 1e-3  # a return must be this much nearer than every sample before it
@@ -45,11 +44,7 @@ class _State(NamedTuple):
 def rate_of(quantity: Quantity) -> Callable[[Point, Position], Array]:
     """Its derivative along a flow, which falls through zero at a maximum."""
 
-    def rate(point: Point, at: Position) -> Array:
-        moving = (jnp.ones_like(at.t), at.slope)
-        return jax.jvp(lambda t, y: quantity(point, t, y), (at.t, at.y), moving)[1]
-
-    return rate
+    return lambda point, at: with_rate(partial(quantity, point), at)[1]
 
 
 def orbit(lookout: Lookout, samples: int, crossings: bool = False) -> Program:
@@ -95,10 +90,10 @@ class _Run(NamedTuple):
 
     def finish(self, point: Point, state: _State) -> dict[str, Array]:
         position, returns = escaped(state.track.position), state.returns
-        ending = report(self.lookout.stepper.system, point, position)
+        ending = outcome(position)
         holds = (ending["status"] == Status.OK.value) & (position.t <= returns.expires)
         return {
-            **{name: ending[name] for name in ("status", "t_final", "steps")},
+            **ending,
             "period": jnp.where(holds, returns.period, 0),
             "orbit.stored": state.stored,
         }
@@ -110,16 +105,13 @@ class _Run(NamedTuple):
             np.arange(self.samples) + np.where(stored > self.samples, stored, 0)
         ) % self.samples
         return {
-            name: np.where(ok, np.take_along_axis(x, order, 1), np.nan) if x.ndim > 1 else x
+            name: np.where(ok, np.take_along_axis(x, order, 1), np.nan) if is_sampled(x) else x
             for name, x in results.items()
         }
 
     def _turn(self, point: Point, state: _State) -> Turn:
-        position, owed = state.track.position, state.track.owed
-        judged = judge(point, position, [(position.t >= point["t_end"], Status.OK)])
-        position = position._replace(status=jnp.where(owed, position.status, judged.status))
-        track = state.track._replace(position=position)
-        return Turn(state._replace(track=track), position.status != Status.PENDING.value)
+        track = state.track.judged(point)
+        return Turn(state._replace(track=track), track.done)
 
     def _note(self, point: Point, state: _State, seen: Position) -> _Returns:
         returns, tiny = state.returns, jnp.finfo(seen.t.dtype).tiny

@@ -1,7 +1,8 @@
 """Looking at a run at chosen moments, without altering its steps.
 
-A moment inside a step is reached by taking that step again, cut short. That is as accurate as the
-step, with any method. It takes the place of an ordinary step, so no lane waits for another.
+This is the dense output of every method: a moment inside a step is reached by taking that step
+again, cut short, which is as accurate as the step. It takes the place of an ordinary step, so no
+lane waits for another.
 """
 
 from collections.abc import Callable
@@ -11,13 +12,12 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.analyses.ending import march
+from sweepax.kernels.analyses.ending import judge, march, stopping
 from sweepax.kernels.program import Point
+from sweepax.kernels.solvers.bracket import Bracket
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, first_status
-from sweepax.kernels.system import choose, eps, larger, smaller
-
-_SECANTS = 16  # after so many the root is not a simple one, and bisection takes over
+from sweepax.kernels.system import Quantity, choose, eps, largest, smaller
 
 
 class Track(NamedTuple):
@@ -25,6 +25,15 @@ class Track(NamedTuple):
     before: Any  # its start
     owed: Array  # that step holds a moment that is still to be seen
     memory: Any
+
+    def judged(self, point: Point, stop: Quantity | None = None) -> "Track":
+        at = self.position
+        verdicts = [*stopping(stop, point, at), (at.t >= point["t_end"], Status.OK)]
+        return self._replace(position=choose(self.owed, at, judge(point, at, verdicts)))
+
+    @property
+    def done(self) -> Array:
+        return self.position.status != Status.PENDING.value
 
 
 class Sighting(NamedTuple):
@@ -66,6 +75,32 @@ class Iterates:
 
 
 @dataclass(frozen=True)
+class Appointments:
+    """A run at the times `time(point, 0)`, `time(point, 1)`, …. The track's memory counts them."""
+
+    stepper: Stepper
+    time: Callable[[Point, Array], Array]
+
+    def init(self, point: Point) -> Track:
+        start = self.stepper.init(point)
+        return self._owing(point, Track(start, start, start.status == 0, start.steps))
+
+    def step(self, point: Point, track: Track) -> Sighting:
+        found, before = track.owed, track.position
+        track, seen = _advance(self.stepper, point, track, self.time(point, track.memory))
+        seen = before if self.stepper.system.discrete else seen
+        return Sighting(
+            self._owing(point, track._replace(memory=track.memory + found)), found, seen
+        )
+
+    def _owing(self, point: Point, track: Track) -> Track:
+        t, time = track.position.t, self.time(point, track.memory)
+        # A multiple that is the end on paper may be rounded to just beyond it.
+        slack = 0 if self.stepper.system.discrete else 4 * eps(t)
+        return track._replace(owed=time * (1 - slack) <= t)
+
+
+@dataclass(frozen=True)
 class Strobe:
     """A flow at every multiple of a time."""
 
@@ -73,34 +108,27 @@ class Strobe:
     every: Callable[[Point], Array]
 
     def init(self, point: Point) -> Track:
-        start, every = self.stepper.init(point), self.every(point)
+        track, every = self._appointments.init(point), self.every(point)
         status = first_status(
             (~((every > 0) & jnp.isfinite(every)), Status.INVALID),
             (point["t_end"] > every * point["solver.max_steps"], Status.MAX_STEPS),
-            otherwise=start.status,
+            otherwise=track.position.status,
         )
-        return Track(start._replace(status=status), start, status == 0, start.t)
+        return track._replace(position=track.position._replace(status=status))
 
     def step(self, point: Point, track: Track) -> Sighting:
-        every, found = self.every(point), track.owed
-        track, seen = _advance(self.stepper, point, track, track.memory * every)
-        count = track.memory + found
-        owed = count * every * (1 - 4 * eps(every)) <= track.position.t
-        return Sighting(track._replace(owed=owed, memory=count), found, seen)
+        return self._appointments.step(point, track)
 
-
-class _Bracket(NamedTuple):
-    t: tuple[Array, Array]
-    value: tuple[Array, Array]  # of opposite signs
-    tries: Array
-    moved_start: Array  # in the latest try
+    @property
+    def _appointments(self) -> Appointments:
+        return Appointments(self.stepper, lambda point, count: count * self.every(point))
 
 
 @dataclass(frozen=True)
 class Crossings:
     """A flow where `signal` passes zero: upwards if `direction` is 1, downwards if -1, or both.
 
-    Two crossings within one step hide each other.
+    Two crossings within one step hide each other, and a reset's jump is not a crossing.
     """
 
     stepper: Stepper
@@ -108,26 +136,24 @@ class Crossings:
     direction: int
 
     def init(self, point: Point) -> Track:
-        start, no = self.stepper.init(point), jnp.asarray(False)
+        start = self.stepper.init(point)
         value = self.signal(point, start)
-        bracket = _Bracket((start.t, start.t), (value, value), start.steps, no)
-        return Track(start, start, no, (value, bracket))
+        bracket = Bracket.of((start.t, start.t), (value, value))
+        return Track(start, start, jnp.asarray(False), (value, bracket))
 
     def step(self, point: Point, track: Track) -> Sighting:
         (previous, bracket), searching = track.memory, track.owed
-        length = track.position.t - track.before.t
-        precision = larger(eps(length) ** 0.75 * length, 4 * eps(length) * track.position.t)
-        track, seen = _advance(self.stepper, point, track, _guess(bracket, precision))
-        value = self.signal(point, seen)
+        track, seen = _advance(self.stepper, point, track, bracket.guess())
+        value, before = self.signal(point, seen), track.before
 
-        bracket = _narrowed(bracket, seen.t, value)
-        found = searching & ((value == 0) | ~(bracket.t[1] - bracket.t[0] > precision))
+        bracket = bracket.narrowed(seen.t, value)
         up, down = (previous < 0) & (value >= 0), (previous > 0) & (value <= 0)
-        crossed = {1: up, -1: down, 0: up | down}[self.direction]
-        first = _Bracket((track.before.t, seen.t), (previous, value), 0 * seen.steps, searching)
+        jumped = (seen.t == before.t) & (largest(tuple(map(jnp.subtract, seen.y, before.y))) > 0)
+        crossed = {1: up, -1: down, 0: up | down}[self.direction] & ~jumped
+        first = Bracket.of((before.t, seen.t), (previous, value))
         memory = choose(searching, (previous, bracket), (value, first))
-        owed = jnp.where(searching, ~found, crossed)
-        return Sighting(track._replace(owed=owed, memory=memory), found, seen)
+        owed = jnp.where(searching, ~bracket.closed, crossed)
+        return Sighting(track._replace(owed=owed, memory=memory), searching & bracket.closed, seen)
 
 
 def _advance(stepper: Stepper, point: Point, track: Track, t: Array) -> tuple[Track, Position]:
@@ -136,23 +162,3 @@ def _advance(stepper: Stepper, point: Point, track: Track, t: Array) -> tuple[Tr
     t_stop = jnp.where(track.owed, smaller(t, track.position.t), point["t_end"])
     seen = stepper.step(point, start, t_stop, forced=track.owed)
     return track._replace(position=choose(track.owed, track.position, seen), before=start), seen
-
-
-def _guess(bracket: _Bracket, precision: Array) -> Array:
-    """The secant's root, kept off the ends so that the bracket closes from both sides."""
-    (start, end), (a, b) = bracket.t, bracket.value
-    share = a / (a - b)
-    share = jnp.where((share >= 0) & (share <= 1) & (bracket.tries < _SECANTS), share, 0.5)
-    margin = smaller(precision, end - start) / 2
-    return smaller(larger(start + share * (end - start), start + margin), end - margin)
-
-
-def _narrowed(bracket: _Bracket, t: Array, value: Array) -> _Bracket:
-    """The Illinois rule: an end that is kept twice running has its value halved."""
-    (start, end), (a, b) = bracket.t, bracket.value
-    short = jnp.sign(value) == jnp.sign(a)
-    weight = jnp.where((bracket.tries > 0) & (short == bracket.moved_start), 0.5, 1)
-    times, values = choose(
-        short, ((t, end), (value, weight * b)), ((start, t), (weight * a, value))
-    )
-    return _Bracket(times, values, bracket.tries + 1, short)

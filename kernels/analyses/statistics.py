@@ -1,44 +1,119 @@
-"""Extremes, means and standard deviations over time, reduced as the run goes."""
+"""Statistics of each state and output over time, reduced as the run goes.
 
-from typing import NamedTuple
+Over a flow's step, each is the quintic through its values and rates at both ends and the middle.
+"""
+
+from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from sweepax.kernels.system import choose
+from sweepax.kernels.analyses.ending import judge, report, stopping
+from sweepax.kernels.analyses.summary import Summary
+from sweepax.kernels.program import Point, Program, Turn
+from sweepax.kernels.status import Status
+from sweepax.kernels.stepper import Position, Stepper, with_rate
+from sweepax.kernels.system import Quantity, choose, eps, larger, smaller
 
-MEASURES = ("min", "max", "mean", "std")
+_State = tuple[Position, dict[str, Summary], Array]  # the last is the longest step allowed
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-class Summary(NamedTuple):
-    weight: Array
-    low: Array
-    high: Array
-    mean: Array
-    scatter: Array  # weighted squares about the mean, so that a large mean costs no digits
+def statistics(stepper: Stepper, stop: Quantity | None = None) -> Program:
+    system = stepper.system
+    advance: Callable[..., _State] = _iterate if system.discrete else _integrate
 
-    @classmethod
-    def empty(cls, like: Array) -> "Summary":
-        zero = jnp.zeros_like(like)
-        return cls(zero, zero + jnp.inf, zero - jnp.inf, zero, zero)
+    def turn(point: Point, state: _State) -> Turn:
+        at = state[0]
+        at = judge(point, at, [*stopping(stop, point, at), (at.t >= point["t_end"], Status.OK)])
+        return Turn((at, *state[1:]), at.status != Status.PENDING.value)
 
-    def adding(self, values: Array, weights: Array) -> "Summary":
-        """Merge in values along an axis, as Chan, Golub and LeVeque do."""
-        counts, weight = weights > 0, weights.sum().astype(values.dtype)
-        mean = jnp.where(counts, weights * values, 0).sum() / weight
-        scatter = jnp.where(counts, weights * (values - mean) ** 2, 0).sum()
-        shift, share = mean - self.mean, weight / (self.weight + weight)
-        merged = Summary(
-            self.weight + weight,
-            jnp.minimum(self.low, jnp.where(counts, values, jnp.inf).min()),
-            jnp.maximum(self.high, jnp.where(counts, values, -jnp.inf).max()),
-            self.mean + shift * share,
-            self.scatter + scatter + self.weight * share * shift * shift,
+    def init(point: Point) -> Turn:
+        start = stepper.init(point)
+        summaries = {
+            k: Summary.empty(x) for k, x in system.observe(point, start.t, start.y).items()
+        }
+        return turn(point, (start, summaries, jnp.full_like(start.t, jnp.inf)))
+
+    def finish(point: Point, state: _State) -> dict[str, Array]:
+        results = report(system, point, state[0])
+        for name, summary in state[1].items():
+            ok = results["status"] == Status.OK.value
+            results |= {k: jnp.where(ok, x, jnp.nan) for k, x in summary.results(name).items()}
+        return results
+
+    return Program(init, lambda point, state: turn(point, advance(stepper, point, *state)), finish)
+
+
+def _iterate(
+    stepper: Stepper, point: Point, start: Position, summaries: dict[str, Summary], longest: Array
+) -> _State:
+    end = stepper.step(point, start, point["t_end"])
+    seen, counts = stepper.system.observe(point, end.t, end.y), end.t > point["analysis.transient"]
+    return end, {k: s.adding(seen[k][None], counts[None]) for k, s in summaries.items()}, longest
+
+
+def _integrate(
+    stepper: Stepper, point: Point, start: Position, summaries: dict[str, Summary], longest: Array
+) -> _State:
+    transient = point["analysis.transient"]
+    t_stop = jnp.where(start.t < transient, transient, smaller(point["t_end"], start.t + longest))
+    end = stepper.step(point, start, t_stop)
+    counts = (start.t >= transient) & (end.t > start.t)
+    gather = partial(_gather, stepper, point, start, end, summaries)
+    return lax.cond(counts, gather, lambda: (end, summaries, longest))
+
+
+def _gather(
+    stepper: Stepper, point: Point, start: Position, end: Position, summaries: dict[str, Summary]
+) -> _State:
+    """An adaptive step is taken back if an output changes too fast for the quintic to follow."""
+    h = end.t - start.t
+    middle = stepper.step(point, start, start.t + h / 2, forced=True)
+    looks = [with_rate(partial(stepper.system.observe, point), at) for at in (start, middle, end)]
+    tolerance = point["solver.rtol"] ** 0.6 if "solver.rtol" in point else 1e-3
+    merged, rough = {}, jnp.asarray(False)
+    for name, summary in summaries.items():
+        values = jnp.stack([value[name] for value, _ in looks])
+        rates = jnp.stack([rate[name] for _, rate in looks]) * (h / 2)
+        rates = jnp.where(jnp.isfinite(rates), rates, (values[2] - values[0]) / 2)
+        terms = _quintic(values, rates)
+        spread = larger(summary.high, values.max()) - smaller(summary.low, values.min())
+        allowed = tolerance * spread + 100 * stepper.noise(point, jnp.abs(values).max())
+        unresolved = jnp.abs(terms[4]) + jnp.abs(terms[5]) > allowed
+        turning = jnp.where(unresolved, values[1], _turning_value(terms, rates))
+        inside = _polynomial(terms, _NODES.astype(h.dtype))
+        merged[name] = summary.adding(
+            inside, h * _WEIGHTS.astype(h.dtype), jnp.append(values, turning)
         )
-        return choose(weight > 0, merged, self)
+        rough |= unresolved
+    shortest = larger(eps(h) ** 0.6, 64 * eps(h)) * point["t_end"]  # where an output jumps
+    again = rough & (h > shortest) & ("solver.rtol" in point)
+    back = start._replace(steps=end.steps), summaries, h / 2
+    return choose(again, back, (end, merged, jnp.where(h < shortest, jnp.inf, 4 * h)))
 
-    def results(self, name: str) -> dict[str, Array]:
-        values = self.low, self.high, self.mean, jnp.sqrt(self.scatter / self.weight)
-        known = (self.weight > 0) & ~jnp.isnan(self.mean)
-        pairs = zip(MEASURES, values, strict=True)
-        return {f"{name}_{measure}": jnp.where(known, value, jnp.nan) for measure, value in pairs}
+
+def _quintic(values: Array, rates: Array) -> list[Array]:
+    """Coefficients on a step that runs from -1 to 1, constant term first."""
+    even, odd = (values[2] + values[0]) / 2 - values[1], (values[2] - values[0]) / 2 - rates[1]
+    fourth = (rates[2] - rates[0]) / 4 - even
+    fifth = ((rates[2] + rates[0]) / 2 - rates[1] - 3 * odd) / 2
+    return [values[1], rates[1], even - fourth, odd - fifth, fourth, fifth]
+
+
+def _turning_value(terms: list[Array], rates: Array) -> Array:
+    """Where the rate changes sign, by Newton's method. Failing that, the value in the middle."""
+    first = [k * term for k, term in enumerate(terms) if k]
+    second = [k * term for k, term in enumerate(first) if k]
+    early = rates[0] * rates[1] < 0
+    s = jnp.where(early, -1, 1) * rates[1] / (rates[1] - jnp.where(early, rates[0], rates[2]))
+    for _ in range(2):
+        s -= _polynomial(first, s) / _polynomial(second, s)
+    turns = (early | (rates[1] * rates[2] < 0)) & (jnp.abs(s) <= 1)
+    return _polynomial(terms, jnp.where(turns, s, 0))
+
+
+def _polynomial(terms: list[Array], s: Array | np.ndarray) -> Array:
+    return terms[0] + s * _polynomial(terms[1:], s) if len(terms) > 1 else terms[0]

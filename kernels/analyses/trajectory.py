@@ -3,9 +3,15 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sweepax.kernels.program import Point
+from sweepax.kernels.analyses.ending import is_sampled, outcome
+from sweepax.kernels.analyses.sightings import Appointments, Track
+from sweepax.kernels.program import Point, Program, Results, Sample, Turn, Values, concluding
+from sweepax.kernels.status import Status
+from sweepax.kernels.stepper import Stepper
+from sweepax.kernels.system import Quantity
 
 
 @dataclass(frozen=True)
@@ -20,3 +26,28 @@ class Timetable:
         since = sample.astype(point["t_end"].dtype) * self.stride
         t = point["analysis.transient"] + (jnp.round(since) if self.whole else since)
         return jnp.where(sample < self.samples - 1, t, point["t_end"])
+
+
+def trajectory(stepper: Stepper, timetable: Timetable, stop: Quantity | None = None) -> Program:
+    def time(point: Point, sample: Array) -> Array:
+        return jnp.where(sample < timetable.samples, timetable.time(point, sample), jnp.inf)
+
+    lookout = Appointments(stepper, time)
+
+    def init(point: Point) -> Turn:
+        track = lookout.init(point).judged(point, stop)
+        return Turn(track, track.done)
+
+    def step(point: Point, track: Track) -> Turn:
+        onward, found, seen = lookout.step(point, track)
+        onward, values = onward.judged(point, stop), stepper.system.observe(point, seen.t, seen.y)
+        return Turn(onward, onward.done, Sample(jnp.where(found, track.memory, -1), values))
+
+    def finish(point: Point, track: Track) -> dict[str, Array]:
+        return outcome(track.position)
+
+    def conclude(values: Values, results: Results) -> Results:
+        failed = results["status"][:, None] != Status.OK
+        return {k: np.where(failed, np.nan, x) if is_sampled(x) else x for k, x in results.items()}
+
+    return Program(init, step, finish, timetable.samples, concluding(conclude))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.analyses.statistics import Summary
+from sweepax.kernels.analyses.summary import Summary
 from sweepax.kernels.analyses.trajectory import Timetable
 from sweepax.kernels.grids.program import GridProgram, Stand
 from sweepax.kernels.lattices import noise

@@ -1,4 +1,4 @@
-"""Euler's method, and the classical fourth-order method with fixed and with adaptive steps."""
+"""Euler's and Heun's methods, and the classical fourth-order one with fixed or adaptive steps."""
 
 from sweepax.kernels.solvers.tableau import Row, Tableau
 
@@ -26,5 +26,6 @@ def step_doubling(method: Tableau) -> Tableau:
 
 
 EULER = Tableau(order=1, a=(), b=(1.0,))
+HEUN = Tableau(order=2, a=((1.0,),), b=(1 / 2, 1 / 2))
 RK4 = Tableau(order=4, a=((1 / 2,), (0, 1 / 2), (0, 0, 1)), b=(1 / 6, 1 / 3, 1 / 3, 1 / 6))
 RK4_ADAPTIVE = step_doubling(RK4)

@@ -32,5 +32,8 @@ class Iterate:
         status = first_status((~jnp.isfinite(total(y)), Status.DIVERGED))
         return Position(position.t + 1, y, change, position.steps + 1, status)
 
+    def refresh(self, point: Point, position: Position) -> Position:
+        return position
+
     def noise(self, point: Point, size: Array) -> Array:
         return 8 * eps(size) * size

@@ -23,7 +23,7 @@ def attempt(
     stages = [slope]
 
     for row, c in zip(method.a, method.c, strict=True):
-        stages.append(slope_at(system, point, t + c * h, _stage(y, h, row, stages)))
+        stages.append(slope_at(system, point, t + c * h, stage(y, h, row, stages)))
     end = tuple(x + h * dx for x, dx in zip(y, _weigh(method.b, stages), strict=True))
     stages.append(slope_at(system, point, t + h, end))
     errors = tuple(_weigh(row, stages) for row in method.errors)
@@ -38,7 +38,7 @@ def slope_at(system: System, point: Point, t: Array, y: Vector) -> Vector:
     )
 
 
-def _stage(y: Vector, h: Array, row: Row, stages: Sequence[Vector]) -> Vector:
+def stage(y: Vector, h: Array | float, row: Row, stages: Sequence[Vector]) -> Vector:
     """Added term by term, so that the newest slope is one operation away from the next."""
     for weight, slope in zip(row, stages, strict=True):
         if weight:

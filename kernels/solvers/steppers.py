@@ -1,5 +1,6 @@
 """Steppers for ODEs, with fixed and with adaptive steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -9,6 +10,9 @@ from jax import Array
 
 from sweepax.kernels.program import Point
 from sweepax.kernels.solvers import control
+from sweepax.kernels.solvers.breakpoints import Breakpoints
+from sweepax.kernels.solvers.events import Events
+from sweepax.kernels.solvers.rodas import Rosenbrock
 from sweepax.kernels.solvers.runge_kutta import Trial, attempt, slope_at
 from sweepax.kernels.solvers.tableau import Tableau
 from sweepax.kernels.status import Status
@@ -19,15 +23,39 @@ _SHORTEST = 16  # roundings of t in a step. With fewer, a shrunk step could roun
 _SETTLING = 0.02  # the error allowed, as a share of the distance that a step covers
 
 
-def ode_stepper(system: System, method: Tableau, settling: bool = False) -> Stepper:
-    return Adaptive(system, method, settling) if method.adaptive else Fixed(system, method)
+def ode_stepper(
+    system: System,
+    method: Tableau | Rosenbrock,
+    settling: bool = False,
+    breakpoints: Callable[[Point], Vector] | None = None,
+) -> Stepper:
+    def plain(system: System) -> Stepper:
+        damped = isinstance(method, Rosenbrock)  # and so comes to rest by itself
+        return (
+            Adaptive(system, method, settling and not damped)
+            if method.adaptive
+            else Fixed(system, method)
+        )
+
+    stepper = Breakpoints(plain, system, breakpoints) if breakpoints else plain(system)
+    return Events(stepper, wary=method.adaptive) if system.events else stepper
 
 
 @dataclass(frozen=True)
-class Fixed:
+class _Flow:
     system: System
-    method: Tableau
+    method: Tableau | Rosenbrock
 
+    def refresh(self, point: Point, position: Position) -> Position:
+        return position._replace(slope=slope_at(self.system, point, position.t, position.y))
+
+    def _attempt(self, point: Point, start: Position, h: Array) -> Trial:
+        if isinstance(self.method, Rosenbrock):
+            return self.method.attempt(self.system, point, start.t, start.y, start.slope, h)
+        return attempt(self.method, self.system, point, start.t, start.y, start.slope, h)
+
+
+class Fixed(_Flow):
     def init(self, point: Point) -> Position:
         start = _depart(self.system, point)
         return start._replace(memory=start.t)  # the multiples of dt that have been passed
@@ -35,14 +63,14 @@ class Fixed:
     def step(
         self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
     ) -> Position:
-        t, y, slope, steps, _, ticks = position
+        t, steps, ticks = position.t, position.steps, position.memory
         dt = point["solver.dt"]
         # A product, since a running sum drifts. What rounding leaves of the run joins this step.
         tick = (ticks + 1) * dt
         last = tick >= t_stop * (1 - 2 * eps(t))
         t_next = jnp.where(last, t_stop, tick)
         h = jnp.where(last | (t != ticks * dt), t_next - t, dt)
-        trial = attempt(self.method, self.system, point, t, y, slope, h)
+        trial = self._attempt(point, position, h)
         status = first_status((~all_finite(trial.y), Status.DIVERGED))
         ticks = jnp.where(tick * (1 - 2 * eps(t)) <= t_stop, ticks + 1, ticks)
         return Position(t_next, trial.y, trial.slope, steps + 1, status, ticks)
@@ -57,15 +85,13 @@ class _Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class Adaptive(_Flow):
     """With `settling`, steps also stay short enough for the slope to die away at an equilibrium.
 
     Otherwise they grow to the edge of stability, and the state rattles there for ever with an
     amplitude set by the tolerances.
     """
 
-    system: System
-    method: Tableau
     settling: bool = False
 
     def init(self, point: Point) -> Position:
@@ -83,10 +109,10 @@ class Adaptive:
     def step(
         self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
     ) -> Position:
-        t, y, slope, steps, _, memory = position
+        t, y, slope, steps, _, memory, _ = position
         t_next = smaller(t_stop, t + memory.h)
         h = t_next - t  # exactly the time that passes
-        trial = attempt(self.method, self.system, point, t, y, slope, h)
+        trial = self._attempt(point, position, h)
 
         scale = _scale(self.system, point, position, trial.y)
         error = h * h * control.tempered([control.mean_square(e, scale) for e in trial.errors])
@@ -105,7 +131,13 @@ class Adaptive:
             (stuck & jnp.isfinite(error), Status.STEP_UNDERFLOW), (stuck, Status.DIVERGED)
         )
         if any(self.system.nonnegative):
-            pace = _pace(self.system, h, t_next, trial)
+            if isinstance(self.method, Rosenbrock):  # a stiff state's own slope is mostly error
+                paced = trial._replace(
+                    slope=tuple((b - a) / h for a, b in zip(y, trial.y, strict=True))
+                )
+            else:
+                paced = trial
+            pace = _pace(self.system, h, t_next, paced)
             h_next = smaller(jnp.where(accepted, pace, jnp.inf), h_next)
         return Position(
             jnp.where(accepted, t_next, t),

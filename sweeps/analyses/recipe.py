@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from sweepax.errors import InputError, brief, suggestion, within
-from sweepax.kernels.analyses.statistics import MEASURES
+from sweepax.kernels.analyses.summary import MEASURES
 from sweepax.kernels.analyses.trajectory import Timetable
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Program

@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from sweepax.analyses.recipe import Recipe, basic, counting, flags, number, stop_of
+from sweepax.analyses.recipe import (
+    Recipe,
+    basic,
+    counting,
+    flags,
+    number,
+    stop_of,
+    summarised,
+    timetable_of,
+)
 from sweepax.errors import InputError, within
 from sweepax.kernels.analyses.final import final
 from sweepax.kernels.analyses.lyapunov import lyapunov
@@ -14,7 +23,9 @@ from sweepax.kernels.analyses.orbit import orbit, rate_of
 from sweepax.kernels.analyses.regimes import Regime
 from sweepax.kernels.analyses.sightings import Crossings, Iterates, Lookout, Strobe
 from sweepax.kernels.analyses.stability import stability
+from sweepax.kernels.analyses.statistics import statistics
 from sweepax.kernels.analyses.steady_state import steady_state
+from sweepax.kernels.analyses.trajectory import trajectory
 from sweepax.kernels.solvers.iterate import Iterate
 from sweepax.kernels.solvers.methods import METHODS
 from sweepax.kernels.solvers.steppers import ode_stepper
@@ -29,7 +40,16 @@ _PERIOD_WINDOW = 4  # times the longest period: one may go by unanchored, and tw
 
 
 def run_recipe(spec: Spec, equations: Equations) -> Recipe:
-    return _RECIPES[spec.run.kind](spec, equations)
+    recipe, events = _RECIPES[spec.run.kind](spec, equations), len(spec.model.events)
+    if not events or spec.run.kind == "stability":
+        return recipe
+    recipe = recipe.adding(spec, events=Variable(np.dtype("int64")))
+    each = Variable(np.dtype("int64"), dims=("event",))
+    return (
+        recipe.adding(spec, {"event": counting(events)}, event_counts=each)
+        if events > 1
+        else recipe
+    )
 
 
 def settings(spec: Spec) -> dict[str, float]:
@@ -43,23 +63,47 @@ def settings(spec: Spec) -> dict[str, float]:
     return numbers
 
 
-def _stepper(spec: Spec, system: System, settling: bool = False) -> Stepper:
+def _stepper(
+    spec: Spec, equations: Equations, system: System | None = None, settling: bool = False
+) -> Stepper:
+    system = system or equations.system()
     if system.discrete:
         return Iterate(system, changes=settling)
-    return ode_stepper(system, METHODS[str(spec.solver.method)], settling)
+    times = []
+    for index, source in enumerate(spec.solver.breakpoints or ()):
+        with within(f"solver.breakpoints[{index}]"):
+            times.append(equations.constant(source))
+    breaks = (
+        (lambda point: tuple(time(point) for time in times))
+        if times or spec.solver.max_dt
+        else None
+    )
+    return ode_stepper(system, METHODS[str(spec.solver.method)], settling, breaks)
 
 
 def _final(spec: Spec, equations: Equations) -> Recipe:
     return basic(
         spec,
-        final(_stepper(spec, equations.system()), stop_of(spec, equations)),
+        final(_stepper(spec, equations), stop_of(spec, equations)),
         equations.observed,
     )
 
 
 def _steady_state(spec: Spec, equations: Equations) -> Recipe:
-    stepper = _stepper(spec, equations.system(), settling=True)
+    stepper = _stepper(spec, equations, settling=True)
     return basic(spec, steady_state(stepper, stop_of(spec, equations)), equations.observed)
+
+
+def _trajectory(spec: Spec, equations: Equations) -> Recipe:
+    timetable, time = timetable_of(spec)
+    assert timetable
+    program = trajectory(_stepper(spec, equations), timetable, stop_of(spec, equations))
+    return basic(spec, program, equations.observed, *time).adding(spec, time)
+
+
+def _statistics(spec: Spec, equations: Equations) -> Recipe:
+    program = statistics(_stepper(spec, equations), stop_of(spec, equations))
+    return summarised(spec, basic(spec, program, equations.observed), equations.observed)
 
 
 def _lyapunov(spec: Spec, equations: Equations) -> Recipe:
@@ -69,7 +113,9 @@ def _lyapunov(spec: Spec, equations: Equations) -> Recipe:
             f"{spec.run_place}.exponents: a model has as many as it has states, "
             f"here {len(equations.states)}"
         )
-    program = lyapunov(partial(_stepper, spec), equations.system(), run.exponents)
+    for index in (i for i, event in enumerate(spec.model.events) if event.stop):
+        raise InputError(f"model.events[{index}].stop: a run that stops has no Lyapunov exponents")
+    program = lyapunov(partial(_stepper, spec, equations), equations.system(), run.exponents)
     rate = partial(number, spec, unit=_rate_unit(spec))
     recipe = basic(spec, program, equations.observed).adding(
         spec, lyapunov=rate(), lyapunov_error=rate(), regime=flags(Regime)
@@ -94,7 +140,7 @@ def _orbit(spec: Spec, equations: Equations) -> Recipe:
 
 def _lookout(spec: Spec, equations: Equations) -> Lookout:
     run: Orbit = spec.run
-    stepper = _stepper(spec, equations.system())
+    stepper = _stepper(spec, equations)
     if spec.model.discrete and not run.moments:
         return Iterates(stepper, _PERIOD_WINDOW * run.samples)
     if not run.moments:
@@ -139,6 +185,8 @@ def _rate_unit(spec: Spec) -> str | None:
 _RECIPES: dict[str, Callable[[Spec, Any], Recipe]] = {
     "final": _final,
     "steady_state": _steady_state,
+    "trajectory": _trajectory,
+    "statistics": _statistics,
     "lyapunov": _lyapunov,
     "orbit": _orbit,
     "stability": _stability,

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.errors import within
+from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.kernels.program import Point
-from sweepax.kernels.system import System, Vector
+from sweepax.kernels.system import Event, System, Vector
 from sweepax.models.formulas import Formulas
 from sweepax.models.function import Function
 from sweepax.spec.schema import Model
@@ -29,6 +29,10 @@ class Equations(Formulas):
         else:
             self._slopes = self.table("equations", model.equations)
             self.autonomous = self.terms.reach(self._slopes.values()).isdisjoint(self.time)
+        for index, keys in enumerate(model.events):
+            with within(f"model.events[{index}]"):
+                used = [self.parse(source) for source in (keys.when, *keys.reset.values())]
+            self.autonomous &= self.terms.reach(used).isdisjoint(self.time)
 
     def system(self) -> System:
         return System(
@@ -40,7 +44,23 @@ class Equations(Formulas):
             autonomous=self.autonomous,
             discrete=self.model.discrete,
             guess=self._equilibrium,
+            events=tuple(map(self._event, range(len(self.model.events)))),
         )
+
+    def _event(self, index: int) -> Event:
+        keys, place = self.model.events[index], f"events[{index}]"
+        with within(f"model.{place}.when"):
+            signal = self.quantity(keys.when)
+        for name in keys.reset.keys() - self.states:
+            advice = suggestion(name, self.states)
+            raise InputError(f"model.{place}.reset: {brief(name)} is not a state. {advice}")
+        changes = self.table(f"{place}.reset", keys.reset)
+
+        def reset(point: Point, t: Array, y: Vector) -> Vector:
+            new = dict(zip(changes, self.evaluate(changes.values(), point, t, y), strict=True))
+            return tuple(map(new.get, self.states, y))
+
+        return Event(signal, keys.direction, keys.stop, reset)
 
     def _start(self, point: Point) -> Vector:
         return tuple(map(self.initial(point).__getitem__, self.states))

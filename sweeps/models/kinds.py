@@ -13,6 +13,7 @@ _ONLY_FOR = {
     "transitions": ("lattice",),
     "equations": ("ode", "map", "field"),
     "nonnegative": ("ode", "map", "field"),
+    "events": ("ode",),
     "equilibrium": ("ode", "map"),
 }
 _GRID_KEYS = {

@@ -70,6 +70,8 @@ def _timed(run: Timed, spec: Spec, autonomous: bool) -> Timed:
             warnings.warn(_LOOSE_TOLERANCE, stacklevel=1)
     if run.t_end is not None or varies:
         return run
+    if spec.model.t_end and not (steady and autonomous):
+        return _filled(run, t_end=spec.model.t_end)
     if steady and autonomous:
         return _filled(run, t_end=_STEADY_ITERATIONS if spec.model.discrete else _STEADY_CAP)
     why = ", since equations that depend on t are tested for rest only there" if steady else ""
@@ -86,7 +88,9 @@ def _solver(spec: Spec) -> Solver:
         return _for_field(spec)
     solver = _with_models_own(spec)
     if spec.model.discrete:
-        unused = ["method", "dt"] + ["rtol", "atol"] * (not isinstance(spec.run, Stability))
+        unused = ["method", "dt", "max_dt", "breakpoints"] + ["rtol", "atol"] * (
+            not isinstance(spec.run, Stability)
+        )
         _refuse(solver, unused, f"a {spec.model.kind} is iterated exactly. Remove the key")
     if isinstance(spec.run, Stability):
         return _to_tolerance(solver.model_copy(update={"method": None, "dt": None}), _NEWTON_STEPS)
@@ -102,7 +106,7 @@ def _solver(spec: Spec) -> Solver:
         )
     _refuse(
         solver,
-        ["rtol", "atol"],
+        ["rtol", "atol", "max_dt"],
         f"{solver.method} takes fixed steps and can't keep to a tolerance. "
         "Remove the key, or choose an adaptive method",
     )
@@ -112,8 +116,11 @@ def _solver(spec: Spec) -> Solver:
 def _with_models_own(spec: Spec) -> Solver:
     """A model's step and tolerances go with its own method."""
     own = (spec.model.solver or Solver()).model_dump(exclude={"dtype"})
-    if spec.solver.method not in (None, own["method"] or "tsit5"):
+    method = spec.solver.method or own["method"] or "tsit5"
+    if method != (own["method"] or "tsit5"):
         own |= dict.fromkeys(("dt", "rtol", "atol"))
+    if not METHODS[method].adaptive:
+        own["max_dt"] = None
     return _filled(spec.solver, **own)
 
 
@@ -125,6 +132,7 @@ def _for_field(spec: Spec) -> Solver:
     if solver.method not in ("euler", "rk4"):
         raise InputError(f"solver.method: a field takes euler or rk4, not {solver.method}")
     _refuse(solver, ["rtol", "atol"], "a field's steps have no tolerance. Remove it, or give a dt")
+    _refuse(solver, ["max_dt", "breakpoints"], "this key is for ODEs")
     return solver
 
 

@@ -73,6 +73,15 @@ def at_most(limit: int) -> AfterValidator:
     return _such_that(lambda x: x <= limit, f"at most {limit:,}")
 
 
+def at_most_items(limit: int) -> AfterValidator:
+    def check(items: list[Any]) -> list[Any]:
+        if len(items) > limit:
+            raise ValueError(f"there are {len(items):,}; the limit is {limit:,}")
+        return items
+
+    return AfterValidator(check)
+
+
 def _direction(value: Any) -> int:
     if number(value) not in (-1, 0, 1):
         raise ValueError(f"expected 1 (upwards), -1 (downwards) or 0 (both), not {brief(value)}")

@@ -1,4 +1,4 @@
-"""Reading a TOML or JSON file into plain tables."""
+"""Reading a TOML, JSON or XPP file into plain tables."""
 
 import codecs
 import json
@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from sweepax.errors import InputError, brief
+from sweepax.xpp.model import xpp_model
 
 MAX_BYTES = 64 * 2**20
 
 
 def read_tables(path: Path) -> dict[str, Any]:
-    text = _read_text(path)
+    text = read_text(path)
+    if path.suffix.lower() == ".ode":
+        return {"model": {"name": path.name, **xpp_model(text)}}
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         tables = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
@@ -25,7 +28,7 @@ def read_tables(path: Path) -> dict[str, Any]:
     return tables
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -37,6 +40,8 @@ def _read_text(path: Path) -> str:
     try:
         return content.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError as error:
+        if path.suffix.lower() == ".ode":  # whose names are ASCII, so only comments are at stake
+            return content.decode("latin-1")
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} isn't UTF-8 text: save the file as UTF-8") from None
 

@@ -1,7 +1,7 @@
 """From whatever names a spec to a `Spec` whose model is written out in full."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +22,32 @@ def label(source: Source) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else ""
 
 
-def load(source: Source) -> Spec:
+def load(source: Source, analysis: str | None = None) -> Spec:
+    """`analysis` is a kind to use in place of a file's. A bare XPP file runs to its end."""
     folder = Path()
     if isinstance(source, str | os.PathLike):
         path = _find(os.fspath(source))
         source, folder = read_tables(path), path.parent
+        stated = source.get("analysis")
+        if analysis and not (isinstance(stated, dict) and stated.get("kind") == analysis):
+            source["analysis"] = {"kind": analysis}
+        elif path.suffix.lower() == ".ode":
+            source["analysis"] = {"kind": "final"}
     if isinstance(source, Mapping):
         source = Spec(**{str(key): value for key, value in source.items()})
     if not isinstance(source, Spec):
         raise InputError(f"a spec is a path, an example's name, a dict or a Spec: {brief(source)}")
     return source.model_copy(update={"model": _written_out(source.model, folder)})
+
+
+def respelled(spec: Spec, names: Iterable[str]) -> dict[str, str]:
+    """Each name as its model spells it. In a model from an XPP file, case doesn't matter."""
+    model = spec.model
+    known = [*model.parameters, *(f"{state}_init" for state in model.initial)]
+    spellings = (
+        {name.lower(): name for name in known} if str(model.name).lower().endswith(".ode") else {}
+    )
+    return {name: spellings.get(name.lower(), name) for name in names}
 
 
 def _find(name: str) -> Path:
@@ -49,14 +65,14 @@ def _written_out(model: Model, folder: Path) -> Model:
     if model.file is not None:
         _check_alone(model, "file")
         with within(f"model.file: {model.file}"):
-            return _regridded(_read_model(folder / Path(model.file).expanduser()), model.grid)
+            return _regridded(read_model(folder / Path(model.file).expanduser()), model.grid)
     if model.written_out:
         return model
     if model.name is None:
         raise InputError("model: give the name of a built-in model, a file, or equations")
     _check_alone(model, "name")
     with within("model.name"):
-        built_in = _read_model(MODELS.path(model.name)).model_copy(update={"name": model.name})
+        built_in = read_model(MODELS.path(model.name)).model_copy(update={"name": model.name})
     return _regridded(built_in, model.grid)
 
 
@@ -75,7 +91,7 @@ def _check_alone(model: Model, key: str) -> None:
             )
 
 
-def _read_model(path: Path) -> Model:
+def read_model(path: Path) -> Model:
     tables = read_tables(path)
     try:
         model = Model.model_validate(tables.get("model", tables))

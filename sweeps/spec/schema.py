@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import PlainValidator, TypeAdapter, ValidationError
+from pydantic import PlainValidator, StrictBool, TypeAdapter, ValidationError
 
 from sweepax.kernels.solvers.methods import METHODS
 from sweepax.spec.analyses import AnyAnalysis, Threshold
@@ -10,9 +10,11 @@ from sweepax.spec.axes import Axis
 from sweepax.spec.fields import (
     Constant,
     Count,
+    Direction,
     Formula,
     Positive,
     Table,
+    at_most_items,
     explain,
     one_of,
 )
@@ -32,6 +34,15 @@ class Solver(Table):
     atol: Positive | None = None
     dt: Positive | None = None
     max_steps: Count | None = None
+    max_dt: Positive | None = None
+    breakpoints: Annotated[list[Formula], at_most_items(1000)] | None = None
+
+
+class Event(Table):
+    when: str
+    direction: Direction = 0
+    stop: StrictBool = False
+    reset: dict[str, Formula] = {}
 
 
 class Model(Table):
@@ -52,7 +63,9 @@ class Model(Table):
     grid: Grid | None = None
     states: list[str] = []
     transitions: list[Transition] = []
-    solver: Solver | None = None  # defaults
+    events: Annotated[list[Event], at_most_items(256)] = []
+    solver: Solver | None = None  # defaults, as is t_end
+    t_end: Positive | None = None
 
     @property
     def written_out(self) -> bool:

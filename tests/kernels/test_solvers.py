@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +44,8 @@ def slope_of(steps, errors):
     ("name", "order", "steps"),
     [
         ("euler", 1, 40_000),
+        ("heun", 2, 40_000),
+        ("rodas", 4, 8000),
         ("rk4", 4, 4000),
         ("rk4_adaptive", 4, 4000),
         ("tsit5", 5, 6400),
@@ -64,7 +68,8 @@ def test_order_of_the_error_estimate(name):
     steps = np.array([0.04, 0.02, 0.01])
     with jax.enable_x64(True):
         t, y = jnp.asarray(0.3), tuple(map(jnp.asarray, exact(0.3)))
-        trial = attempt(method, SPIRAL, {}, t, y, spiral({}, t, y), jnp.asarray(steps))
+        take = method.attempt if name == "rodas" else partial(attempt, method)
+        trial = jax.vmap(partial(take, SPIRAL, {}, t, y, spiral({}, t, y)))(jnp.asarray(steps))
         squares = [control.mean_square(error, (1.0, 1.0)) for error in trial.errors]
         estimate = steps * np.sqrt(control.tempered(squares))
     assert slope_of(steps, estimate) == pytest.approx(method.error_order, abs=0.2)

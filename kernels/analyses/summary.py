@@ -1,0 +1,46 @@
+"""Extremes, a mean and a standard deviation, gathered piece by piece."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sweepax.kernels.system import choose
+
+MEASURES = ("min", "max", "mean", "std")
+
+
+class Summary(NamedTuple):
+    weight: Array
+    low: Array
+    high: Array
+    mean: Array
+    scatter: Array  # weighted squares about the mean, so that a large mean costs no digits
+
+    @classmethod
+    def empty(cls, like: Array) -> "Summary":
+        zero = jnp.zeros_like(like)
+        return cls(zero, zero + jnp.inf, zero - jnp.inf, zero, zero)
+
+    def adding(self, values: Array, weights: Array, extremes: Array | None = None) -> "Summary":
+        """Merge in an array of values, as Chan, Golub and LeVeque do."""
+        counts, weight = weights > 0, weights.sum().astype(values.dtype)
+        mean = jnp.where(counts, weights * values, 0).sum() / weight
+        scatter = jnp.where(counts, weights * (values - mean) ** 2, 0).sum()
+        shift, share = mean - self.mean, weight / (self.weight + weight)
+        if extremes is not None:
+            values, counts = extremes, jnp.asarray(True)
+        merged = Summary(
+            self.weight + weight,
+            jnp.minimum(self.low, jnp.where(counts, values, jnp.inf).min()),
+            jnp.maximum(self.high, jnp.where(counts, values, -jnp.inf).max()),
+            self.mean + shift * share,
+            self.scatter + scatter + self.weight * share * shift * shift,
+        )
+        return choose(weight > 0, merged, self)
+
+    def results(self, name: str) -> dict[str, Array]:
+        values = self.low, self.high, self.mean, jnp.sqrt(self.scatter / self.weight)
+        known = (self.weight > 0) & ~jnp.isnan(self.mean)
+        pairs = zip(MEASURES, values, strict=True)
+        return {f"{name}_{measure}": jnp.where(known, value, jnp.nan) for measure, value in pairs}

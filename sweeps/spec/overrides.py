@@ -1,0 +1,79 @@
+"""What the command line changes in a spec."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from sweepax.errors import InputError, brief, within
+from sweepax.expressions.parser import constant
+from sweepax.spec.axes import Axis
+from sweepax.spec.fields import explain
+from sweepax.spec.loading import Source, load, respelled
+from sweepax.spec.schema import Spec
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """Values and axes that win over the spec's own, of either kind."""
+
+    fixed: dict[str, float] = field(default_factory=dict)
+    swept: dict[str, Any] = field(default_factory=dict)
+    analysis: str | None = None
+
+    @classmethod
+    def parse(cls, fixed: Sequence[str], swept: Sequence[str], analysis: str | None) -> "Overrides":
+        overrides = cls(analysis=analysis)
+        for text in fixed:
+            with _assignment("--set", text, "NAME=VALUE") as (name, value):
+                overrides.fixed[name] = constant(value)
+        for text in swept:
+            with _assignment("--sweep", text, "NAME=START:STOP:NUM") as (name, value):
+                if name in (*overrides.fixed, *overrides.swept):
+                    raise InputError(f"{name} is given twice")
+                overrides.swept[name] = _axis(value)
+        return overrides
+
+    def load(self, source: Source) -> Spec:
+        spec = load(source, self.analysis)
+        sweep, fixed, own_sweep, own_set = (
+            _respelt(spec, table) for table in (self.swept, self.fixed, spec.sweep, spec.set)
+        )
+        for name in fixed.keys() & own_sweep.keys():
+            warnings.warn(f"{name} is fixed at {fixed[name]:g}, and so not swept", stacklevel=1)
+        own_sweep = {name: axis for name, axis in own_sweep.items() if name not in fixed}
+        own_set = {name: value for name, value in own_set.items() if name not in sweep}
+        return spec.model_copy(update={"sweep": own_sweep | sweep, "set": own_set | fixed})
+
+
+def _respelt(spec: Spec, table: Mapping[str, Any]) -> dict[str, Any]:
+    spellings = respelled(spec, table)
+    if len(set(spellings.values())) < len(table):
+        raise InputError(f"two of {', '.join(table)} are one name, since XPP ignores case")
+    return {spellings[name]: value for name, value in table.items()}
+
+
+@contextmanager
+def _assignment(flag: str, text: str, form: str) -> Iterator[tuple[str, str]]:
+    name, equals, value = text.partition("=")
+    with within(f"{flag} {brief(text)}"):
+        if not equals:
+            raise InputError(f"expected {form}")
+        yield name.strip(), value
+
+
+def _axis(text: str) -> Any:
+    parts = text.split(":")
+    if len(parts) not in (1, 3, 4):
+        raise InputError("expected NAME=START:STOP:NUM, the same with :log, or NAME=A,B,C")
+    axis: Any = [constant(item) for item in text.split(",")] if len(parts) == 1 else None
+    if axis is None:
+        numbers = dict(zip(("start", "stop", "num"), map(constant, parts[:3]), strict=True))
+        axis = {**numbers, "scale": parts[3] if parts[3:] else "linear"}
+    try:
+        return TypeAdapter(Axis).validate_python(axis)
+    except ValidationError as error:
+        raise explain(error) from None
