@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --prefer-binary --constraint constraints.txt
 
 .PHONY: demo test lint bench pins
 
@@ -25,12 +25,14 @@ bench: $(VENV)/.group-bench
 	$(BIN)/python benchmarks/table1.py
 	$(BIN)/python benchmarks/lyapunov.py
 	$(BIN)/python benchmarks/space.py
+	$(BIN)/python benchmarks/ensembles.py
+	$(BIN)/python benchmarks/compiling.py
 
 # Pins for Python 3.11. Later Pythons get the newest releases, as their users do.
 pins:
 	rm -rf .venv-pins && python3.11 -m venv .venv-pins
 	.venv-pins/bin/python -m pip install --quiet "pip>=25.1"
-	.venv-pins/bin/python -m pip install --quiet -e . --group test --group lint --group bench
+	.venv-pins/bin/python -m pip install --quiet --prefer-binary -e . --group test --group lint --group bench
 	.venv-pins/bin/python -m pip list --format freeze --exclude sweepax --exclude pip \
 		--exclude setuptools | sed 's/$$/; python_version < "3.12"/' > constraints.txt
 	rm -rf .venv-pins

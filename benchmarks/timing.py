@@ -56,7 +56,7 @@ def print_race(title, seconds, unit, errors):
     print_table(f"{title}: one core, medians of {len(first)} rounds", header, rows)
 
 
-def sweepax_run(spec, points, variable, backend="simd"):
+def sweepax_run(spec, points, variable, backend="simd", ordered=False):
     """A function that computes `variable` at random points of a sweep, and those points."""
     from sweepax.backends import Options
     from sweepax.kernels.program import Watch
@@ -64,4 +64,6 @@ def sweepax_run(spec, points, variable, backend="simd"):
 
     plan = make_plan(spec)
     kernel, values = Options(backend).compile(plan, points), plan.sample(points)
+    if ordered:  # along a single axis, as a peer that runs in lockstep likes them
+        values = {name: np.sort(x) if x.ndim else x for name, x in values.items()}
     return lambda: kernel(values, points, Watch())[variable], values

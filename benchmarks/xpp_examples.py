@@ -25,6 +25,7 @@ AGREEMENT = 1e-3  # of each variable's size
 
 def with_options(source, options):
     body = re.split(r"(?im)^\s*d(?:one)?\s*$", source.read_text(encoding="latin-1"))[0]
+    body = re.sub(r"(?ims)^\s*set\s+\w+\s*\{.*?\}|^only .*?$", "", body)  # XPP would run each set
     return f"{body}\n@ {options},bound=1e30,maxstor=1000000,trans=0,transient=0\ndone\n"
 
 
@@ -44,7 +45,7 @@ def difference(file):
     t_end = float(f"{t[len(theirs) - 1]:.7g}")
     analysis = {"kind": "trajectory", "t_end": t_end, "samples": len(theirs)}
     data = sweepax.run({"model": {"file": str(file)}, "analysis": analysis}, progress=False)
-    ours = np.column_stack([x for x in data.values() if x.dims])[:, : theirs.shape[1] - 1]
+    ours = np.column_stack([x for x in data.values() if "time" in x.dims])[:, : theirs.shape[1] - 1]
     gap = abs(ours - theirs[:, 1:]) / (abs(theirs[:, 1:]).max(0) + 1e-6)
     return np.nan_to_num(gap, nan=np.inf).max()
 

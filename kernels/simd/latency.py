@@ -26,6 +26,10 @@ def vectors_to_fill(jaxpr: Any) -> float:
     return max(ends) * _INSTRUCTIONS_A_CYCLE / max(work, 1)
 
 
+def instructions(jaxpr: Any) -> float:
+    return _walk(jaxpr, [0.0] * len(getattr(jaxpr, "jaxpr", jaxpr).invars))[0]
+
+
 def _innermost(closed: Any) -> Any:
     for eqn in closed.eqns:
         if eqn.primitive.name in ("while", "scan"):

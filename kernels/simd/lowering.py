@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
+from llvmlite import ir
 
 from sweepax.kernels.simd.arrays import COMBINATIONS, MOVES, boxed, each
 from sweepax.kernels.simd.elementwise import ELEMENTWISE
-from sweepax.kernels.simd.lanes import INDEX, Builder, Cell, Lanes, Unsupported
+from sweepax.kernels.simd.lanes import I64, INDEX, Builder, Cell, Lanes, Unsupported
+from sweepax.kernels.simd.latency import instructions
 from sweepax.kernels.tracing import to_jaxpr
 
 Arrays = list[np.ndarray]
@@ -18,6 +21,7 @@ Arrays = list[np.ndarray]
 
 MAX_ELEMENTS = 2500  # in one array: unrolling more costs longer than it saves
 MAX_INSTRUCTIONS = 400_000
+_INLINED = 400  # instructions, in a function
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _SCATTERS = {"scatter": lambda old, new: new, "scatter-add": ELEMENTWISE["add"]}
 
@@ -74,7 +78,7 @@ class _Lowering:
         dtypes = [_dtype(var) for var in eqn.outvars]
         constant = all(x.dtype != object for x in args)
         if name in _CALLS:
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], args, live)
+            return self._call(params.get("jaxpr") or params["call_jaxpr"], args, live)
         if name in ("cond", "while", "scan"):
             return getattr(self, f"_{name}")(args, live, **params)
         if name in MOVES:
@@ -89,6 +93,42 @@ class _Lowering:
         if name in COMBINATIONS and all(x.size for x in args):
             return COMBINATIONS[name](*args, **params)
         raise Unsupported(f"the JAX primitive {name!r}")
+
+    def _call(self, jaxpr: Any, args: Arrays, live: Lanes) -> Arrays:
+        """A large function is compiled once, and not at each of a solver's stages."""
+        b, tables = self.builder, any(x.dtype != object and x.ndim for x in args)
+        if tables or len(jaxpr.eqns) < 8 or instructions(jaxpr) < _INLINED:
+            return self.run(jaxpr, args, live)
+        inputs = [live, *(x for array in args for x in self.lanes(array).flat)]
+        outputs = [np.dtype(aval.dtype) for aval in jaxpr.out_avals for _ in range(aval.size)]
+        dtypes = [x.dtype for x in inputs] + outputs
+        compiled = vars(b.module).setdefault("outlined", {})
+        if (key := (jaxpr, b.width)) not in compiled:
+            compiled[key] = self._outline(jaxpr, dtypes, len(inputs))
+        frame = b.local(ir.ArrayType(b.vector_type(I64), len(dtypes)))
+        cells = _slots(b, frame, dtypes)
+        for cell, value in zip(cells, inputs, strict=False):
+            cell.set(value)
+        b.call(compiled[key], [frame])
+        return _shaped([cell.get() for cell in cells[len(inputs) :]], jaxpr.out_avals)
+
+    def _outline(self, jaxpr: Any, dtypes: list[np.dtype], inputs: int) -> ir.Function:
+        """A function of one block of memory, with a slot for each argument and result."""
+        module, frame = (
+            self.builder.module,
+            ir.ArrayType(self.builder.vector_type(I64), len(dtypes)),
+        )
+        kind = ir.FunctionType(ir.VoidType(), [frame.as_pointer()])
+        function = ir.Function(module, kind, module.get_unique_name("outlined"))
+        function.attributes.add("noinline")
+        b = Builder(function, self.builder.width)
+        cells = _slots(b, function.args[0], dtypes)
+        live, *args = (cell.get() for cell in cells[:inputs])
+        results = lower(b, jaxpr, _shaped(args, jaxpr.in_avals), live)
+        for cell, value in zip(cells[inputs:], (x for r in results for x in r.flat), strict=True):
+            cell.set(value)
+        b.ret_void()
+        return function
 
     def _indexed(self, eqn: JaxprEqn, args: Arrays) -> np.ndarray:
         """Gather or scatter at known indices. JAX itself shows where each element goes."""
@@ -159,6 +199,17 @@ class _Lowering:
     def _assign(self, cells: Arrays, values: Arrays, where: Lanes | None = None) -> None:
         for array, value in zip(cells, values, strict=True):
             each(partial(Cell.set, where=where), array, self.lanes(value))
+
+
+def _slots(builder: Builder, frame: ir.Value, dtypes: list[np.dtype]) -> list[Cell]:
+    return [
+        Cell(builder, x, builder.gep(frame, [INDEX(0), INDEX(i)])) for i, x in enumerate(dtypes)
+    ]
+
+
+def _shaped(elements: list[Lanes], avals: Any) -> Arrays:
+    rest = iter(elements)
+    return [np.array(list(islice(rest, a.size)), object).reshape(a.shape) for a in avals]
 
 
 def _fetch(cells: Arrays) -> Arrays:

@@ -19,6 +19,7 @@ from sweepax.kernels.system import System, Vector, all_finite, choose, eps, larg
 
 _RESTART = 16  # the first step after an event, in units of its precision: a rebound must be seen
 _CHATTER = 256  # an event that recurs within so many has piled up, as a ball's last bounces do
+_FINEST = 1e-7  # share of the time so far, below which wariness shortens no step
 _STEPPING, _SEARCHING, _ARRIVING, _JUMPING = range(4)
 
 
@@ -104,13 +105,15 @@ class Events:
         return progress
 
     def _reach(self, start: Position, end: Position, signals: Vector, rates: Vector) -> Array:
+        """From each signal's second and third derivatives over the step that has just been taken."""
         h, room = end.t - start.t, jnp.full_like(end.t, jnp.inf)
-        for g, before, rate in (
-            zip(signals, start.memory.rates, rates, strict=True) if self.wary else ()
-        ):
-            bend = jnp.abs(rate - before) / h
-            room = smaller(jnp.sqrt(jnp.abs(g) / bend) + 0.25 * jnp.abs(rate) / bend, room)
-        return end.t + larger(room, larger(h / 8, 4096 * eps(h) * end.t))
+        ends = zip(start.memory.signals, signals, start.memory.rates, rates, strict=True)
+        for g0, g1, r0, r1 in ends if self.wary else ():
+            height, speed, turn = jnp.abs(g1), jnp.abs(r1), jnp.abs(r1 - r0)
+            wiggle = 12 * jnp.abs((g1 - g0) / h - (r0 + r1) / 2)
+            room = smaller(0.8 * jnp.sqrt(height * h / turn) + 0.2 * speed * h / turn, room)
+            room = smaller(h * jnp.sqrt((speed + turn + height / (4 * h)) / wiggle), room)
+        return end.t + larger(room, max(_FINEST, 16 * eps(h)) * end.t)
 
     def _jump(self, point: Point, position: Position) -> Position:
         memory: _Memory = position.memory

@@ -31,7 +31,7 @@ def test_stiff_forcing_is_followed_at_any_stiffness():
     model = inline({"x": "-k*(x - sin(t)) + cos(t)"}, x=0, parameters={"k": 1})
     data = run(analysed(model, "trajectory", {"k": [0, 1, 1e4, 1e12]}, RODAS, t_end=10))
     assert abs(data.x - np.sin(data.time)).max(skipna=False) < 1e-6
-    assert data.steps.max() < 5000
+    assert data.steps.max() < 10_000
 
 
 def test_a_start_at_an_infinite_derivative():

@@ -1,0 +1,32 @@
+"""Seconds from a spec to a compiled kernel, for rings of states with two exponentials each."""
+
+import time
+
+from timing import pin_to_one_core, print_table
+
+
+def ring(size):
+    equations = {
+        f"x{i}": f"k/(1 + exp(x{(i - 1) % size} - {i % 3})) - x{i}*exp(-x{(i + 1) % size}^2/9)"
+        for i in range(size)
+    }
+    model = {"parameters": {"k": 1}, "equations": equations, "initial": dict.fromkeys(equations, 0)}
+    return {"model": model, "sweep": {"k": [1, 2]}, "analysis": {"kind": "final", "t_end": 1}}
+
+
+def seconds(size, backend):
+    from sweepax.backends import Options
+    from sweepax.plan import make_plan
+
+    began = time.perf_counter()
+    Options(backend).compile(make_plan(ring(size)), 64)
+    return f"{time.perf_counter() - began:.1f}"
+
+
+if __name__ == "__main__":
+    pin_to_one_core()
+    seconds(2, "simd")  # imports
+    sizes = [10, 20, 40, 80, 160]
+    rows = [["simd", *(seconds(size, "simd") for size in sizes)]]
+    rows.append(["xla", *(seconds(size, "xla") if size <= 10 else "" for size in sizes)])
+    print_table("Seconds to compile, with tsit5", ["states", *map(str, sizes)], rows)

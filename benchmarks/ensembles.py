@@ -1,0 +1,65 @@
+"""Short runs by the thousand on one core: Lorenz, and Robertson's stiff kinetics."""
+
+from importlib.util import find_spec
+
+from timing import pin_to_one_core, print_race, race, sweepax_run
+
+
+def lorenz(points=8192, tolerance=1e-8):
+    import ensemble_peers as peers
+
+    spec = {
+        "model": {"name": "lorenz"},
+        "sweep": {"rho": {"start": 0, "stop": 21, "num": 10**5}},
+        "analysis": {"kind": "final", "t_end": 1},
+    }
+    runs = {}
+    for method in ("dop853", "tsit5"):
+        solver = {"method": method, "rtol": tolerance, "atol": tolerance}
+        runs[f"sweepax, {method}"], values = sweepax_run(
+            spec | {"solver": solver}, points, "x", ordered=True
+        )
+    rho = values["rho"]
+    runs["heyoka, batch mode"] = peers.lorenz_heyoka(rho, tolerance)
+    for name in ("Tsit5", "Dopri8"):
+        runs[f"diffrax, {name}"] = peers.lorenz_diffrax(rho, tolerance, name)
+    exact = peers.lorenz_heyoka(rho, 1e-16)()
+    errors = {name: abs(run() - exact).max() for name, run in runs.items()}
+    print_race(
+        f"{points:,} Lorenz runs to t = 1", race(runs, 21), ("µs a run", 1e6 / points), errors
+    )
+
+
+def robertson(points=256, t_end=1e5, rtol=1e-8, atol=1e-12):
+    import ensemble_peers as peers
+
+    equations = {"a": "1e4*b*c - k*a", "b": "k*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
+    spec = {
+        "model": {
+            "parameters": {"k": 0.04},
+            "equations": equations,
+            "initial": {"a": 1, "b": 0, "c": 0},
+        },
+        "sweep": {"k": {"start": 0.01, "stop": 0.1, "num": 10**4}},
+        "analysis": {"kind": "final", "t_end": t_end},
+        "solver": {"method": "rodas", "rtol": rtol, "atol": atol},
+    }
+    ours, values = sweepax_run(spec, points, "a")
+    runs = {
+        "sweepax, rodas": ours,
+        "SciPy, LSODA": peers.robertson_lsoda(values["k"], t_end, rtol, atol),
+        "diffrax, Kvaerno5": peers.robertson_diffrax(values["k"], t_end, rtol, atol),
+    }
+    if find_spec("numbalsoda"):
+        runs["numbalsoda"] = peers.robertson_numbalsoda(values["k"], t_end, rtol, atol)
+    exact = peers.robertson_lsoda(values["k"], t_end, 1e-13, 1e-18)()
+    errors = {name: abs(run() / exact - 1).max() for name, run in runs.items()}
+    print_race(
+        f"{points} Robertson runs to t = 1e5", race(runs, 7), ("µs a run", 1e6 / points), errors
+    )
+
+
+if __name__ == "__main__":
+    pin_to_one_core()
+    lorenz()
+    robertson()
