@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ Results = Mapping[str, np.ndarray]
 class Axis:
     values: np.ndarray
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    columns: Mapping[str, "Axis"] = field(default_factory=dict)  # further coordinates along it
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,12 @@ class Layout:
     inner: Mapping[str, Axis] = field(default_factory=dict)
 
     @property
-    def coordinates(self) -> dict[str, Axis]:
-        return {**self.axes, **self.inner}
+    def coordinates(self) -> dict[str, tuple[str, Axis]]:
+        """Each with its dimension."""
+        axes = {**self.axes, **self.inner}.items()
+        return {
+            name: (dim, x) for dim, axis in axes for name, x in {dim: axis, **axis.columns}.items()
+        }
 
     @property
     def point_bytes(self) -> int:
@@ -73,7 +78,7 @@ class Layout:
     def disk_bytes(self) -> int:
         """A bound: no compression, and a block of slack for every file."""
         files = (self.chunks.count + 2) * len(self.variables) + 3 * len(self.coordinates)
-        coordinates = sum(axis.values.nbytes for axis in self.coordinates.values())
+        coordinates = sum(axis.values.nbytes for _, axis in self.coordinates.values())
         return self.chunks.points * self.point_bytes + coordinates + 4096 * files
 
 
@@ -85,16 +90,19 @@ class Encoder:
         self._files: dict[str, Any] = {}
         self._group = zarr.create_group(MemoryStore(self._files), zarr_format=3)
         self.arrays, grid = {}, layout.chunks
+        columns = " ".join(name for axis in layout.axes.values() for name in axis.columns)
         for name, variable in layout.variables.items():
+            if columns:
+                variable = replace(variable, attrs={**variable.attrs, "coordinates": columns})
             dims, shape = (*layout.axes, *variable.dims), grid.shape + variable.shape(layout.inner)
             chunks = grid.chunk_shape + variable.chunk_shape(layout.inner)
             self.arrays[name] = self._array(name, variable, dims, shape, chunks)
 
     def skeleton(self, attrs: Mapping[str, Any]) -> dict[str, bytes]:
         """Every file of a store in which all points are pending."""
-        for name, axis in self._layout.coordinates.items():
+        for name, (dim, axis) in self._layout.coordinates.items():
             variable, shape = Variable(axis.values.dtype, axis.attrs), axis.values.shape
-            self._array(name, variable, (name,), shape, shape)[:] = axis.values
+            self._array(name, variable, (dim,), shape, shape)[:] = axis.values
         self._group.attrs.update({"format_version": FORMAT_VERSION, **attrs})
         with warnings.catch_warnings():
             # zarr warns that this isn't in its specification yet; xarray warns without it.

@@ -33,6 +33,9 @@ class Memory:
                 name: ((*layout.axes, *variable.dims), self._arrays[name], variable.attrs)
                 for name, variable in layout.variables.items()
             },
-            {name: (name, axis.values, axis.attrs) for name, axis in layout.coordinates.items()},
+            {
+                name: (dim, axis.values, axis.attrs)
+                for name, (dim, axis) in layout.coordinates.items()
+            },
             self._attrs,
         )

@@ -1,9 +1,10 @@
 """Reading a store: what it is, how far it has come, and its data."""
 
 import json
-import os
+import math
+from collections import Counter
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +12,14 @@ import zarr
 
 from sweepax.storage import StoreError
 from sweepax.storage.chunks import Chunks
+from sweepax.storage.folders import Folder
 from sweepax.storage.layout import FORMAT_VERSION, METADATA, PENDING, STATUS
 
 if TYPE_CHECKING:
     import xarray
 
 # What zarr and its codecs raise for a file that is cut short or fails its checksum.
-_DAMAGE = (ValueError, RuntimeError)
+DAMAGE = (ValueError, RuntimeError)
 
 
 @dataclass
@@ -26,6 +28,7 @@ class Tally:
 
     chunks: set[int] = field(default_factory=set)
     counts: np.ndarray = field(default_factory=lambda: np.zeros(256, np.int64))
+    broken: set[int] = field(default_factory=set)  # chunks with a status that can't be trusted
 
     @property
     def points(self) -> int:
@@ -40,36 +43,57 @@ def count_statuses(status: np.ndarray) -> np.ndarray:
     return np.bincount(np.ravel(status), minlength=256)
 
 
-def local_path(location: str | os.PathLike[str]) -> Path:
-    if "://" in str(location):
-        raise StoreError(f"{location}: a store must be a local path, not a URL")
-    return Path(location).expanduser()
-
-
 class Store:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.attrs = _attributes(path)
+    def __init__(self, folder: Folder) -> None:
+        self.folder, root = folder, root_metadata(folder)
+        self.attrs = root["attributes"]
+        self._listed = (root.get("consolidated_metadata") or {}).get("metadata", {STATUS: {}})
         self._status = self.array(STATUS)
         self.chunks = Chunks(self._status.shape, self._status.chunks)
-        self.dims: tuple[str, ...] = getattr(self._status.metadata, "dimension_names", None) or ()
+        self.dims = _dims(self._status)
 
     def array(self, name: str) -> zarr.Array:
         try:
-            return zarr.open_array(self.path / name, mode="r", zarr_format=3)
+            return zarr.open_array(self.folder.zarr_store(), path=name, mode="r", zarr_format=3)
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise StoreError(f"{self.path}: the array {name!r} is missing or damaged") from error
+            raise StoreError(f"{self.folder}: the array {name!r} is missing or damaged") from error
+
+    @cached_property
+    def arrays(self) -> dict[str, zarr.Array]:
+        return {name: self.array(name) for name in self._listed}
+
+    @cached_property
+    def coordinates(self) -> list[str]:
+        columns = str(self._status.attrs.get("coordinates", "")).split()
+        return [name for name, a in self.arrays.items() if _dims(a) == (name,) or name in columns]
+
+    @property
+    def variables(self) -> list[str]:
+        return [name for name in self.arrays if name not in self.coordinates]
+
+    def chunk_of(self, key: str) -> int | None:
+        """The chunk that a variable's file belongs to, if it is a chunk's file."""
+        parts = key.split("/")[1:]
+        whole = all(part.isdecimal() for part in parts[1:])
+        return self.chunks.index("/".join(parts[: 1 + len(self.dims)])) if whole else None
+
+    def present(self, name: str) -> dict[int, bool]:
+        """The chunks of which a variable has files, and whether it has them all."""
+        found = Counter(map(self.chunk_of, self.folder.keys(f"{name}/c")))
+        each = math.prod(self.arrays[name].cdata_shape[len(self.dims) :])
+        return {index: count >= each for index, count in found.items() if index is not None}
 
     def tally(self) -> Tally:
-        """A chunk is committed if its status is there, readable, and nowhere pending."""
-        tally, folder = Tally(), self.path / STATUS
-        for file in folder.glob("/".join(["c", *"*" * len(self.dims)])):
-            index = self.chunks.index(file.relative_to(folder).as_posix())
-            if index is None:
-                continue
+        """A chunk is committed if its files are there, and its status is sound and nowhere pending."""
+        tally, listed = Tally(), self.present(STATUS)  # first, since a status is written last
+        for name in self.variables:
+            present = self.present(name)
+            tally.broken |= {index for index in listed if not present.get(index)}
+        for index in listed.keys() - tally.broken:
             try:
                 counts = count_statuses(np.asarray(self._status[self.chunks[index].slices]))
-            except _DAMAGE:
+            except DAMAGE:
+                tally.broken.add(index)
                 continue
             if not counts[PENDING]:
                 tally.add(index, counts)
@@ -78,23 +102,34 @@ class Store:
     def dataset(self) -> "xarray.Dataset":
         import xarray  # slow to import, and a run from the command line doesn't need it
 
-        return xarray.open_zarr(
-            self.path.absolute(), chunks=None, decode_times=False, decode_timedelta=False
-        )
+        try:
+            return xarray.open_zarr(
+                self.folder.zarr_store(), chunks=None, decode_times=False, decode_timedelta=False
+            )
+        except DAMAGE as error:
+            raise StoreError(f"{self.folder} is damaged: see sweepax verify") from error
 
 
-def _attributes(path: Path) -> dict[str, Any]:
-    if not path.exists():
-        raise StoreError(f"{path}: there is no such store")
+def _dims(array: zarr.Array) -> tuple[str, ...]:
+    return getattr(array.metadata, "dimension_names", None) or ()
+
+
+def root_metadata(folder: Folder) -> dict[str, Any]:
     try:
-        attrs = json.loads((path / METADATA).read_bytes())["attributes"]
+        root = json.loads(folder.read(METADATA))
+        attrs = root["attributes"]
         version, _ = int(attrs["format_version"]), json.loads(attrs["spec"])["model"]
     except PermissionError as error:
-        raise StoreError(f"{path}: {error.strerror}") from error
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise StoreError(f"{path} is not a sweepax store") from error
+        raise StoreError(f"{folder}: {error.strerror or error}") from error
+    except FileNotFoundError as error:
+        absent = not folder.exists()
+        raise StoreError(
+            f"{folder}{': there is no such store' if absent else ' is not a sweepax store'}"
+        ) from error
+    except (NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError) as error:
+        raise StoreError(f"{folder} is not a sweepax store") from error
     if version > FORMAT_VERSION:
         raise StoreError(
-            f"{path} has format {version}; this sweepax reads up to {FORMAT_VERSION}: upgrade it"
+            f"{folder} has format {version}; this sweepax reads up to {FORMAT_VERSION}: upgrade it"
         )
-    return attrs
+    return root

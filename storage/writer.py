@@ -8,6 +8,7 @@ import fcntl
 import json
 import os
 import shutil
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any, Self
 
 from sweepax.storage import StoreError
 from sweepax.storage.chunks import Chunk
+from sweepax.storage.folders import PARTIAL, Disk, Folder, write_through
 from sweepax.storage.layout import METADATA, Encoder, Layout, Results
 from sweepax.storage.store import Store
 
@@ -22,13 +24,102 @@ _MARKER = ".sweepax-unfinished"
 _ENCODING = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
 
 
-class Writer:
-    """The one writer of a path. It changes nothing until `create` or `resume`."""
+class Writer(ABC):
+    """The one writer of a store. It changes nothing until `create` or `resume`."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._held = ExitStack()
-        self._locked = False
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        return
+
+    def existing(self) -> Store | None:
+        """The store that is there, if any. Anything else that is there is refused."""
+        if self._empty() or (self.folder.keys(_MARKER) and not self.folder.keys(METADATA)):
+            return None
+        try:
+            return Store(self.folder)
+        except StoreError as error:
+            raise StoreError(f"{error}. It is left as it is: choose another path") from error
+
+    def create(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
+        """Start a store with every point pending, in place of any that `existing` found."""
+        self._encoder = Encoder(layout)
+        files = self._encoder.skeleton(attrs)
+        root = files.pop(METADATA)
+        self._replace([*layout.coordinates, *layout.variables], files)
+        self._set_root(root)
+
+    def resume(self, store: Store, layout: Layout) -> None:
+        self._encoder = Encoder(layout)
+        for name, array in self._encoder.arrays.items():
+            ours, theirs = array.metadata.to_dict(), store.array(name).metadata.to_dict()
+            if any((ours.get(key) or None) != (theirs.get(key) or None) for key in _ENCODING):
+                raise StoreError(
+                    f"{self.folder}: {name!r} has been rewritten by another program, so the sweep "
+                    "can't be resumed there: choose another path"
+                )
+        keys = (
+            key
+            for name in (*layout.variables, *layout.coordinates)
+            for key in self.folder.keys(name)
+        )
+        self.folder.remove(
+            [*(key for key in keys if key.endswith(PARTIAL)), *self.folder.keys(_MARKER)]
+        )
+        if lost := [name for name in layout.coordinates if not self.folder.keys(f"{name}/c")]:
+            files = Encoder(layout).skeleton({})
+            self.folder.write((f"{name}/c/0", files[f"{name}/c/0"]) for name in lost)
+
+    def update(self, attrs: Mapping[str, Any]) -> None:
+        root = json.loads(self.folder.read(METADATA))
+        root["attributes"].update(attrs)
+        self._set_root(json.dumps(root, indent=2).encode())
+
+    def commit(self, chunk: Chunk, results: Results) -> None:
+        self.folder.write(self._encoder.chunk(chunk, results))
+
+    @abstractmethod
+    def _empty(self) -> bool: ...
+
+    @abstractmethod
+    def _replace(self, arrays: list[str], files: Mapping[str, bytes]) -> None:
+        """Under the marker, remove the old arrays and write the new ones' files."""
+
+    @abstractmethod
+    def _set_root(self, content: bytes) -> None: ...
+
+
+def writer_for(folder: Folder) -> Writer:
+    return DiskWriter(folder) if isinstance(folder, Disk) else BucketWriter(folder)
+
+
+class BucketWriter(Writer):
+    """Object storage has no lock. Two runs of one spec there only repeat each other's work."""
+
+    def _empty(self) -> bool:
+        return not self.folder.exists() or not (self.folder.keys(METADATA) or self.folder.keys())
+
+    def _replace(self, arrays: list[str], files: Mapping[str, bytes]) -> None:
+        self.folder.write([(_MARKER, b"")])
+        self.folder.remove(self.folder.keys(METADATA))
+        for key in [key for key in self.folder.keys() if key.partition("/")[2] == METADATA]:
+            self.folder.remove(self.folder.keys(key.replace(METADATA, "c")))
+            self.folder.remove([key])
+        self.folder.write(files.items())
+
+    def _set_root(self, content: bytes) -> None:
+        self.folder.write([(METADATA, content)])
+        self.folder.remove(self.folder.keys(_MARKER))
+
+
+class DiskWriter(Writer):
+    def __init__(self, folder: Disk) -> None:
+        super().__init__(folder)
+        self.path, self._held, self._locked = folder.path, ExitStack(), False
 
     def __enter__(self) -> Self:
         nearest = _nearest_existing(self.path)
@@ -43,62 +134,19 @@ class Writer:
     def __exit__(self, *_: object) -> None:
         self._held.close()
 
-    def existing(self) -> Store | None:
-        """The store that is there, if any. Anything else that is there is refused."""
-        if not self.path.exists() or not any(self.path.iterdir()):
-            return None
-        if (self.path / _MARKER).exists() and not (self.path / METADATA).exists():
-            return None
-        try:
-            return Store(self.path)
-        except StoreError as error:
-            raise StoreError(f"{error}. It is left as it is: choose another path") from error
+    def _empty(self) -> bool:
+        return not self.path.exists() or not any(self.path.iterdir())
 
-    def create(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
-        """Start a store with every point pending, in place of any that `existing` found."""
-        self._encoder = Encoder(layout)
-        files = self._encoder.skeleton(attrs)
+    def _replace(self, arrays: list[str], files: Mapping[str, bytes]) -> None:
         if not self._locked:
             self._make_folder()
         with suppress(FileNotFoundError):
             (self.path / METADATA).replace(self.path / _MARKER)
         (self.path / _MARKER).touch()
         self._clear()
-        root = files.pop(METADATA)
-        self._make_arrays([*layout.coordinates, *layout.variables])
+        self._make_arrays(arrays)
         for key, content in files.items():
-            _write(self.path / key, content)
-        self._set_root(root)
-
-    def resume(self, store: Store, layout: Layout) -> None:
-        self._encoder = Encoder(layout)
-        for name, array in self._encoder.arrays.items():
-            ours, theirs = array.metadata.to_dict(), store.array(name).metadata.to_dict()
-            if any((ours.get(key) or None) != (theirs.get(key) or None) for key in _ENCODING):
-                raise StoreError(
-                    f"{self.path}: {name!r} has been rewritten by another program, so the sweep "
-                    "can't be resumed there: choose another path"
-                )
-        (self.path / _MARKER).unlink(missing_ok=True)
-
-    def update(self, attrs: Mapping[str, Any]) -> None:
-        root = json.loads((self.path / METADATA).read_bytes())
-        root["attributes"].update(attrs)
-        self._set_root(json.dumps(root, indent=2).encode())
-
-    def commit(self, chunk: Chunk, results: Results) -> None:
-        """Every file is on the disk before any takes its name, and the status goes last."""
-        moves = []
-        try:
-            for key, content in self._encoder.chunk(chunk, results):
-                moves.append((self.path / f"{key}.partial", self.path / key))
-                _write(moves[-1][0], content)
-        except OSError:
-            for partial, _ in moves:
-                partial.unlink(missing_ok=True)
-            raise
-        for partial, final in moves:
-            partial.replace(final)
+            write_through(self.path / key, content)
 
     def _lock(self) -> None:
         """The lock is on the folder itself and dies with the process, so it leaves no file."""
@@ -145,7 +193,7 @@ class Writer:
                 )
 
     def _set_root(self, content: bytes) -> None:
-        _write(self.path / _MARKER, content)
+        write_through(self.path / _MARKER, content)
         (self.path / _MARKER).replace(self.path / METADATA)
 
 
@@ -159,11 +207,3 @@ def used_bytes(path: Path) -> int:
 
 def _nearest_existing(path: Path) -> Path:
     return next(place for place in (path, *path.absolute().parents) if os.path.lexists(place))
-
-
-def _write(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())

@@ -7,11 +7,13 @@ if TYPE_CHECKING:
     from sweepax.api import open, run
     from sweepax.errors import InputError
     from sweepax.spec.schema import Spec
+    from sweepax.upkeep import export, verify
 
-__all__ = ["InputError", "Spec", "open", "run"]
+__all__ = ["InputError", "Spec", "export", "open", "run", "verify"]
 
 # Loaded on first use, so that `sweepax --help` doesn't wait for JAX.
 _HOMES = {"InputError": "errors", "Spec": "spec.schema", "open": "api", "run": "api"}
+_HOMES |= {"export": "upkeep", "verify": "upkeep"}
 
 
 def __getattr__(name: str) -> Any:

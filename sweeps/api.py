@@ -2,15 +2,17 @@
 
 import os
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sweepax.backends import Options
-from sweepax.errors import store_faults
+from sweepax.cluster import connected
+from sweepax.errors import InputError
 from sweepax.kernels.status import Status
+from sweepax.locations import folder_at, store_faults
 from sweepax.plan import make_plan
 from sweepax.report import by_status, status_lines
 from sweepax.spec.loading import Source
-from sweepax.storage.store import Store, local_path
+from sweepax.storage.store import Store
 from sweepax.sweep import run_in_memory, run_to_store
 
 if TYPE_CHECKING:
@@ -26,28 +28,34 @@ def run(
     chunk_points: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    scheduler: str | None = None,
+    client: Any = None,
 ) -> "xarray.Dataset":
     """Compute every point of a sweep.
 
     Args:
         spec: a TOML or JSON file, the name of an example, a dict of the same shape, or a `Spec`.
-        store: the zarr folder to write, or to resume. Without one the results stay in memory.
+        store: the path or URL to write, or to resume. Without one the results stay in memory.
         backend: "simd" or "xla". By default, xla where JAX sees a GPU, and otherwise simd.
         workers: how many chunks to compute at once. By default, one a core.
         chunk_points: the most points in a chunk.
         overwrite: replace the sweep that is in `store`.
         progress: show a progress bar and, after it, a count of any points that aren't ok.
+        scheduler: the address of a Dask scheduler, whose workers then compute the chunks.
+        client: or a Dask client.
 
     Raises:
         InputError: the spec, an option or the store can't be used. Nothing has been written.
     """
     options, plan = Options(backend, workers, chunk_points), make_plan(spec)
     if store is None:
+        if scheduler is not None or client is not None:
+            raise InputError("a cluster needs a store, which its workers can all write to")
         memory, outcome = run_in_memory(plan, options, progress)
         dataset = memory.dataset()
     else:
-        with store_faults():
-            outcome = run_to_store(plan, local_path(store), options, overwrite, progress)
+        with store_faults(), connected(scheduler, client) as cluster:
+            outcome = run_to_store(plan, folder_at(store), options, overwrite, progress, cluster)
         dataset = open(store)
     counts = by_status(outcome.tally.counts, plan.points)
     if progress and counts[Status.OK] < plan.points:
@@ -58,4 +66,4 @@ def run(
 def open(store: str | os.PathLike[str]) -> "xarray.Dataset":
     """Open a store lazily, finished or not. Raises `InputError` if it isn't one."""
     with store_faults():
-        return Store(local_path(store)).dataset()
+        return Store(folder_at(store)).dataset()

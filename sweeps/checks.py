@@ -6,13 +6,20 @@ import numpy as np
 
 from sweepax.errors import InputError, brief, suggestion
 from sweepax.spec.analyses import AfterTransient, Lyapunov, Statistics
+from sweepax.spec.design import POINT
 from sweepax.spec.schema import Spec
 from sweepax.storage.layout import Axis
 
 
 def check_names(spec: Spec, settable: list[str]) -> None:
     searched = [] if spec.searched is None else [spec.searched]
-    tables = {"sweep": [*spec.sweep], "set": [*spec.set], "analysis.parameter": searched}
+    design = "points" if spec.points else "sample.ranges"
+    tables = {
+        design: [*spec.columns],
+        "sweep": [*spec.sweep],
+        "set": [*spec.set],
+        "analysis.parameter": searched,
+    }
     for table, names in tables.items():
         for name in names:
             if name == "t_end" and name not in settable:
@@ -20,11 +27,20 @@ def check_names(spec: Spec, settable: list[str]) -> None:
             if name not in settable:
                 start = f"{name}_init"
                 advice = suggestion(start if start in settable else name, settable)
+                advice += ". To leave columns out, list the rest in points.columns" * (
+                    table == "points"
+                )
                 raise InputError(f"{table}: {brief(name)} is not a parameter or a start. {advice}")
-    for name in spec.sweep:
+    for name in spec.columns.keys() & spec.sweep.keys():
+        raise InputError(f"sweep.{name}: it is also in {design}. Keep one of the two")
+    if spec.columns and POINT in spec.varied:
+        raise InputError(
+            f"{design}: its dimension is called {POINT}, so nothing that varies can be"
+        )
+    for name in spec.varied:
         if name in spec.set:
             raise InputError(f"set.{name}: it is also swept. Keep one of the two")
-    for table in ("sweep", "set"):
+    for table in (design, "sweep", "set"):
         if spec.searched in tables[table]:
             raise InputError(f"{table}.{spec.searched}: the threshold varies it. Remove it here")
 

@@ -7,14 +7,14 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from sweepax.catalogue import EXAMPLES, MODELS, Shelf
-from sweepax.errors import InputError, store_faults, within
+from sweepax.errors import InputError, within
 from sweepax.report import by_status, grid_in_words, size_in_words, status_lines, time_in_words
 
 app = typer.Typer(
@@ -50,13 +50,14 @@ Axes = Annotated[
 Analysis = Annotated[
     str | None, typer.Option(metavar="KIND", help="Use this analysis, with its defaults.")
 ]
+StoreName = Annotated[str, typer.Argument(metavar="STORE", help="A path or URL.")]
 Name = Annotated[str | None, typer.Argument(metavar="[NAME]", help="The one to print.")]
 
 
 @app.command()
 def run(
     spec: SpecName,
-    store: Annotated[str, typer.Option("--output", "-o", metavar="STORE", help="The zarr folder.")],
+    store: Annotated[str, typer.Option("--output", "-o", metavar="STORE", help="A path or URL.")],
     backend: Backend = None,
     workers: Workers = None,
     chunk_points: Annotated[
@@ -68,12 +69,17 @@ def run(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the sweep that is in STORE.")
     ] = False,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler's workers."),
+    ] = None,
 ) -> None:
     """Run a sweep, or resume it."""
     began = time.perf_counter()
     with _exit_at_once():
         from sweepax.backends import Options
-        from sweepax.storage.store import local_path
+        from sweepax.cluster import connected
+        from sweepax.locations import folder_at
         from sweepax.sweep import run_to_store
 
         options, plan = (
@@ -81,7 +87,8 @@ def run(
             _plan(spec, settings, axes, analysis),
         )
     try:
-        outcome = run_to_store(plan, local_path(store), options, overwrite, progress=True)
+        with _store_faults(), connected(scheduler, None) as client:
+            outcome = run_to_store(plan, folder_at(store), options, overwrite, True, client)
     except KeyboardInterrupt:
         _fail("interrupted. Finished chunks are kept: run the sweep again to resume it", 130)
     except OSError as error:
@@ -111,7 +118,7 @@ def check(
     with _exit_at_once():
         from sweepax.backends import Options
         from sweepax.estimate import estimate
-        from sweepax.storage.store import local_path
+        from sweepax.locations import folder_at
         from sweepax.sweep import check_disk
 
         options, plan = Options(backend, workers), _plan(spec, settings, axes, analysis)
@@ -122,7 +129,7 @@ def check(
             variables=", ".join(plan.variables),
             size=f"up to {size_in_words(layout.disk_bytes)} on disk",
         )
-        check_disk(layout, local_path(store))
+        check_disk(layout, folder_at(store))
         guess = estimate(plan, options)
         _print_facts(
             time=f"{'over' if guess.at_least else 'about'} {time_in_words(guess.seconds)} on "
@@ -132,14 +139,16 @@ def check(
 
 @app.command()
 def info(
-    store: Annotated[str, typer.Argument(metavar="STORE")],
+    store: StoreName,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
 ) -> None:
     """Show a store's progress, and its points by status."""
-    from sweepax.storage.store import Store, local_path
+    from sweepax.locations import folder_at
+    from sweepax.storage.store import Store
 
-    opened = Store(local_path(store))
-    tally, chunks, attrs = opened.tally(), opened.chunks, opened.attrs
+    with _store_faults():
+        opened = Store(folder_at(store))
+        tally, chunks, attrs = opened.tally(), opened.chunks, opened.attrs
     counts = by_status(tally.counts, chunks.points)
     spec, axes = json.loads(attrs["spec"]), dict(zip(opened.dims, chunks.shape, strict=True))
     if as_json:
@@ -165,6 +174,53 @@ def info(
         f"{len(tally.chunks):,} of {chunks.count:,} chunks",
     )
     print(*status_lines(counts), sep="\n")
+
+
+@app.command()
+def verify(
+    store: StoreName,
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Mark faulty chunks as pending.")
+    ] = False,
+) -> None:
+    """Find a store's damaged and missing files. Exits with 1 if any are left."""
+    from sweepax import upkeep
+
+    faults = upkeep.verify(store, repair=repair)
+    for fault in faults:
+        print(f"{fault.problem}: {fault.key}")
+    count = f"{len(faults):,} faulty file{'s' * (len(faults) > 1)}"
+    if faults and not repair:
+        _fail(f"{store} has {count}. Use --repair, and then run the sweep again", 1)
+    print(
+        f"{store} is repaired of {count}: run the sweep again to fill it"
+        if faults
+        else f"{store} is sound"
+    )
+    info(store)
+
+
+@app.command()
+def export(
+    store: StoreName,
+    out: Annotated[str, typer.Argument(metavar="OUT", help="A .csv, .parquet or .nc file.")],
+    select: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE", help="Keep part of a coordinate. Also A,B,C or LOW:HIGH."
+        ),
+    ] = None,
+    variables: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="Keep these variables, and the status.")
+    ] = None,
+) -> None:
+    """Write a store as a table or as netCDF."""
+    from sweepax import upkeep
+    from sweepax.selection import parse_selection
+
+    names = variables and [name.strip() for text in variables for name in text.split(",")]
+    upkeep.export(store, out, select=parse_selection(select or []), variables=names or None)
+    print(f"{out}: {size_in_words(Path(out).expanduser().stat().st_size)}")
 
 
 @app.command()
@@ -204,8 +260,7 @@ def _before_any_command(
 
 def main() -> None:
     try:
-        with store_faults():
-            app(prog_name="sweepax")
+        app(prog_name="sweepax")
     except InputError as error:
         _fail(f"error: {error}", 2)
     except (OSError, MemoryError) as error:
@@ -226,6 +281,12 @@ def _exit_at_once() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def _store_faults() -> AbstractContextManager[None]:
+    from sweepax.locations import store_faults
+
+    return store_faults()
 
 
 def _plan(spec: str, fixed: list[str] | None, swept: list[str] | None, analysis: str | None) -> Any:

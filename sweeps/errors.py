@@ -4,8 +4,6 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from sweepax.storage import StoreError
-
 
 class InputError(ValueError):
     """A spec, an option or a store can't be used. The message says why and where."""
@@ -18,15 +16,6 @@ def within(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}" if place else error) from error.__cause__
-
-
-@contextmanager
-def store_faults() -> Iterator[None]:
-    """A store that can't be used is bad input too."""
-    try:
-        yield
-    except StoreError as error:
-        raise InputError(str(error)) from None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from threading import Semaphore
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,22 @@ from sweepax.storage.layout import STATUS, Results
 from sweepax.storage.store import Tally, count_statuses
 
 _GLANCE = 0.2  # seconds between reports of progress
+
+
+def run_chunk(
+    plan: Plan,
+    kernel: Kernel,
+    chunk: Chunk,
+    watch: Watch,
+    commit: Callable[[Chunk, Results], None],
+    core: AbstractContextManager[Any] | None = None,
+) -> np.ndarray:
+    """Compute a chunk while holding `core`, commit it, and count its statuses."""
+    with core or nullcontext():
+        watch.raise_if_stopped()
+        results = kernel(plan.values(chunk), chunk.size, watch)
+    commit(chunk, results)
+    return count_statuses(results[STATUS])
 
 
 def execute(
@@ -31,14 +49,6 @@ def execute(
     an error or Ctrl-C, kernels stop within a step, and writes that have begun finish.
     """
     cores = Semaphore(workers)
-
-    def run_chunk(chunk: Chunk, watch: Watch) -> np.ndarray:
-        with cores:
-            watch.raise_if_stopped()
-            results = kernel(plan.values(chunk), chunk.size, watch)
-        commit(chunk, results)
-        return count_statuses(results[STATUS])
-
     pending = (index for index in range(chunks.count) if index not in tally.chunks)
     watches: dict[int, Watch] = {}
     running: dict[Future[np.ndarray], int] = {}
@@ -47,7 +57,8 @@ def execute(
             while len(tally.chunks) < chunks.count:
                 for index in islice(pending, 2 * workers - len(running)):
                     watches[index] = Watch()
-                    running[pool.submit(run_chunk, chunks[index], watches[index])] = index
+                    task = plan, kernel, chunks[index], watches[index], commit, cores
+                    running[pool.submit(run_chunk, *task)] = index
                 for future in wait(running, _GLANCE, FIRST_COMPLETED).done:
                     index = running.pop(future)
                     tally.add(index, future.result())

@@ -24,6 +24,7 @@ from sweepax.models.lattice import LatticeRules
 from sweepax.spec.analyses import Timed
 from sweepax.spec.axes import axis_values, repeated
 from sweepax.spec.defaults import with_defaults
+from sweepax.spec.design import POINT
 from sweepax.spec.loading import Source, label
 from sweepax.spec.overrides import Overrides
 from sweepax.spec.record import Record, record
@@ -43,6 +44,7 @@ _KINDS: dict[str, tuple[Any, Callable[[Spec, Any], Recipe]]] = {
 
 @dataclass(frozen=True)
 class Plan:
+    spec: Spec  # as it was loaded: enough to make the plan again
     record: Record
     program: Program | GridProgram
     dtype: np.dtype
@@ -76,8 +78,9 @@ class Plan:
 
     def _values(self, indices: Sequence[np.ndarray], shape: tuple[int, ...]) -> Values:
         swept = {
-            name: np.broadcast_to(axis.values[index].astype(self.dtype), shape).ravel()
-            for (name, axis), index in zip(self.axes.items(), indices, strict=True)
+            name: np.broadcast_to(column.values[index].astype(self.dtype), shape).ravel()
+            for (dim, axis), index in zip(self.axes.items(), indices, strict=True)
+            for name, column in _along(dim, axis).items()
         }
         if self.searched:
             swept[self.searched] = np.zeros(math.prod(shape), self.dtype)
@@ -86,55 +89,75 @@ class Plan:
 
 def make_plan(source: Source, overrides: Overrides | None = None) -> Plan:
     with within(label(source)):
-        spec = (overrides or Overrides()).load(source)
-        dtype = np.dtype(spec.solver.dtype)
-        check_keys(spec.model)
-        reader, recipe_of = _KINDS[spec.model.kind]
-        equations = reader(spec.model, dtype)
-        timed = ["t_end"] if isinstance(spec.run, Timed) else []
-        seeded = ["seed"] if spec.model.kind == "lattice" else []
-        check_names(spec, [*spec.model.parameters, *equations.starts, *timed, *seeded])
-        spec = with_defaults(spec, equations.autonomous)
-        axes, shared = _axes(spec, equations, dtype), _shared(spec, dtype)
-        if timed:
-            check_times(spec, axes)
-        if seeded:
-            check_seeds(spec, axes)
-        whole = recipe_of(spec, equations)
-        if spec.searched:
-            with within("analysis.between"):
-                _narrowed(spec.searched, np.array(spec.analysis.between), dtype)
-            whole = threshold_recipe(spec, equations, whole)
-        for name in axes.keys() & {*whole.variables, *whole.inner}:
-            raise InputError(f"sweep.{name}: the results already use this name")
-        recipe = whole.keeping(spec.analysis.keep)
-        if isinstance(recipe.program, GridProgram):
-            whole = recipe  # it computes no more than is kept
-            check_step(spec, recipe.program.motion, axes, shared)
-        return Plan(
-            record=record(spec, equations.fingerprint),
-            program=recipe.program,
-            dtype=dtype,
-            axes=axes,
-            shared=shared,
-            variables=recipe.variables,
-            inner=recipe.inner,
-            searched=spec.searched,
-            point_bytes=dtype.itemsize * sum(v.size(whole.inner) for v in whole.variables.values()),
-        )
+        return plan_of((overrides or Overrides()).load(source))
+
+
+def plan_of(loaded: Spec) -> Plan:
+    dtype = np.dtype(loaded.solver.dtype)
+    check_keys(loaded.model)
+    reader, recipe_of = _KINDS[loaded.model.kind]
+    equations = reader(loaded.model, dtype)
+    timed = ["t_end"] if isinstance(loaded.run, Timed) else []
+    seeded = ["seed"] if loaded.model.kind == "lattice" else []
+    check_names(loaded, [*loaded.model.parameters, *equations.starts, *timed, *seeded])
+    spec = with_defaults(loaded, equations.autonomous)
+    axes, shared = _axes(spec, equations, dtype), _shared(spec, dtype)
+    varied = {name: x for dim, axis in axes.items() for name, x in _along(dim, axis).items()}
+    if timed:
+        check_times(spec, varied)
+    if seeded:
+        check_seeds(spec, varied)
+    whole = recipe_of(spec, equations)
+    if spec.searched:
+        with within("analysis.between"):
+            _narrowed(spec.searched, np.array(spec.analysis.between), dtype)
+        whole = threshold_recipe(spec, equations, whole)
+    for name in {*axes, *varied} & {*whole.variables, *whole.inner}:
+        raise InputError(f"sweep.{name}: the results already use this name")
+    recipe = whole.keeping(spec.analysis.keep)
+    if isinstance(recipe.program, GridProgram):
+        whole = recipe  # it computes no more than is kept
+        check_step(spec, recipe.program.motion, axes, shared)
+    return Plan(
+        spec=loaded,
+        record=record(spec, equations.fingerprint),
+        program=recipe.program,
+        dtype=dtype,
+        axes=axes,
+        shared=shared,
+        variables=recipe.variables,
+        inner=recipe.inner,
+        searched=spec.searched,
+        point_bytes=dtype.itemsize * sum(v.size(whole.inner) for v in whole.variables.values()),
+    )
+
+
+def _along(dim: str, axis: Axis) -> Mapping[str, Axis]:
+    """The numbers that vary along a dimension."""
+    return axis.columns or {dim: axis}
 
 
 def _axes(spec: Spec, equations: Formulas, dtype: np.dtype) -> dict[str, Axis]:
     if len(spec.sweep) > MAX_AXES:
         raise InputError(f"sweep: there are {len(spec.sweep)} axes; the limit is {MAX_AXES}")
+
+    def labelled(name: str, values: np.ndarray) -> Axis:
+        unit = equations.unit(name)
+        return Axis(values, {"units": unit} if unit else {})
+
     axes, points = {}, 1
+    if spec.columns:
+        for name, values in spec.columns.items():
+            with within(f"{'points' if spec.points else 'sample.ranges'}.{name}"):
+                points = len(_narrowed(name, values, dtype))
+        columns = {name: labelled(name, values) for name, values in spec.columns.items()}
+        axes[POINT] = Axis(np.arange(points), columns=columns)
     for name, axis in spec.sweep.items():
         with within(f"sweep.{name}"):
             values = axis_values(axis)
             if (twin := repeated(_narrowed(name, values, dtype))) is not None:
                 raise InputError(f"{dtype} can't tell the values near {twin} apart")
-        unit = equations.unit(name)
-        axes[name] = Axis(values, {"units": unit} if unit else {})
+        axes[name] = labelled(name, values)
         points *= len(values)
         if points > MAX_POINTS:
             raise InputError(f"sweep: over {MAX_POINTS:.0e} points, which is too big for any disk")
@@ -144,7 +167,7 @@ def _axes(spec: Spec, equations: Formulas, dtype: np.dtype) -> dict[str, Axis]:
 def _shared(spec: Spec, dtype: np.dtype) -> Values:
     shared = {}
     for name, value in {**spec.model.parameters, **spec.set, **settings(spec)}.items():
-        if name not in spec.sweep:
+        if name not in spec.varied:
             with within(name):
                 whole = isinstance(value, int)
                 kind = np.dtype(f"i{dtype.itemsize}") if whole else dtype

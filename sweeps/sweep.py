@@ -2,26 +2,27 @@
 
 import json
 import os
-import platform
 import sys
+import tempfile
 import warnings
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from sweepax.backends import Options
+from sweepax.cluster import Cluster
 from sweepax.errors import InputError
 from sweepax.executor import execute
-from sweepax.kernels.program import Kernel
 from sweepax.plan import Plan
 from sweepax.progress import progress_bar
+from sweepax.provenance import provenance, resumption
 from sweepax.report import size_in_words
 from sweepax.spec.record import differences
+from sweepax.storage.folders import Disk, Folder
 from sweepax.storage.layout import Layout
 from sweepax.storage.memory import Memory
 from sweepax.storage.store import Store, Tally
-from sweepax.storage.writer import Writer, free_bytes, used_bytes
+from sweepax.storage.writer import free_bytes, used_bytes, writer_for
 
 
 @dataclass(frozen=True)
@@ -40,17 +41,25 @@ def run_in_memory(plan: Plan, options: Options, progress: bool) -> tuple[Memory,
             f"{size_in_words(memory)} of memory. Give a store to write to"
         )
     kernel = options.compile(plan, layout.chunks.chunk_points)
-    results, tally = Memory(layout, _provenance(plan, kernel)), Tally()
+    results, tally = Memory(layout, provenance(plan, kernel)), Tally()
     with progress_bar(plan.points, 0, progress) as report:
         execute(plan, kernel, layout.chunks, results.commit, tally, options.threads, report)
     return results, Outcome(tally, plan.points)
 
 
 def run_to_store(
-    plan: Plan, path: Path, options: Options, overwrite: bool, progress: bool
+    plan: Plan,
+    folder: Folder,
+    options: Options,
+    overwrite: bool,
+    progress: bool,
+    client: Any = None,
 ) -> Outcome:
-    """Everything that could be refused is checked, and the kernel compiled, before any write."""
-    with Writer(path) as writer:
+    """Everything that could be refused is checked, and the kernel compiled, before any write.
+
+    With a Dask `client`, its workers compute and commit the chunks.
+    """
+    with writer_for(folder) as writer:
         found = writer.existing()
         store = None if overwrite else found
         if store:
@@ -58,31 +67,43 @@ def run_to_store(
             writer.resume(store, layout)
         else:
             layout, tally = plan.layout(options.chunks(plan)), Tally()
-        done = tally.points
+        done, chunks = tally.points, layout.chunks
         if done == plan.points:
             return Outcome(tally, 0)
         if progress:
             size = size_in_words(layout.disk_bytes)
             print(f"{plan.points:,} points, up to {size} on disk", file=sys.stderr, flush=True)
-        check_disk(layout, path, done, reclaimed=used_bytes(path) if found and overwrite else 0)
+        check_disk(layout, folder, done, replacing=bool(found and overwrite))
 
-        kernel = options.compile(plan, layout.chunks.chunk_points, scratch=path)
-        if store:
-            _record_resumption(writer, store, _provenance(plan, kernel))
+        if client is None:
+            scratch = folder.path if isinstance(folder, Disk) else Path(tempfile.gettempdir())
+            kernel = options.compile(plan, chunks.chunk_points, scratch)
+            made_by = provenance(plan, kernel)
         else:
-            writer.create(layout, _provenance(plan, kernel))
+            cluster = Cluster(client, plan, options, chunks, folder)
+            made_by = cluster.provenance
+        if not store:
+            writer.create(layout, made_by)
+        elif news := resumption(store.attrs, made_by):
+            writer.update(news)
         with progress_bar(plan.points, done, progress) as report:
-            execute(plan, kernel, layout.chunks, writer.commit, tally, options.threads, report)
+            if client is None:
+                execute(plan, kernel, chunks, writer.commit, tally, options.threads, report)
+            else:
+                cluster.execute(tally, report)
     return Outcome(tally, plan.points - done)
 
 
-def check_disk(layout: Layout, path: Path, done: int = 0, reclaimed: int = 0) -> None:
+def check_disk(layout: Layout, folder: Folder, done: int = 0, replacing: bool = False) -> None:
+    if not isinstance(folder, Disk):
+        return
     left = layout.chunks.points - done
-    needed, free = layout.disk_bytes * left // layout.chunks.points, free_bytes(path) + reclaimed
+    needed = layout.disk_bytes * left // layout.chunks.points
+    free = free_bytes(folder.path) + (used_bytes(folder.path) if replacing else 0)
     if needed > free:
         raise InputError(
             f"the sweep is too big for the disk: {left:,} points need up to "
-            f"{size_in_words(needed)}, and {size_in_words(free)} is free at {path}. "
+            f"{size_in_words(needed)}, and {size_in_words(free)} is free at {folder}. "
             "Use fewer points, or store fewer variables with analysis.keep"
         )
 
@@ -94,34 +115,10 @@ def _layout_to_resume(plan: Plan, store: Store, options: Options) -> Layout:
     if changes:
         listed = "; ".join(changes[:5]) + (f"; and {len(changes) - 5} more" * (len(changes) > 5))
         raise InputError(
-            f"{store.path} holds a different sweep: {listed}. Choose another path, or replace it "
+            f"{store.folder} holds a different sweep: {listed}. Choose another path, or replace it "
             "with --overwrite (in Python, overwrite=True)"
         )
     if options.chunk_points and options.chunks(plan) != store.chunks:
         kept = store.chunks.chunk_points
-        warnings.warn(f"{store.path} keeps its chunks of {kept:,} points", stacklevel=1)
+        warnings.warn(f"{store.folder} keeps its chunks of {kept:,} points", stacklevel=1)
     return plan.layout(store.chunks)
-
-
-def _provenance(plan: Plan, kernel: Kernel) -> dict[str, Any]:
-    """Nested values are JSON text, so that the dataset can also be saved as netCDF."""
-    packages = ("sweepax", "jax", "jaxlib", "llvmlite", "numpy", "zarr")
-    versions = {"python": platform.python_version(), **{name: version(name) for name in packages}}
-    return {
-        "spec": json.dumps(plan.record),
-        "versions": json.dumps(versions),
-        "backend": kernel.backend,
-        "device": kernel.device,
-    }
-
-
-def _record_resumption(writer: Writer, store: Store, provenance: dict[str, Any]) -> None:
-    """Another back end, device or version may differ in the last bits, so the store names each."""
-
-    def setting(attrs: dict[str, Any]) -> dict[str, Any]:
-        versions = json.loads(attrs["versions"])
-        return {"backend": attrs["backend"], "device": attrs["device"], "versions": versions}
-
-    others = json.loads(store.attrs.get("resumed_with", "[]"))
-    if setting(provenance) not in [setting(store.attrs), *others]:
-        writer.update({"resumed_with": json.dumps([*others, setting(provenance)])})

@@ -28,7 +28,7 @@ def imports(folder):
     ("folder", "allowed"),
     [
         ("kernels", {"jax", "numpy", "llvmlite", "sweepax.kernels"}),
-        ("storage", {"zarr", "xarray", "numpy", "sweepax.storage"}),
+        ("storage", {"zarr", "xarray", "numpy", "pyarrow", "h5netcdf", "sweepax.storage"}),
     ],
 )
 def test_a_layer_imports_only_what_it_may(folder, allowed):

@@ -1,6 +1,7 @@
 """Refusing a field's fixed step where diffusion would make it unstable."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +23,10 @@ def check_step(spec: Spec, stencil: Motion, swept: Mapping[str, Axis], shared: V
     """It climbs along each axis from the worst of a sample. What it misses diverges when run."""
     if not isinstance(stencil, Stencil) or (dt := spec.solver.dt) is None:
         return
-    axes = {name: axis.values for name, axis in swept.items()}
+    axes = dict(swept)
     if spec.searched:
         low, high = spec.analysis.between
-        axes[spec.searched] = np.linspace(low, high, _TRIED)
+        axes[spec.searched] = Axis(np.linspace(low, high, _TRIED))
     field, dtype = stencil.field, shared["solver.dt"].dtype
 
     def diffusion(swept: Point) -> jax.Array:
@@ -36,21 +37,30 @@ def check_step(spec: Spec, stencil: Motion, swept: Mapping[str, Axis], shared: V
 
     each = jax.jit(lambda columns: jax.lax.map(diffusion, columns))
 
-    def worst(columns: Mapping[str, np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
-        columns = {name: np.resize(column, _TRIED) for name, column in columns.items()}
+    def values(rows: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        along = ((dim, axis.columns or {dim: axis}) for dim, axis in axes.items())
+        return {name: x.values[rows[dim]] for dim, columns in along for name, x in columns.items()}
+
+    def worst(rows: Mapping[str, Any]) -> tuple[float, dict[str, int]]:
+        rows = {dim: np.resize(row, _TRIED) for dim, row in rows.items()}
+        columns = values(rows) or {"solver.dt": np.full(1, dt)}
         found = np.asarray(each({name: x.astype(dtype) for name, x in columns.items()}))
-        return float(found.max()), {name: x[found.argmax()] for name, x in columns.items()}
+        return float(found.max()), {dim: row[found.argmax()] for dim, row in rows.items()}
 
     random = np.random.default_rng(0)
     with precision(dtype):
-        sample = {name: random.choice(values, _TRIED) for name, values in axes.items()}
-        most, at = worst(sample or {"solver.dt": np.asarray(dt)})
-        for name, values in [*axes.items()] * 2:
-            line = np.sort(values)[np.linspace(0, len(values) - 1, _TRIED).round().astype(int)]
-            most, at = max((most, at), worst(at | {name: line}), key=lambda found: found[0])
+        most, at = worst(
+            {dim: random.integers(len(x.values), size=_TRIED) for dim, x in axes.items()}
+        )
+        for dim, axis in [*axes.items()] * 2:
+            for column in (axis.columns or {dim: axis}).values():
+                line = column.values.argsort()[
+                    np.linspace(0, len(axis.values) - 1, _TRIED).round().astype(int)
+                ]
+                most, at = max((most, at), worst(at | {dim: line}), key=lambda found: found[0])
     rate = most * field.grid.sharpest
     if dt * rate > stencil.limit * (1 + 8 * np.finfo(dtype).eps):
-        where = ", ".join(f"{name} = {at[name]:g}" for name in axes)
+        where = ", ".join(f"{name} = {value:g}" for name, value in values(at).items())
         raise InputError(
             f"solver.dt: {dt:g} is unstable. On this grid the limit is {stencil.limit / rate:.6g} "
             f"for a diffusion coefficient of {most:g}{f', as at {where}' * bool(axes)}. Lower it, "

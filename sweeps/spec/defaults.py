@@ -55,13 +55,13 @@ def with_defaults(spec: Spec, autonomous: bool) -> Spec:
         span = search.between[1] - search.between[0]
         run = _filled(search, tolerance=1e-8 * span).model_copy(update={"of": run})
     fixed = {name: value for name, value in spec.set.items() if name != "t_end"}
-    if kind == "lattice" and "seed" not in spec.sweep:
+    if kind == "lattice" and "seed" not in spec.varied:
         fixed.setdefault("seed", spec.model.parameters.get("seed", 0.0))
     return spec.model_copy(update={"set": fixed, "analysis": run, "solver": _solver(spec)})
 
 
 def _timed(run: Timed, spec: Spec, autonomous: bool) -> Timed:
-    varies = "t_end" in (*spec.sweep, spec.searched)
+    varies = "t_end" in (*spec.varied, spec.searched)
     run = run.model_copy(update={"t_end": None if varies else spec.set.get("t_end", run.t_end)})
     steady = isinstance(run, SteadyState)
     if isinstance(run, SteadyState) and run.tolerance is None:

@@ -3,6 +3,7 @@
 import codecs
 import json
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -28,22 +29,35 @@ def read_tables(path: Path) -> dict[str, Any]:
     return tables
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most: int = MAX_BYTES) -> str:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            content = file.read(min(most, max(path.stat().st_size, MAX_BYTES)) + 1)
     except OSError as error:
         raise InputError(f"can't be read: {error.strerror}") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"the file is over the limit of {MAX_BYTES // 2**20} MiB")
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if len(content) > most:
+        raise InputError(f"the file is over the limit of {most // 2**20} MiB")
     try:
-        return content.decode("utf-16" if wide else "utf-8-sig")
+        text = content.decode(_encoding(content))
     except UnicodeDecodeError as error:
-        if path.suffix.lower() == ".ode":  # whose names are ASCII, so only comments are at stake
-            return content.decode("latin-1")
+        if b"\0" in content:
+            raise InputError("it isn't text: save the file as UTF-8") from error
+        # Every code page agrees on the ASCII that numbers and formulas are made of.
+        text = content.decode("cp1252", "replace")
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} isn't UTF-8 text: save the file as UTF-8") from None
+        if path.suffix.lower() != ".ode":  # whose names are all ASCII
+            notice = f"{path.name}: line {line} isn't UTF-8, so the file is read as Windows-1252"
+            warnings.warn(notice, stacklevel=1)
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
+def _encoding(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    zeros = content[:2].find(0)  # half of an ASCII letter in UTF-16 that has no mark
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(zeros, "utf-8")
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from sweepax.catalogue import EXAMPLES, MODELS
 from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.spec.design import digest
 from sweepax.spec.fields import explain
 from sweepax.spec.files import read_tables
 from sweepax.spec.schema import Model, Spec
@@ -37,13 +38,30 @@ def load(source: Source, analysis: str | None = None) -> Spec:
         source = Spec(**{str(key): value for key, value in source.items()})
     if not isinstance(source, Spec):
         raise InputError(f"a spec is a path, an example's name, a dict or a Spec: {brief(source)}")
-    return source.model_copy(update={"model": _written_out(source.model, folder)})
+    return _with_design(
+        source.model_copy(update={"model": _written_out(source.model, folder)}), folder
+    )
+
+
+def _with_design(spec: Spec, folder: Path) -> Spec:
+    if spec.points and spec.sample:
+        raise InputError("sample: can't be combined with points")
+    if not (design := spec.points or spec.sample):
+        return spec
+    columns = design.values(folder, [*_settable(spec.model), "t_end", "seed"])
+    if design.digest not in (None, digest(columns)):
+        place = "points" if spec.points else "sample"
+        raise InputError(f"{place}.digest: the values are no longer those that it was made from")
+    return spec.with_columns(columns)
+
+
+def _settable(model: Model) -> list[str]:
+    return [*model.parameters, *(f"{state}_init" for state in model.initial)]
 
 
 def respelled(spec: Spec, names: Iterable[str]) -> dict[str, str]:
     """Each name as its model spells it. In a model from an XPP file, case doesn't matter."""
-    model = spec.model
-    known = [*model.parameters, *(f"{state}_init" for state in model.initial)]
+    model, known = spec.model, _settable(spec.model)
     spellings = (
         {name.lower(): name for name in known} if str(model.name).lower().endswith(".ode") else {}
     )

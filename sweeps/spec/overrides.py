@@ -42,6 +42,7 @@ class Overrides:
         sweep, fixed, own_sweep, own_set = (
             _respelt(spec, table) for table in (self.swept, self.fixed, spec.sweep, spec.set)
         )
+        spec = spec.with_columns(_respelt(spec, spec.columns))
         for name in fixed.keys() & own_sweep.keys():
             warnings.warn(f"{name} is fixed at {fixed[name]:g}, and so not swept", stacklevel=1)
         own_sweep = {name: axis for name, axis in own_sweep.items() if name not in fixed}

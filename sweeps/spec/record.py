@@ -5,6 +5,7 @@ from typing import Any
 
 from sweepax.errors import brief
 from sweepax.spec.axes import Range
+from sweepax.spec.design import digest
 from sweepax.spec.schema import Spec
 
 Record = dict[str, Any]
@@ -16,7 +17,13 @@ def record(spec: Spec, function: str | None) -> Record:
     """Plain JSON that is itself a spec. Only `function`, a fingerprint, can stand in for code."""
     tables = spec.model.model_dump(by_alias=True, exclude_none=True)
     model = {key: value for key, value in tables.items() if value}
+    design = {}
+    for key in ("points", "sample"):
+        if keys := getattr(spec, key):
+            design[key] = keys.model_dump(exclude_none=True, exclude={"table"})
+            design[key]["digest"] = digest(spec.columns)
     return {
+        **design,
         "model": {**model, "equations": function} if function else model,
         "sweep": {
             name: axis.model_dump(exclude_none=True) if isinstance(axis, Range) else axis
@@ -42,6 +49,8 @@ def _essence(spec: Record) -> Record:
     # A default that is overridden, or restated in [set], makes no difference.
     defaults = model.pop("parameters", {})
     values = {k: v for k, v in (defaults | spec["set"]).items() if k not in spec["sweep"]}
+    if "points" in spec:  # the same values may come from another file
+        spec = {**spec, "points": {"digest": spec["points"]["digest"]}}
     return {**spec, "model": model, "set": values, "the order of the axes": list(spec["sweep"])}
 
 

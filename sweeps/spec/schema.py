@@ -2,11 +2,19 @@
 
 from typing import Annotated, Any
 
-from pydantic import PlainValidator, StrictBool, TypeAdapter, ValidationError
+from pydantic import (
+    BeforeValidator,
+    PlainValidator,
+    PrivateAttr,
+    StrictBool,
+    TypeAdapter,
+    ValidationError,
+)
 
 from sweepax.kernels.solvers.methods import METHODS
 from sweepax.spec.analyses import AnyAnalysis, Threshold
 from sweepax.spec.axes import Axis
+from sweepax.spec.design import Points, Sample, as_points
 from sweepax.spec.fields import (
     Constant,
     Count,
@@ -77,22 +85,39 @@ class Model(Table):
 
 
 class Spec(Table):
-    """A sweep: `model`, `sweep`, `set`, `analysis` and `solver`, each as in a spec file.
+    """A sweep: `model`, `sweep`, `points` or `sample`, `set`, `analysis` and `solver`, as in a file.
 
     Raises `InputError` if a key or a value is wrong. Names are checked when the sweep runs.
     """
 
     model: Model
     sweep: dict[str, Axis] = {}
+    points: Annotated[Points | None, BeforeValidator(as_points)] = None
+    sample: Sample | None = None
     set: dict[str, Constant] = {}
     analysis: AnyAnalysis
     solver: Solver = Solver()
+    _columns: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     def __init__(self, /, **tables: Any) -> None:
         try:
             super().__init__(**tables)
         except ValidationError as error:
             raise explain(error) from None
+
+    def with_columns(self, columns: dict[str, Any]) -> "Spec":
+        spec = self.model_copy()
+        spec._columns = columns
+        return spec
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The values of `points` or `sample`, once the spec is loaded."""
+        return self._columns
+
+    @property
+    def varied(self) -> list[str]:
+        return [*self.columns, *self.sweep]
 
     @property
     def run(self) -> Any:

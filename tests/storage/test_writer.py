@@ -10,9 +10,10 @@ from helpers import files
 
 from sweepax.storage import StoreError
 from sweepax.storage.chunks import Chunks
+from sweepax.storage.folders import Disk
 from sweepax.storage.layout import Axis, Layout, Variable
 from sweepax.storage.store import Store
-from sweepax.storage.writer import Writer
+from sweepax.storage.writer import DiskWriter
 
 VALUES = np.arange(6.0).reshape(2, 3)
 ATTRS = {"spec": json.dumps({"model": {}})}
@@ -29,7 +30,7 @@ def layout(name="x"):
 def write(path, name="x", fresh=False, stop=None):
     """Start or resume a store. Returns the chunks that had to be written."""
     wanted = layout(name)
-    with Writer(path) as writer:
+    with DiskWriter(Disk(path)) as writer:
         store = writer.existing()
         if store and not fresh:
             writer.resume(store, wanted)
@@ -119,7 +120,7 @@ def test_a_failed_write_commits_nothing(tmp_path, monkeypatch):
 
 
 def test_a_second_writer_is_refused_while_the_first_lives(tmp_path):
-    with Writer(tmp_path), pytest.raises(StoreError, match="another run"):
+    with DiskWriter(Disk(tmp_path)), pytest.raises(StoreError, match="another run"):
         write(tmp_path)
     assert write(tmp_path) == [0, 1, 2, 3]
 
@@ -160,7 +161,7 @@ def test_a_copy_saved_by_xarray_in_other_chunks_is_not_resumed(tmp_path):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    with Writer(tmp_path) as writer:
+    with DiskWriter(Disk(tmp_path)) as writer:
         writer.create(layout(), {**ATTRS, "format_version": 2})
     with pytest.raises(StoreError, match="upgrade"):
-        Store(tmp_path)
+        Store(Disk(tmp_path))

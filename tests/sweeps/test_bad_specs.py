@@ -128,10 +128,10 @@ def test_float32_must_tell_the_values_of_an_axis_apart():
 
 
 @pytest.mark.parametrize(
-    "options", [{"backend": "gpu"}, {"workers": 0}, {"chunk_points": 0.5}, {"store": "s3://a/b"}]
+    "options", [{"backend": "gpu"}, {"workers": 0}, {"chunk_points": 0.5}, {"store": "ftp://a/b"}]
 )
 def test_bad_options(options):
-    with pytest.raises(InputError, match=r"backend 'gpu'|whole number|not a URL"):
+    with pytest.raises(InputError, match=r"backend 'gpu'|whole number|a path, or a URL"):
         run(GOOD, **options)
 
 
@@ -143,7 +143,7 @@ def test_bad_options(options):
         ("a.json", b'{"model": ' + b"[" * 100_000, "a.json: .*nested"),
         ("a.json", b'{"set": {"a": 1, "a": 2}}', "'a' appears twice"),
         ("a.json", b"[]", "expected a table"),
-        ("a.toml", b"\n# caf\xe9", "line 2 isn't UTF-8"),
+        ("a.toml", b"PK\x03\x00\xe9", "it isn't text"),
         ("a.toml", b"", "a.toml: model: this key is required"),
     ],
     ids=lambda value: value[:20],

@@ -1,0 +1,144 @@
+"""Writing a dataset as CSV, Parquet or netCDF, a block at a time."""
+
+import json
+import math
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xarray
+from pyarrow import csv, parquet
+
+from sweepax.storage.chunks import Chunks
+from sweepax.storage.layout import STATUS
+
+Report = Callable[[float], None]
+"""It is given the share that is done."""
+
+_BLOCK_VALUES = 2**21
+
+
+def export(data: xarray.Dataset, path: Path, report: Report) -> None:
+    """The file appears whole, in place of any that was there, or not at all."""
+    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        WRITERS[path.suffix.lower()](data, partial, report)
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _status_first(data: xarray.Dataset) -> list[str]:
+    """In a store that is being written, a status that is read first vouches for the values."""
+    return sorted(map(str, data.data_vars), key=lambda name: name != STATUS)
+
+
+def _blocks(sizes: dict[Any, int], most: int) -> Iterator[tuple[dict[Any, slice], float]]:
+    blocks = Chunks.of_at_most(most, tuple(sizes.values()))
+    for index in range(blocks.count):
+        yield dict(zip(sizes, blocks[index].slices, strict=True)), (index + 1) / blocks.count
+
+
+def table_sizes(data: xarray.Dataset) -> dict[Any, int]:
+    widest = sorted(data.data_vars.values(), key=lambda variable: -variable.ndim)
+    return {dim: data.sizes[dim] for variable in widest for dim in variable.dims}
+
+
+def _tables(data: xarray.Dataset, report: Report) -> Iterator[pa.Table]:
+    """A row for each combination of the dimensions, with flags in words and NaN left empty."""
+    sizes = table_sizes(data)
+    coordinates = [
+        name for dim in sizes for name in (dim, *data.coords) if data[name].dims == (dim,)
+    ]
+    names = list(dict.fromkeys([*coordinates, *data.data_vars]))
+    for slices, share in _blocks(sizes, _BLOCK_VALUES // len(names)):
+        block = data.isel(slices)
+        shape = {dim: block.sizes[dim] for dim in sizes}
+        order = dict.fromkeys([*_status_first(data), *names])
+        columns = {name: _column(block[name].variable, shape) for name in order}
+        yield pa.table({name: columns[name] for name in names})
+        report(share)
+
+
+def _column(variable: xarray.Variable, shape: dict[Any, int]) -> pa.Array:
+    values = variable.load().set_dims(shape).values.ravel()
+    if "flag_meanings" not in variable.attrs:
+        return pa.array(values, from_pandas=True)
+    words = np.full(256, -1)
+    words[variable.attrs["flag_values"]] = range(len(variable.attrs["flag_values"]))
+    codes = pa.array(words[values].astype(np.int16), mask=words[values] < 0)
+    return pa.DictionaryArray.from_arrays(codes, variable.attrs["flag_meanings"].split())
+
+
+def _as_text(word: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula."""
+    return f"'{word}" if word.lstrip().startswith(("=", "+", "-", "@")) else word
+
+
+def _write_csv(data: xarray.Dataset, path: Path, report: Report) -> None:
+    data = data.copy()
+    for variable in data.variables.values():
+        if words := variable.attrs.get("flag_meanings"):
+            variable.attrs["flag_meanings"] = " ".join(map(_as_text, words.split()))
+    with path.open("wb") as file:
+        for number, table in enumerate(_tables(data, report)):
+            names = list(map(_as_text, table.column_names))
+            if not number and not "".join([*names, *_words(data)]).isascii():
+                file.write("\ufeff".encode())  # without which Excel takes it for a code page
+            csv.write_csv(
+                table.rename_columns(names), file, csv.WriteOptions(include_header=not number)
+            )
+
+
+def _words(data: xarray.Dataset) -> list[str]:
+    return [variable.attrs.get("flag_meanings", "") for variable in data.variables.values()]
+
+
+def _write_parquet(data: xarray.Dataset, path: Path, report: Report) -> None:
+    tables = _tables(data, report)
+    first = next(tables)
+    fields = [
+        f.with_metadata({k: v for k, v in data[f.name].attrs.items() if k == "units"})
+        for f in first.schema
+    ]
+    metadata = {key: x if isinstance(x, str) else json.dumps(x) for key, x in data.attrs.items()}
+    with parquet.ParquetWriter(path, pa.schema(fields, metadata), compression="zstd") as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+def _write_netcdf(data: xarray.Dataset, path: Path, report: Report) -> None:
+    import h5netcdf
+
+    total, done = sum(variable.size for variable in data.variables.values()), 0
+    columns = " ".join(str(name) for name in data.coords if name not in data.dims)
+    with h5netcdf.File(path, "w") as file:
+        file.dimensions = dict(data.sizes)
+        file.attrs.update(data.attrs)
+        for name in (*data.coords, *_status_first(data)):
+            variable, attrs = data[name].variable, dict(data[name].attrs)
+            if truth := variable.dtype == bool:
+                attrs["dtype"] = "bool"  # as xarray marks it
+            if "flag_values" in attrs:
+                attrs["flag_values"] = np.array(attrs["flag_values"], variable.dtype)
+            if columns and name in data.data_vars:
+                attrs["coordinates"] = columns
+            fill = math.nan if variable.dtype.kind == "f" and name in data.data_vars else None
+            stored = file.create_variable(
+                name, variable.dims, "i1" if truth else variable.dtype, fillvalue=fill
+            )
+            stored.attrs.update(attrs)
+            for slices, share in _blocks(dict(variable.sizes), _BLOCK_VALUES):
+                stored[tuple(slices.values())] = variable.isel(slices).values.astype(stored.dtype)
+                report((done + share * variable.size) / total)
+            done += variable.size
+
+
+WRITERS = {".csv": _write_csv, ".parquet": _write_parquet, ".nc": _write_netcdf}

@@ -1,0 +1,119 @@
+"""Points that aren't a grid: the rows of a table, or a sample of ranges."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from sweepax.errors import InputError, brief, within
+from sweepax.spec.axes import MAX_VALUES
+from sweepax.spec.fields import BadKey, Constant, Count, Table, at_most, number, one_of
+from sweepax.spec.tables import Columns, columns_of, read_table
+
+POINT = "point"
+
+
+class Design(Table):
+    digest: str | None = None  # of the values, as a store records it
+
+
+class Points(Design):
+    file: str | None = None
+    table: Any = None  # in Python: a DataFrame, or columns by name
+    columns: list[str] | None = None
+    decimal: Annotated[str, one_of([".", ","])] | None = None
+
+    def values(self, folder: Path, known: list[str]) -> Columns:
+        if (self.file is None) == (self.table is None):
+            raise InputError("points: give either a file, or in Python a table")
+        if self.file is None:
+            with within("points"):
+                return columns_of(self.table, self.columns)
+        with within(f"points.file: {self.file}"):
+            return read_table(
+                folder / Path(self.file).expanduser(), known, self.columns, self.decimal
+            )
+
+
+def as_points(value: Any) -> Any:
+    return (
+        Points(table=value)
+        if hasattr(value, "columns") and not isinstance(value, Points)
+        else value
+    )
+
+
+def _as_span(value: Any) -> Any:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        return {"start": value[0], "stop": value[1]}
+    if not isinstance(value, Mapping | Span):
+        raise ValueError(
+            f"expected [low, high], or a table with start and stop, not {brief(value)}"
+        )
+    return value
+
+
+def _seed(value: Any) -> int:
+    if not number(value).is_integer() or value < 0:
+        raise ValueError(f"expected a whole number from 0 up, not {brief(value)}")
+    return int(value)
+
+
+class Span(Table):
+    start: Constant
+    stop: Constant
+    scale: Annotated[str, one_of(["linear", "log"])] = "linear"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.start < self.stop:
+            raise ValueError(f"start {self.start:g} must be below stop {self.stop:g}")
+        if self.scale == "log" and self.start <= 0:
+            raise ValueError("a log scale needs a start above 0")
+        return self
+
+    def at(self, share: np.ndarray) -> np.ndarray:
+        into, back = (np.log, np.exp) if self.scale == "log" else (np.positive, np.positive)
+        values = back((1 - share) * into(self.start) + share * into(self.stop))
+        return np.clip(values, self.start, self.stop)
+
+
+class Sample(Design):
+    method: Annotated[str, one_of(["sobol", "lhs", "uniform"])] = "sobol"
+    num: Annotated[Count, at_most(MAX_VALUES)]
+    seed: Annotated[int, BeforeValidator(_seed)] = 0
+    ranges: dict[str, Annotated[Span, BeforeValidator(_as_span)]]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.ranges or self.num * len(self.ranges) > 10 * MAX_VALUES:
+            raise BadKey(
+                "ranges", f"expected at least one, and at most {10 * MAX_VALUES:,} values in all"
+            )
+        return self
+
+    def values(self, folder: Path, known: list[str]) -> Columns:
+        from scipy.stats import qmc  # slow to import
+
+        random, size = np.random.default_rng(self.seed), len(self.ranges)
+        if self.method == "uniform":
+            shares = random.random((self.num, size))
+        else:
+            engine = qmc.Sobol if self.method == "sobol" else qmc.LatinHypercube
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The balance properties")  # the docs say so
+                shares = engine(size, rng=random).random(self.num)
+        return {
+            name: span.at(x) for (name, span), x in zip(self.ranges.items(), shares.T, strict=True)
+        }
+
+
+def digest(columns: Columns) -> str:
+    summed = hashlib.sha256()
+    for name in sorted(columns):
+        summed.update(f"{name}\0".encode() + (columns[name] + 0.0).astype("<f8").tobytes())
+    return summed.hexdigest()[:16]

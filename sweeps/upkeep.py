@@ -1,0 +1,85 @@
+"""Exporting and verifying a store."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from sweepax.errors import InputError, suggestion
+from sweepax.locations import Location, folder_at, store_faults
+from sweepax.progress import progress_bar
+from sweepax.selection import Selection, selected
+from sweepax.storage import verification
+from sweepax.storage.store import DAMAGE, Store
+from sweepax.storage.verification import Fault
+from sweepax.storage.writer import writer_for
+
+
+def export(
+    store: Location,
+    out: str | os.PathLike[str],
+    *,
+    select: Selection | None = None,
+    variables: Sequence[str] | None = None,
+    progress: bool = True,
+) -> None:
+    """Write a store as CSV, Parquet or netCDF, in bounded memory.
+
+    Args:
+        store: the path or URL of a store. If it is unfinished, a warning says so.
+        out: a file that ends in .csv, .parquet or .nc. It appears whole or not at all.
+        select: for each coordinate, a value, a list of them, or a slice that includes both ends.
+        variables: those to write, beside the status. By default, all.
+        progress: show a progress bar.
+
+    Raises:
+        InputError: an argument can't be used, or the store is damaged. Nothing has been written.
+    """
+    from sweepax.storage import export as formats  # pyarrow is slow to import
+
+    path = Path(out).expanduser()
+    if path.suffix.lower() not in formats.WRITERS:
+        raise InputError(f"{out}: unknown format. {suggestion(path.suffix, formats.WRITERS)}")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(
+            f"{out}: {'it is a folder' if path.is_dir() else 'there is no such folder'}"
+        )
+    with store_faults():
+        opened = Store(folder_at(store))
+        damaged = InputError(f"{store} is damaged: see sweepax verify")
+        tally, points = opened.tally(), opened.chunks.points
+        if tally.broken or not all(opened.folder.keys(f"{name}/c") for name in opened.coordinates):
+            raise damaged
+        try:
+            data = selected(opened.dataset(), select, variables)
+            if tally.points < points:
+                notice = f"{store} is unfinished: {points - tally.points:,} of {points:,} points are pending"
+                warnings.warn(notice, stacklevel=2)
+            total = data["status"].size
+            with progress_bar(total, 0, progress) as report:
+                formats.export(data, path, lambda share: report(round(share * total)))
+        except InputError:
+            raise
+        except DAMAGE as error:
+            if verification.faults(opened):
+                raise damaged from error
+            raise
+
+
+def verify(store: Location, *, repair: bool = False, progress: bool = True) -> list[Fault]:
+    """Read every file of a store, and list those that are damaged or missing.
+
+    Each has a `key`, which is its path in the store, and a `problem`. With `repair`, their chunks
+    become pending, so that running the sweep again fills them.
+    """
+    with store_faults(), ExitStack() as held:
+        folder = folder_at(store)
+        opened = Store(folder)
+        if repair:
+            held.enter_context(writer_for(folder))
+        with progress_bar(opened.chunks.points, 0, progress) as report:
+            found = verification.faults(opened, report)
+        if repair:
+            verification.repair(opened, found)
+    return found
