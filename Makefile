@@ -27,6 +27,7 @@ bench: $(VENV)/.group-bench
 	$(BIN)/python benchmarks/space.py
 	$(BIN)/python benchmarks/ensembles.py
 	$(BIN)/python benchmarks/compiling.py
+	$(BIN)/python benchmarks/scaling.py
 
 # Pins for Python 3.11. Later Pythons get the newest releases, as their users do.
 pins:

@@ -89,7 +89,7 @@ class Cluster:
                 for index in islice(pending, max(0, room)):
                     key = ("sweepax-chunk-" + self._token, index)
                     running[client.submit(_compute, self._job, index, key=key)] = index
-                with suppress(TimeoutError):
+                with client.as_current(), suppress(TimeoutError):
                     wait(list(running), _GLANCE, "FIRST_COMPLETED")
                 for future in [future for future in running if future.done()]:
                     tally.add(running.pop(future), _result(future))

@@ -70,10 +70,10 @@ def run_to_store(
         done, chunks = tally.points, layout.chunks
         if done == plan.points:
             return Outcome(tally, 0)
+        check_disk(layout, folder, done, replacing=bool(found and overwrite))
         if progress:
             size = size_in_words(layout.disk_bytes)
             print(f"{plan.points:,} points, up to {size} on disk", file=sys.stderr, flush=True)
-        check_disk(layout, folder, done, replacing=bool(found and overwrite))
 
         if client is None:
             scratch = folder.path if isinstance(folder, Disk) else Path(tempfile.gettempdir())

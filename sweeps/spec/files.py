@@ -1,4 +1,4 @@
-"""Reading a TOML, JSON or XPP file into plain tables."""
+"""Reading a file as text in any usual encoding, and TOML or JSON as plain tables."""
 
 import codecs
 import json
@@ -8,15 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from sweepax.errors import InputError, brief
-from sweepax.xpp.model import xpp_model
 
 MAX_BYTES = 64 * 2**20
 
 
 def read_tables(path: Path) -> dict[str, Any]:
     text = read_text(path)
-    if path.suffix.lower() == ".ode":
-        return {"model": {"name": path.name, **xpp_model(text)}}
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         tables = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)

@@ -11,9 +11,10 @@ from sweepax.catalogue import EXAMPLES, MODELS
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.spec.design import digest
 from sweepax.spec.fields import explain
-from sweepax.spec.files import read_tables
+from sweepax.spec.files import read_tables, read_text
 from sweepax.spec.schema import Model, Spec
 from sweepax.spec.space import Grid
+from sweepax.xpp.model import xpp_model
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Spec
 
@@ -28,7 +29,7 @@ def load(source: Source, analysis: str | None = None) -> Spec:
     folder = Path()
     if isinstance(source, str | os.PathLike):
         path = _find(os.fspath(source))
-        source, folder = read_tables(path), path.parent
+        source, folder = _tables(path), path.parent
         stated = source.get("analysis")
         if analysis and not (isinstance(stated, dict) and stated.get("kind") == analysis):
             source["analysis"] = {"kind": analysis}
@@ -66,6 +67,12 @@ def respelled(spec: Spec, names: Iterable[str]) -> dict[str, str]:
         {name.lower(): name for name in known} if str(model.name).lower().endswith(".ode") else {}
     )
     return {name: spellings.get(name.lower(), name) for name in names}
+
+
+def _tables(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".ode":
+        return {"model": {"name": path.name, **xpp_model(read_text(path))}}
+    return read_tables(path)
 
 
 def _find(name: str) -> Path:
@@ -110,7 +117,7 @@ def _check_alone(model: Model, key: str) -> None:
 
 
 def read_model(path: Path) -> Model:
-    tables = read_tables(path)
+    tables = _tables(path)
     try:
         model = Model.model_validate(tables.get("model", tables))
     except ValidationError as error:

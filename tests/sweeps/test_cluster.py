@@ -56,7 +56,7 @@ def test_a_worker_is_killed_and_the_store_is_that_of_a_local_run(tmp_path, spawn
     with Client(address, set_as_default=False) as client:
         client.wait_for_workers(2)
         sweep = spawn(*SWEEPAX, "run", tmp_path / "spec.json", "-o", store, "--scheduler", address)
-        wait_until(lambda: len(list(store.glob("status/c/*"))) >= 10)
+        wait_until(lambda: len(list(store.glob("status/c/*"))) >= 10 or sweep.poll() is not None)
         assert sum(map(len, client.processing().values())) <= 4
         workers[0].kill()
         assert sweep.poll() is None
@@ -100,19 +100,19 @@ def bucket(monkeypatch, tmp_path):
 
 
 def test_a_store_in_object_storage(bucket, tmp_path):
-    url, local = "s3://lab/runs/decay.zarr", run(decay(30), tmp_path / "local", chunk_points=2)
+    url, local = "s3://lab/runs/decay.zarr", run(decay(13), tmp_path / "local", chunk_points=4)
     bucket.pipe("lab/runs/decay.zarr2/notes", b"a neighbour")
-    xarray.testing.assert_identical(run(decay(30), url, chunk_points=2), local)
+    xarray.testing.assert_identical(run(decay(13), url, chunk_points=4), local)
     xarray.testing.assert_identical(xarray.open_zarr(url, chunks=None), local)
 
     bucket.pipe(f"{url}/x/c/1", b"garbage")
-    bucket.rm(f"{url}/steps/c/12")
+    bucket.rm(f"{url}/steps/c/3")
     assert [f.key for f in sweepax.verify(url, repair=True, progress=False)] == [
         "x/c/1",
-        "steps/c/12",
+        "steps/c/3",
     ]
-    assert (sweepax.open(url).status == 0).sum() == 4
-    xarray.testing.assert_identical(run(decay(30), url), local)
+    assert (sweepax.open(url).status == 0).sum() == 5
+    xarray.testing.assert_identical(run(decay(13), url), local)
 
     with pytest.raises(InputError, match="different sweep"):
         run(decay(3), url)

@@ -69,7 +69,7 @@ def test_a_maps_statistics():
     assert_allclose(got, [16, 100, squares.mean(), squares.std()])
 
 
-def test_chunks_shrink_as_samples_grow_and_a_size_is_stated_first(tmp_path):
+def test_chunks_shrink_as_samples_grow_and_a_size_too_big_is_stated(tmp_path):
     million = {"w": {"start": 1, "stop": 2, "num": 10**6}}
     for samples in (100, 10_000):
         plan = make_plan(analysed(SWING, "trajectory", million, t_end=1, samples=samples))
@@ -80,7 +80,5 @@ def test_chunks_shrink_as_samples_grow_and_a_size_is_stated_first(tmp_path):
     )
     result = cli("run", spec, "--sweep", "rho=1:2:1000000", "-o", tmp_path / "out")
     assert result.returncode == 2
-    assert result.stderr.startswith(
-        "1,000,000 points, up to 240 TB on disk\nerror: the sweep is too big"
-    )
+    assert "too big for the disk: 1,000,000 points need up to 240 TB" in result.stderr
     assert not (tmp_path / "out").exists()

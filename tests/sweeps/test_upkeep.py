@@ -39,9 +39,7 @@ def export(*args, **keys):
 def test_tables_read_back_equal(store, suffix, monkeypatch):
     monkeypatch.setattr(formats, "_BLOCK_VALUES", 50)
     export(store, out := store.with_suffix(suffix))
-    got = (
-        pd.read_csv(out, float_precision="round_trip") if suffix == ".csv" else pd.read_parquet(out)
-    )
+    got = pd.read_csv(out, engine="pyarrow") if suffix == ".csv" else pd.read_parquet(out)
     wanted = sweepax.open(store).to_dataframe(["point", "r", "sample"]).reset_index()
     assert list(got.pop("status")) == [{1: "ok", 3: "diverged"}[s] for s in wanted.pop("status")]
     pd.testing.assert_frame_equal(got, wanted, check_like=True, check_dtype=False, check_exact=True)
