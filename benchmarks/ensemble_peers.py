@@ -16,7 +16,7 @@ def lorenz_heyoka(rho, tolerance):
     x, y, z = heyoka.make_vars("x", "y", "z")
     system = [(x, 10 * (y - x)), (y, x * (heyoka.par[0] - z) - y), (z, x * y - 8 / 3 * z)]
     width = 4 * heyoka.recommended_simd_size()
-    start = np.zeros((3, width)) + [[1], [0], [0]]
+    start = np.tile([[1.0], [0], [0]], width)
     integrator = heyoka.taylor_adaptive_batch(system, start, tol=tolerance, fast_math=True)
     state, parameters, ends = (
         integrator.state,

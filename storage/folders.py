@@ -59,7 +59,7 @@ class Disk:
 
 @dataclass(frozen=True)
 class Bucket:
-    """`files` is an fsspec file system that caches no listing. An object appears whole or not at all."""
+    """`files` is an fsspec file system that caches no listing. An object is never seen in part."""
 
     url: str
     files: Any

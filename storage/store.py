@@ -84,7 +84,7 @@ class Store:
         return {index: count >= each for index, count in found.items() if index is not None}
 
     def tally(self) -> Tally:
-        """A chunk is committed if its files are there, and its status is sound and nowhere pending."""
+        """A chunk is committed if its files are there, with a sound status that isn't pending."""
         tally, listed = Tally(), self.present(STATUS)  # first, since a status is written last
         for name in self.variables:
             present = self.present(name)

@@ -106,7 +106,7 @@ class BucketWriter(Writer):
     def _replace(self, arrays: list[str], files: Mapping[str, bytes]) -> None:
         self.folder.write([(_MARKER, b"")])
         self.folder.remove(self.folder.keys(METADATA))
-        for key in [key for key in self.folder.keys() if key.partition("/")[2] == METADATA]:
+        for key in [key for key in self.folder.keys("") if key.partition("/")[2] == METADATA]:
             self.folder.remove(self.folder.keys(key.replace(METADATA, "c")))
             self.folder.remove([key])
         self.folder.write(files.items())

@@ -27,9 +27,8 @@ def check_names(spec: Spec, settable: list[str]) -> None:
             if name not in settable:
                 start = f"{name}_init"
                 advice = suggestion(start if start in settable else name, settable)
-                advice += ". To leave columns out, list the rest in points.columns" * (
-                    table == "points"
-                )
+                if table == "points":
+                    advice = f"To leave it out, list the others in points.columns. {advice}"
                 raise InputError(f"{table}: {brief(name)} is not a parameter or a start. {advice}")
     for name in spec.columns.keys() & spec.sweep.keys():
         raise InputError(f"sweep.{name}: it is also in {design}. Keep one of the two")

@@ -54,8 +54,8 @@ def export(
         try:
             data = selected(opened.dataset(), select, variables)
             if tally.points < points:
-                notice = f"{store} is unfinished: {points - tally.points:,} of {points:,} points are pending"
-                warnings.warn(notice, stacklevel=2)
+                left = f"{points - tally.points:,} of {points:,} points are pending"
+                warnings.warn(f"{store} is unfinished: {left}", stacklevel=2)
             total = data["status"].size
             with progress_bar(total, 0, progress) as report:
                 formats.export(data, path, lambda share: report(round(share * total)))

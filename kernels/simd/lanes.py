@@ -39,6 +39,11 @@ class Builder(ir.IRBuilder):
         self._entry = ir.IRBuilder(entry)
         self._entry.position_before(self._entry.branch(body))
 
+    @property
+    def outlined(self) -> dict[Any, ir.Function]:
+        """The functions that the whole module shares."""
+        return self.module.__dict__.setdefault("outlined", {})
+
     def vector_type(self, dtype: np.dtype) -> ir.Type:
         return ir.VectorType(scalar_type(dtype), self.width)
 

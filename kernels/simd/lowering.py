@@ -102,7 +102,7 @@ class _Lowering:
         inputs = [live, *(x for array in args for x in self.lanes(array).flat)]
         outputs = [np.dtype(aval.dtype) for aval in jaxpr.out_avals for _ in range(aval.size)]
         dtypes = [x.dtype for x in inputs] + outputs
-        compiled = vars(b.module).setdefault("outlined", {})
+        compiled = b.outlined
         if (key := (jaxpr, b.width)) not in compiled:
             compiled[key] = self._outline(jaxpr, dtypes, len(inputs))
         frame = b.local(ir.ArrayType(b.vector_type(I64), len(dtypes)))

@@ -13,7 +13,7 @@ from sweepax.kernels.system import System, Vector, eps, larger, smaller
 
 
 class Breakpoints:
-    """A step that reaches one keeps the slope from before it. The next has no length, and renews it.
+    """A step that reaches one keeps the slope from before. The next has no length, and renews it.
 
     No step is longer than solver.max_dt, if there is one.
     """

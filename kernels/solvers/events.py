@@ -105,7 +105,7 @@ class Events:
         return progress
 
     def _reach(self, start: Position, end: Position, signals: Vector, rates: Vector) -> Array:
-        """From each signal's second and third derivatives over the step that has just been taken."""
+        """From each signal's second and third derivatives over the latest step."""
         h, room = end.t - start.t, jnp.full_like(end.t, jnp.inf)
         ends = zip(start.memory.signals, signals, start.memory.rates, rates, strict=True)
         for g0, g1, r0, r1 in ends if self.wary else ():

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import tomllib
 import warnings
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 from sweepax.errors import InputError, brief
 
 MAX_BYTES = 64 * 2**20
+_STRAY = re.compile("[\udc80-\udcff]+")
 
 
 def read_tables(path: Path) -> dict[str, Any]:
@@ -40,12 +42,16 @@ def read_text(path: Path, most: int = MAX_BYTES) -> str:
         if b"\0" in content:
             raise InputError("it isn't text: save the file as UTF-8") from error
         # Every code page agrees on the ASCII that numbers and formulas are made of.
-        text = content.decode("cp1252", "replace")
+        text = _STRAY.sub(_from_code_page, content.decode("utf-8", "surrogateescape"))
         line = content.count(b"\n", 0, error.start) + 1
         if path.suffix.lower() != ".ode":  # whose names are all ASCII
-            notice = f"{path.name}: line {line} isn't UTF-8, so the file is read as Windows-1252"
+            notice = f"{path.name}: line {line} isn't UTF-8, so such bytes are read as Windows-1252"
             warnings.warn(notice, stacklevel=1)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
+def _from_code_page(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _encoding(content: bytes) -> str:

@@ -85,7 +85,7 @@ class Model(Table):
 
 
 class Spec(Table):
-    """A sweep: `model`, `sweep`, `points` or `sample`, `set`, `analysis` and `solver`, as in a file.
+    """A sweep: `model`, `sweep`, `points` or `sample`, `set`, `analysis` and `solver`.
 
     Raises `InputError` if a key or a value is wrong. Names are checked when the sweep runs.
     """

@@ -38,7 +38,15 @@ def read_table(
     text = read_text(path, _MAX_BYTES)
     try:
         delimiter, (line, header) = _layout(text, {name.lower() for name in known})
-        names = _chosen([name for name in header if name], wanted)
+        header = [_spelt(name, known) for name in header]
+        names = _chosen(
+            [name for name in header if name], wanted and [_spelt(x, known) for x in wanted]
+        )
+        for name in (x for x in names if x.lower() not in map(str.lower, known)):
+            raise InputError(
+                f"the column {brief(name)} is not a parameter or a start. To leave it out, list "
+                f"the others in points.columns. {suggestion(name, known)}"
+            )
         numbers = _Numbers(decimal, continental=delimiter == ";")
         columns = {name: array("d") for name in names}
         places = [(header.index(name), name, columns[name].append) for name in names]
@@ -71,6 +79,12 @@ def columns_of(table: Any, wanted: list[str] | None) -> Columns:
                     raise InputError(f"row {row}, column {name}: {fault}") from None
         columns[str(name)] = values.astype(float)
     return _sized(columns)
+
+
+def _spelt(name: str, known: list[str]) -> str:
+    """A header in other capitals, where only one name can be meant."""
+    alike = {other for other in known if other.lower() == name.lower()}
+    return alike.pop() if len(alike) == 1 else name
 
 
 def _parquet(path: Path) -> Any:
@@ -107,7 +121,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     for raw in reader:
         cells = [cell.strip().strip("\u200b\ufeff\x1a") for cell in raw]
-        if any(cells) and not cells[0].startswith("#"):
+        if any(cells) and not raw[0].startswith("# "):  # a comment, unlike a sheet's #DIV/0!
             yield reader.line_num, cells
 
 

@@ -7,7 +7,7 @@ from sweepax.errors import InputError, brief, within
 from sweepax.xpp.declarations import Declarations, Formula, Global, plain_number, unsupported
 from sweepax.xpp.translation import Text, Translator
 
-# XPP goes by the first letter. A method that sweepax lacks gives way to an adaptive one of its kind.
+# XPP goes by the first letter. A method that sweepax lacks becomes an adaptive one of its kind.
 _METHODS = {
     "d": None,
     **{"e": "euler", "m": "heun", "r": "rk4", "q": "rk4_adaptive", "5": "dopri5", "8": "dop853"},

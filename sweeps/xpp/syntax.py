@@ -11,7 +11,7 @@ from sweepax.errors import InputError, brief
 from sweepax.xpp.declarations import NAME, NUMBER
 
 Tree = Any
-"""A number's text or a name in lower case, or a tuple of an operator or function and its arguments."""
+"""A number or a name as lower-case text, or a tuple of an operation and its arguments."""
 
 _TOKEN = re.compile(rf"{NUMBER}|i'|{NAME}|\*\*|[<>=!]=|\S")
 _BINDING = dict.fromkeys("+-|", 1) | dict.fromkeys("*/&", 2)

@@ -32,7 +32,8 @@ _TEMPLATES = {
     "heav": "where({0} < 0, 0, 1)",
     "not": "(not {0})",
     "if": "where({0}, {1}, {2})",
-    "mod": "where({1} > 0, mod({0}, {1}), where({0} < 0, mod({0}, {1}) + {1}*(mod({0}, {1}) < 0), mod({0}, -{1})))",
+    "mod": "where({1} > 0, mod({0}, {1}), "  # XPP adds the divisor to a negative remainder
+    "where({0} < 0, mod({0}, {1}) + {1}*(mod({0}, {1}) < 0), mod({0}, -{1})))",
 }
 
 

@@ -59,7 +59,8 @@ def test_netcdf_reads_back_equal(spec, tmp_path, monkeypatch):
 
 def test_selection_on_the_command_line(store):
     chosen = ["--select", "r=3.2,3.9", "--select", "point=1:", "--variables", "period"]
-    assert cli("export", store, out := store.with_suffix(".csv"), *chosen).returncode == 0
+    out = store.with_suffix(".csv")
+    assert cli("export", store, out, *chosen).returncode == 0
     got = pd.read_csv(out).drop(columns="x_init")
     assert list(got) == ["point", "r", "period", "status"]
     assert got.values.tolist() == [[p, r, n, "ok"] for p in (1, 2) for r, n in ((3.2, 2), (3.9, 0))]
