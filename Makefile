@@ -3,11 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --prefer-binary --constraint constraints.txt
 
-.PHONY: demo test lint bench pins
+.PHONY: demo test lint notebooks bench pins
 
 demo: $(VENV)/.package
 	$(BIN)/sweepax run molnar-series1 -o molnar.zarr
 	$(BIN)/sweepax info molnar.zarr
+	$(BIN)/sweepax run molnar-figure4 -o figure4.zarr
+	$(BIN)/sweepax plot figure4.zarr --variables F1,F2 -o figure4.png
 
 test: $(VENV)/.group-test
 	$(BIN)/python -m pytest -q --numprocesses auto
@@ -19,6 +21,9 @@ lint: $(VENV)/.group-lint
 	rm -rf .typing && mkdir -p .typing/sweepax
 	ln -s $(foreach path,$(wildcard sweeps/*) kernels storage,../../$(path)) .typing/sweepax
 	MYPYPATH=.typing $(BIN)/mypy -p sweepax
+
+notebooks: $(VENV)/.group-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.group-bench
 	$(BIN)/python benchmarks/steady_states.py

@@ -69,7 +69,14 @@ class Store:
 
     @property
     def variables(self) -> list[str]:
-        return [name for name in self.arrays if name not in self.coordinates]
+        """Those of the sweep, and not any that a user has added since."""
+        status = self._status
+        return [
+            name
+            for name, a in self.arrays.items()
+            if name not in self.coordinates
+            and (a.chunks[: status.ndim], a.compressors) == (status.chunks, status.compressors)
+        ]
 
     def chunk_of(self, key: str) -> int | None:
         """The chunk that a variable's file belongs to, if it is a chunk's file."""

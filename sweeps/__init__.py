@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sweepax.api import open, run
     from sweepax.errors import InputError
+    from sweepax.plots.door import plot
     from sweepax.spec.schema import Spec
     from sweepax.upkeep import export, verify
 
-__all__ = ["InputError", "Spec", "export", "open", "run", "verify"]
+__all__ = ["InputError", "Spec", "export", "open", "plot", "run", "verify"]
 
 # Loaded on first use, so that `sweepax --help` doesn't wait for JAX.
 _HOMES = {"InputError": "errors", "Spec": "spec.schema", "open": "api", "run": "api"}
-_HOMES |= {"export": "upkeep", "verify": "upkeep"}
+_HOMES |= {"export": "upkeep", "verify": "upkeep", "plot": "plots.door"}
 
 
 def __getattr__(name: str) -> Any:

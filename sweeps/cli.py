@@ -50,6 +50,13 @@ Axes = Annotated[
 Analysis = Annotated[
     str | None, typer.Option(metavar="KIND", help="Use this analysis, with its defaults.")
 ]
+Select = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE", help="Take part of a coordinate. Also A,B,C or LOW:HIGH."),
+]
+Variables = Annotated[
+    list[str] | None, typer.Option("--variables", "--variable", metavar="A,B", help="Take these.")
+]
 StoreName = Annotated[str, typer.Argument(metavar="STORE", help="A path or URL.")]
 Name = Annotated[str | None, typer.Argument(metavar="[NAME]", help="The one to print.")]
 
@@ -73,6 +80,9 @@ def run(
         str | None,
         typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler's workers."),
     ] = None,
+    picture: Annotated[
+        str | None, typer.Option("--plot", metavar="FILE", help="Then draw the result there.")
+    ] = None,
 ) -> None:
     """Run a sweep, or resume it."""
     began = time.perf_counter()
@@ -86,6 +96,10 @@ def run(
             Options(backend, workers, chunk_points),
             _plan(spec, settings, axes, analysis),
         )
+        if picture is not None:
+            from sweepax.plots.door import picture_path
+
+            picture_path(picture)  # refused now, and not after the run
     try:
         with _store_faults(), connected(scheduler, None) as client:
             outcome = run_to_store(plan, folder_at(store), options, overwrite, True, client)
@@ -100,6 +114,8 @@ def run(
         + (f", and {earlier:,} were already there" if earlier else "")
     )
     print(*status_lines(by_status(outcome.tally.counts, plan.points)), sep="\n")
+    if picture is not None:
+        plot(store, picture)
 
 
 @app.command()
@@ -204,23 +220,44 @@ def verify(
 def export(
     store: StoreName,
     out: Annotated[str, typer.Argument(metavar="OUT", help="A .csv, .parquet or .nc file.")],
-    select: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=VALUE", help="Keep part of a coordinate. Also A,B,C or LOW:HIGH."
-        ),
-    ] = None,
-    variables: Annotated[
-        list[str] | None, typer.Option(metavar="A,B", help="Keep these variables, and the status.")
-    ] = None,
+    select: Select = None,
+    variables: Variables = None,
 ) -> None:
     """Write a store as a table or as netCDF."""
     from sweepax import upkeep
     from sweepax.selection import parse_selection
 
-    names = variables and [name.strip() for text in variables for name in text.split(",")]
-    upkeep.export(store, out, select=parse_selection(select or []), variables=names or None)
+    upkeep.export(store, out, select=parse_selection(select or []), variables=_names(variables))
     print(f"{out}: {size_in_words(Path(out).expanduser().stat().st_size)}")
+
+
+@app.command()
+def plot(
+    store: StoreName,
+    out: Annotated[
+        str, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg.")
+    ],
+    variables: Variables = None,
+    axes: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="X,Y,…", help="Dimensions: across, up, then columns and rows of tiles."
+        ),
+    ] = None,
+    select: Select = None,
+) -> None:
+    """Draw a store, finished or not."""
+    from sweepax.plots import door
+    from sweepax.selection import parse_selection
+
+    door.plot(
+        store,
+        out,
+        variables=_names(variables),
+        axes=_names(axes),
+        select=parse_selection(select or []),
+    )
+    print(f"{out} is drawn")
 
 
 @app.command()
@@ -281,6 +318,10 @@ def _exit_at_once() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def _names(lists: list[str] | None) -> list[str] | None:
+    return [name.strip() for text in lists or () for name in text.split(",")] or None
 
 
 def _store_faults() -> AbstractContextManager[None]:

@@ -62,5 +62,7 @@ class _Condition:
         (truth,) = self._terms.evaluate([self._expression], given | used)
         if "status" in used:  # the user has said what a failure means
             return (truth != 0).astype(float)
-        unknown = (results["status"] != Status.OK) | np.isnan([*used.values()]).any(0)
+        unknown = results["status"] != Status.OK
+        for name in used.keys() - {"extinction_time"}:  # whose NaN means never
+            unknown |= np.isnan(used[name])
         return np.where(unknown, np.nan, truth != 0)

@@ -34,6 +34,12 @@ def test_stiff_forcing_is_followed_at_any_stiffness():
     assert data.steps.max() < 10_000
 
 
+def test_a_blow_up_is_not_stepped_over():
+    model = inline({"x": "p*x^2"}, x=1, parameters={"p": 1})
+    data = run(analysed(model, "final", {"p": [-1, 0.25, 1]}, RODAS, t_end=2))
+    assert_allclose(data.x, [1 / 3, 2, np.nan], rtol=1e-6)
+
+
 def test_a_start_at_an_infinite_derivative():
     data = run(
         analysed(inline({"x": "1", "y": "sqrt(x)"}, x=0, y=0), "final", None, RODAS, t_end=4)

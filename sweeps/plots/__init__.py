@@ -1,0 +1,1 @@
+"""Pictures of results: choosing what to show, and drawing it."""

@@ -1,0 +1,124 @@
+"""Which picture suits a dataset, and the part of the data that it needs."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray
+
+from sweepax.errors import InputError, brief, suggestion
+from sweepax.spec.design import POINT
+from sweepax.storage.layout import STATUS
+
+_HEADLINES = ("threshold", "lyapunov", "spectral_radius", "spectral_abscissa", "sites")
+_PIXELS, _POINTS, _SAMPLES = 1200, 20_000, 500  # at most, along one dimension
+_LINES, _PANELS, _TILES = 8, 12, 10
+
+
+@dataclass(frozen=True)
+class View:
+    """`kind` is lines, map, orbit or scatter. `data` is loaded, and holds the status too."""
+
+    kind: str
+    data: xarray.Dataset
+    variables: list[str]
+    main: list[str]  # across, and in a map, up
+    hue: str | None
+    tiles: list[str]  # across, then up
+
+    @property
+    def fixed(self) -> list[str]:
+        return [str(name) for name, x in self.data.coords.items() if not x.ndim and name != POINT]
+
+
+def view_of(
+    data: xarray.Dataset, variables: Sequence[str] | None, axes: Sequence[str] | None
+) -> View:
+    names = list(variables or _default_variables(data))
+    data = data[[*dict.fromkeys([*names, STATUS])]]
+    for name in names:
+        if data[name].dims != data[names[0]].dims:
+            raise InputError(f"variables: {names[0]} and {name} have different dimensions")
+    data = data.isel({dim: 0 for dim, size in data.sizes.items() if size == 1})
+    dims = list(map(str, data[names[0]].dims))
+    for dim in axes or ():
+        if dim not in dims or list(axes or ()).count(dim) > 1:
+            raise InputError(
+                f"axes: {brief(dim)} is not a dimension left to draw. {suggestion(dim, dims)}"
+            )
+    if len(axes or ()) > 4:
+        raise InputError("axes: at most four: across, up, and the columns and rows of tiles")
+    kind, main, hue, rest = _roles(data, dims, list(axes or ()))
+    if len(names) > {"lines": _LINES, "map": 2}.get(kind, 1):
+        raise InputError(
+            "variables: too many for this picture. Lines take eight, and a heat map two"
+        )
+    by_variable = kind == "lines" and hue is not None and len(names) > 1
+    tiles = [] if by_variable else rest[:2]
+    most = dict.fromkeys(main, _PIXELS // (4 if tiles else 1) if kind == "map" else _POINTS)
+    most |= dict.fromkeys(tiles, _TILES if len(tiles) > 1 else _PANELS)
+    if kind == "orbit":
+        most |= {main[0]: 2 * _PIXELS, "sample": _SAMPLES}
+    if hue:
+        most[hue] = _LINES
+    picks = {dim: _thinned(data[dim].values, most[dim]) if dim in most else 0 for dim in dims}
+    return View(kind, _loaded(data.isel(picks)), names, main, hue, tiles)
+
+
+def _default_variables(data: xarray.Dataset) -> list[str]:
+    model = json.loads(data.attrs.get("spec", "{}")).get("model", {})
+    states = [
+        name for name in (*model.get("states", ()), *model.get("initial", ())) if name in data
+    ]
+    outputs = [name for name in model.get("outputs", ()) if name in data]
+    others = [str(name) for name in data if name not in (STATUS, "t_final", "steps")]
+    if headline := [name for name in _HEADLINES if name in data]:
+        return headline[:1]
+    axes = sorted(size for size in data[STATUS].shape if size > 1)
+    if "period" in data and np.prod(axes[:-1]) > _PANELS:
+        return ["period"]
+    extended = [
+        name for name in dict.fromkeys(states + outputs) if data[name].ndim > data[STATUS].ndim
+    ]
+    if extended and data[extended[0]].dims[-1] == "time":
+        return [name for name in extended if name in states][:4] or extended[:1]
+    means = [f"{name}_mean" for name in outputs + states if f"{name}_mean" in data]
+    gridded = [name for name in extended if len(axes) < 2 or data[name].dims[-1] == "sample"]
+    scalars = [name for name in outputs + states if name not in extended]
+    return [*gridded, *means, *scalars, *others, STATUS][:1]
+
+
+def _roles(
+    data: xarray.Dataset, dims: list[str], axes: list[str]
+) -> tuple[str, list[str], str | None, list[str]]:
+    """The kind of picture, its main axes, the dimension that colours lines, and the rest."""
+    inner = [dim for dim in dims if dim not in data[STATUS].dims]
+    swept = sorted((dim for dim in dims if dim not in inner), key=lambda dim: -data.sizes[dim])
+    space = [dim for dim in ("x", "y", "time") if dim in inner]
+    if "sample" in inner and swept:
+        main = axes[:1] or swept[:1]
+        return "orbit", main, None, [dim for dim in dict.fromkeys(axes + swept) if dim not in main]
+    if POINT in swept and not inner and not axes:
+        return "scatter", [POINT], None, [dim for dim in swept if dim != POINT]
+    main = axes[:2] or space[:2] or (swept[:1] or inner[:1] if inner else swept[:2])
+    if not (axes or space):
+        main.sort(key=dims.index)
+    rest = [dim for dim in dict.fromkeys([*axes, *inner, *swept]) if dim not in main]
+    if len(main) == 2:
+        return "map", main, None, rest
+    return "lines", main, rest[0] if rest else None, rest[1:]
+
+
+def _thinned(values: np.ndarray, most: int) -> np.ndarray | slice:
+    """Evenly chosen places, in order of value."""
+    order = np.argsort(values, kind="stable")
+    if len(order) <= most and (np.diff(order) == 1).all():
+        return slice(None)
+    return order[np.unique(np.linspace(0, len(order) - 1, most).round().astype(int))]
+
+
+def _loaded(data: xarray.Dataset) -> xarray.Dataset:
+    """The status first: in a store that is being written, it then vouches for the values."""
+    status = data[STATUS].compute()
+    return data.compute().assign({STATUS: status})
