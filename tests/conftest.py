@@ -1,4 +1,8 @@
+import os
+
 import pytest
+
+os.environ["NUMBA_DISABLE_JIT"] = "1"  # py-pde spends far longer compiling than solving
 
 
 @pytest.fixture(params=["simd", "xla"])

@@ -137,7 +137,7 @@ def _legend(figure: Figure, view: View, by: Colouring | None) -> None:
         handles.append(Patch(facecolor=by.failed, label=failed) if by else cross)
     if Status.PENDING in found:
         ring = Line2D([], [], marker="o", label="pending", **mark)
-        handles.append(Patch(label="pending", **panels.HATCH) if view.kind == "map" else ring)  # type: ignore[arg-type]
+        handles.append(Patch(label="pending", **panels.HATCH) if view.kind == "map" else ring)
     if handles:
         figure.legend(
             handles=handles, loc="outside lower center", ncols=min(len(handles), 4), frameon=False

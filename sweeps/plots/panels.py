@@ -1,6 +1,7 @@
 """Drawing one panel of each kind."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray
@@ -14,7 +15,7 @@ from sweepax.plots.colours import CYCLE, Colouring, categories
 from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
-HATCH = {"facecolor": "white", "edgecolor": "0.6", "hatch": "////", "linewidth": 0}
+HATCH: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.6", "hatch": "////", "linewidth": 0}
 
 
 def is_logarithmic(values: np.ndarray) -> bool:
@@ -53,7 +54,7 @@ def heat_map(
 ) -> None:
     across, up = (data[dim].values for dim in main)
     if (data[STATUS] == Status.PENDING).any():
-        ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=0, **HATCH))  # type: ignore[arg-type]
+        ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=0, **HATCH))
     ax.pcolormesh(
         _edges(across), _edges(up), _coloured(data, names, main[::-1], by), rasterized=True
     )
@@ -74,7 +75,7 @@ def columns(data: xarray.Dataset) -> list[str]:
 def scatter(ax: Axes, data: xarray.Dataset, name: str, by: Colouring) -> None:
     across, up = (data[column].values for column in columns(data)[:2])
     colours = _coloured(data, [name], [POINT], by)
-    edges = np.where(colours[:, 3:] > 0, 0.0, to_rgba("0.6"))
+    edges: Any = np.where(colours[:, 3:] > 0, 0.0, to_rgba("0.6"))
     size = float(np.clip(3e4 / len(across), 2, 40))
     ax.scatter(across, up, size, colours, edgecolors=edges, linewidths=0.6, rasterized=True)
     ax.set(
@@ -129,11 +130,16 @@ def _mark_gaps(ax: Axes, data: xarray.Dataset, dim: str) -> None:
     others = [other for other in status.dims if other != x.dims[0]]
     for marker, gaps in (("x", status > Status.OK), ("o", status == Status.PENDING)):
         where = x.values[gaps.any(others).values]
-        style = {"color": "0.5", "markersize": 4, "markerfacecolor": "none", "linestyle": ""}
+        style: dict[str, Any] = {
+            "color": "0.5",
+            "markersize": 4,
+            "markerfacecolor": "none",
+            "linestyle": "",
+        }
         ax.plot(
             where,
             np.full(len(where), 0.02),
             marker=marker,
             transform=ax.get_xaxis_transform(),
             **style,
-        )  # type: ignore[arg-type]
+        )

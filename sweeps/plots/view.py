@@ -95,7 +95,7 @@ def _roles(
     """The kind of picture, its main axes, the dimension that colours lines, and the rest."""
     inner = [dim for dim in dims if dim not in data[STATUS].dims]
     swept = sorted((dim for dim in dims if dim not in inner), key=lambda dim: -data.sizes[dim])
-    space = [dim for dim in ("x", "y", "time") if dim in inner]
+    space: list[str] = [dim for dim in ("x", "y", "time") if dim in inner]
     if "sample" in inner and swept:
         main = axes[:1] or swept[:1]
         return "orbit", main, None, [dim for dim in dict.fromkeys(axes + swept) if dim not in main]

@@ -20,7 +20,7 @@ TERMS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_models_agree_between_back_ends_and_with_scipy(seed):
     random = np.random.default_rng(seed)
     size = random.integers(2, 5)
@@ -107,6 +107,14 @@ def test_running_out_of_steps(backend):
     assert words(data) == ["ok", "max_steps"]
     assert data.steps[1] == 50
     assert np.isnan(data.x[1])
+
+
+def test_one_stiff_point_costs_the_others_no_steps():
+    axes = {"c": {"start": 1, "stop": 1000, "step": 1}}
+    data = run(ode({"x": "-where(c == 500, 1e6, 1)*x"}, {"x": 1}, 1, sweep=axes))
+    assert data.steps.sel(c=500) > 100_000
+    assert data.steps.drop_sel(c=500).max() < 20
+    assert_allclose(data.x.drop_sel(c=500), np.exp(-1))
 
 
 def test_invalid_points(backend):

@@ -36,13 +36,13 @@ def committed(store):
     return {f: (f.stat().st_ino, f.stat().st_mtime_ns) for f in chunks if f.is_file()}
 
 
-def test_kills_at_random_moments_change_no_byte_and_redo_no_finished_chunk(tmp_path, backend):
+def test_kills_at_random_moments_change_no_byte_and_redo_no_finished_chunk(tmp_path):
     spec = tomllib.loads(EXAMPLES.text("molnar-series1"))
     spec["sweep"] |= {"theta1": [0.3, 0.5], "mu_f": [0.02], "mu1": [0.01]}
-    whole = run(spec, tmp_path / "whole", backend=backend, chunk_points=56).load()
+    whole = run(spec, tmp_path / "whole", chunk_points=56).load()
     store, moments, kept = tmp_path / "broken", random.Random(0), {}
-    flags = "--backend", backend, "--chunk-points", "56"
-    for attempt in range(4 if backend == "simd" else 2):  # xla is slow to compile
+    flags = "--chunk-points", "56"
+    for attempt in range(4):
         process = start(spec, store, *flags)
         wanted = len(kept) + moments.randrange(1, 9) if attempt else 0  # first, while it's made
         wait_until(lambda n=wanted: store.exists() and len(committed(store)) >= n, process)

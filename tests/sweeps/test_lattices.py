@@ -114,7 +114,9 @@ def test_statistics_extinction_and_a_stop_match_the_trajectory():
 
 def test_a_threshold_of_extinction():
     keys = {"parameter": "rate", "between": [1, 3], "when": "extinction_time > 0", "scan": 4}
-    spec = analysed(contact([40, 40]), "threshold", **keys, tolerance=0.02, of={"kind": "final", "t_end": 3000})
+    spec = analysed(
+        contact([40, 40]), "threshold", **keys, tolerance=0.02, of={"kind": "final", "t_end": 3000}
+    )
     assert_allclose(run(spec).threshold, 1.6488, atol=0.06)
 
 

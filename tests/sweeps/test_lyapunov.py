@@ -43,7 +43,7 @@ def test_a_torus_is_never_chaos_and_a_short_run_is_undecided():
 def test_the_logistic_map_with_its_superstable_and_escaping_orbits(backend):
     data = lyapunov("logistic", 50_000, {"r": [0.5, 2, 3.2, 4, 4.5], "x_init": [0.5, 0.1]}, backend)
     assert words(data.sel(r=4.5)) == ["diverged"] * 2
-    assert data[["lyapunov", "lyapunov_error", "x"]].sel(r=4.5).to_array().isnull().all()
+    assert data[["lyapunov", "lyapunov_error", "x"]].sel(r=4.5).to_dataarray().isnull().all()
     assert data.lyapunov.sel(r=2, x_init=0.5) == -np.inf
     assert data.lyapunov_error.sel(r=2, x_init=0.5) == 0
     assert_allclose(data.lyapunov.sel(r=0.5), np.log(0.5))
