@@ -21,6 +21,7 @@ def lorenz(points=8192, tolerance=1e-8):
         )
     rho = values["rho"]
     runs["heyoka, batch mode"] = peers.lorenz_heyoka(rho, tolerance)
+    runs["heyoka, at tolerance 1e-6"] = peers.lorenz_heyoka(rho, 1e-6)
     for name in ("Tsit5", "Dopri8"):
         runs[f"diffrax, {name}"] = peers.lorenz_diffrax(rho, tolerance, name)
     exact = peers.lorenz_heyoka(rho, 1e-16)()
@@ -30,7 +31,7 @@ def lorenz(points=8192, tolerance=1e-8):
     )
 
 
-def robertson(points=256, t_end=1e5, rtol=1e-8, atol=1e-12):
+def robertson(points=64, t_end=1e5, rtol=1e-8, atol=1e-12):
     import ensemble_peers as peers
 
     equations = {"a": "1e4*b*c - k*a", "b": "k*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}

@@ -25,7 +25,7 @@ def field(steps=20_000):
     }
     print_race(
         f"{steps:,} Euler steps of molnar_field",
-        race(runs, 5),
+        race(runs, 3),
         ("ns a cell and step", 1e9 / CELLS**2 / steps),
         {name: abs(run() - reference).max() for name, run in runs.items()},
     )

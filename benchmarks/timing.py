@@ -50,7 +50,7 @@ def print_race(title, seconds, unit, errors):
     rows = []
     for name, times in seconds.items():
         low, ratio, high = np.percentile(times / first, [25, 50, 75])
-        spread = f"{ratio:.3g} ({low:.3g}–{high:.3g})"
+        spread = "{:g} ({:g}–{:g})".format(*(float(f"{x:.3g}") for x in (ratio, low, high)))
         rows.append([name, f"{np.median(times) * scale:,.2f}", spread, f"{errors[name]:.1e}"])
     header = ["", label, "time over the first's (quartiles)", "error"]
     print_table(f"{title}: one core, medians of {len(first)} rounds", header, rows)

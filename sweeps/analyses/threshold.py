@@ -22,7 +22,9 @@ def threshold_recipe(spec: Spec, equations: Formulas, inner: Recipe) -> Recipe:
     low, high = keys.between
     search = Search(keys.parameter, (low, high), keys.scan, keys.tolerance or 0.0, condition)
     recipe = replace(inner, program=threshold(inner.program, search))
-    return recipe.adding(spec, threshold=number(spec, unit=equations.unit(keys.parameter)))
+    found = number(spec, unit=equations.unit(keys.parameter))
+    attrs = {**found.attrs, "long_name": f"threshold of {keys.parameter}"}
+    return recipe.adding(spec, threshold=replace(found, attrs=attrs))
 
 
 class _Condition:

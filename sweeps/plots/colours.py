@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, TwoSlopeNorm, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's, with grey left free for failed points.
 CYCLE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#f0e442", "#000000")
@@ -19,7 +20,8 @@ _CHANNELS = np.array([[0.0, 0.45, 1.0], [1.0, 0.55, 0.0]])  # blue and orange, w
 
 
 def label(x: xarray.DataArray) -> str:
-    text = f"{x.name} ({x.attrs['units']})" if "units" in x.attrs else str(x.name)
+    name = x.attrs.get("long_name", x.name) if x.name == "threshold" else x.name
+    text = f"{name} ({x.attrs['units']})" if "units" in x.attrs else str(name)
     return text.replace("$", r"\$")
 
 
@@ -54,7 +56,12 @@ class Scale:
         return self._mapper.to_rgba(np.clip(values[0].astype(float), norm.vmin, norm.vmax))
 
     def key(self, figure: Figure, axes: Any) -> list[Patch]:
-        figure.colorbar(self._mapper, ax=axes, label=label(self._x), extend=self._extend, aspect=30)
+        norm, ticks = self._mapper.norm, None
+        if isinstance(norm, TwoSlopeNorm):  # each side has its own scale, and needs its own ticks
+            sides: Any = ((norm.vmin, norm.vcenter), (norm.vcenter, norm.vmax))
+            ticks = sorted({x for side in sides for x in MaxNLocator(4).tick_values(*side)})
+        keys: dict[str, Any] = {"label": label(self._x), "extend": self._extend, "ticks": ticks}
+        figure.colorbar(self._mapper, ax=axes, aspect=30, **keys)
         return []
 
 

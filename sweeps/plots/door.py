@@ -56,7 +56,7 @@ def plot(
         raise InputError(f"the data can't be read ({error}): see sweepax verify") from error
     figure = draw(view)
     if path:
-        figure.savefig(path)
+        figure.savefig(path, dpi=130)
     return figure
 
 

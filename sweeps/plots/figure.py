@@ -26,12 +26,12 @@ class Picture(Figure):
     """A figure that a notebook shows without pyplot having been loaded."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png", dpi=80)
+        self.savefig(image := io.BytesIO(), format="png")
         return image.getvalue()
 
 
 def draw(view: View) -> Figure:
-    figure = Picture(layout="constrained", dpi=130)
+    figure = Picture(layout="constrained", dpi=80)
     columns = panels.columns(view.data) if view.kind == "scatter" else []
     coloured = view.kind == "map" or len(columns) > 1
     by = colouring([view.data[name] for name in view.variables]) if coloured else None
