@@ -38,7 +38,8 @@ bench: $(VENV)/.group-bench
 pins:
 	rm -rf .venv-pins && python3.11 -m venv .venv-pins
 	.venv-pins/bin/python -m pip install --quiet "pip>=25.1"
-	.venv-pins/bin/python -m pip install --quiet --prefer-binary -e . --group test --group lint --group bench
+	.venv-pins/bin/python -m pip install --quiet --prefer-binary -e . --group test --group lint --group bench \
+		--group notebooks
 	.venv-pins/bin/python -m pip list --format freeze --exclude sweepax --exclude pip \
 		--exclude setuptools | sed 's/$$/; python_version < "3.12"/' > constraints.txt
 	rm -rf .venv-pins

@@ -56,6 +56,9 @@ class Events:
         self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
     ) -> Position:
         memory: _Memory = position.memory
+        # A caller that takes a step back, and asks for a shorter one, ends the search.
+        recalled = (memory.phase != _JUMPING) & (t_stop < memory.bracket.t[1])
+        memory = memory._replace(phase=jnp.where(recalled, _STEPPING, memory.phase))
         phase, bracket = memory.phase, memory.bracket
         aim = jnp.where(phase == _SEARCHING, bracket.guess(), bracket.t[1])
         aim = jnp.where(phase == _STEPPING, smaller(t_stop, memory.reach), aim)

@@ -73,6 +73,13 @@ def test_other_analyses_see_both_sides_of_a_reset():
     )
 
 
+def test_statistics_of_a_fast_output_across_resets():
+    saw = [{"when": "x - 1", "reset": {"x": 0}}]
+    model = inline({"x": "1"}, x=0, outputs={"late": "max(0, x - 0.99)"}, events=saw)
+    data = run(analysed(model, "statistics", None, {"max_steps": 10**5}, t_end=5.5))
+    assert_allclose([data.events, data.late_mean * 5.5], [5, 5 * 0.01**2 / 2], rtol=1e-5)
+
+
 @pytest.mark.parametrize("solver", METHODS)
 def test_breakpoints_catch_a_pulse(solver):
     model = inline({"x": "where(on <= t <= on + 0.01, 100, 0)"}, x=0, parameters={"on": 5})
