@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --prefer-binary --constraint constraints.txt
 
+# Modules are compiled as they are first imported. Unless that is kept, each process starts slowly.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint notebooks bench pins
 
 demo: $(VENV)/.package
