@@ -1,12 +1,14 @@
 """Writing a dataset as CSV, Parquet or netCDF, a block at a time."""
 
+import io
 import json
 import math
 import os
 import uuid
 from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +28,11 @@ def export(data: xarray.Dataset, path: Path, report: Report) -> None:
     """The file appears whole, in place of any that was there, or not at all."""
     partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        WRITERS[path.suffix.lower()](data, partial, report)
+        if stream := STREAMS.get(path.suffix.lower()):
+            with partial.open("wb") as out:
+                out.writelines(stream(data, report))
+        else:
+            write_netcdf(data, partial, report)
         with partial.open("rb") as file:
             os.fsync(file.fileno())
         partial.replace(path)
@@ -45,14 +51,14 @@ def _blocks(sizes: dict[Any, int], most: int) -> Iterator[tuple[dict[Any, slice]
         yield dict(zip(sizes, blocks[index].slices, strict=True)), (index + 1) / blocks.count
 
 
-def table_sizes(data: xarray.Dataset) -> dict[Any, int]:
+def _table_sizes(data: xarray.Dataset) -> dict[Any, int]:
     widest = sorted(data.data_vars.values(), key=lambda variable: -variable.ndim)
     return {dim: data.sizes[dim] for variable in widest for dim in variable.dims}
 
 
 def _tables(data: xarray.Dataset, report: Report) -> Iterator[pa.Table]:
     """A row for each combination of the dimensions, with flags in words and NaN left empty."""
-    sizes = table_sizes(data)
+    sizes = _table_sizes(data)
     coordinates = [
         name for dim in sizes for name in (dim, *data.coords) if data[name].dims == (dim,)
     ]
@@ -81,26 +87,25 @@ def _as_text(word: str) -> str:
     return f"'{word}" if word.lstrip().startswith(("=", "+", "-", "@")) else word
 
 
-def _write_csv(data: xarray.Dataset, path: Path, report: Report) -> None:
+def _csv(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
     data = data.copy()
     for variable in data.variables.values():
         if words := variable.attrs.get("flag_meanings"):
             variable.attrs["flag_meanings"] = " ".join(map(_as_text, words.split()))
-    with path.open("wb") as file:
-        for number, table in enumerate(_tables(data, report)):
-            names = list(map(_as_text, table.column_names))
-            if not number and not "".join([*names, *_words(data)]).isascii():
-                file.write("\ufeff".encode())  # without which Excel takes it for a code page
-            csv.write_csv(
-                table.rename_columns(names), file, csv.WriteOptions(include_header=not number)
-            )
+    for number, table in enumerate(_tables(data, report)):
+        names, file = list(map(_as_text, table.column_names)), io.BytesIO()
+        if not number and not "".join([*names, *_words(data)]).isascii():
+            file.write("\ufeff".encode())  # without which Excel takes it for a code page
+        options = csv.WriteOptions(include_header=not number)
+        csv.write_csv(table.rename_columns(names), file, options)
+        yield file.getvalue()
 
 
 def _words(data: xarray.Dataset) -> list[str]:
     return [variable.attrs.get("flag_meanings", "") for variable in data.variables.values()]
 
 
-def _write_parquet(data: xarray.Dataset, path: Path, report: Report) -> None:
+def _parquet(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
     tables = _tables(data, report)
     first = next(tables)
     fields = [
@@ -108,13 +113,17 @@ def _write_parquet(data: xarray.Dataset, path: Path, report: Report) -> None:
         for f in first.schema
     ]
     metadata = {key: x if isinstance(x, str) else json.dumps(x) for key, x in data.attrs.items()}
-    with parquet.ParquetWriter(path, pa.schema(fields, metadata), compression="zstd") as writer:
-        writer.write_table(first)
-        for table in tables:
+    file = io.BytesIO()  # emptied as it fills: the writer keeps its own count of bytes
+    with parquet.ParquetWriter(file, pa.schema(fields, metadata), compression="zstd") as writer:
+        for table in chain([first], tables):
             writer.write_table(table)
+            yield file.getvalue()
+            file.truncate(file.seek(0))
+    yield file.getvalue()
 
 
-def _write_netcdf(data: xarray.Dataset, path: Path, report: Report) -> None:
+def write_netcdf(data: xarray.Dataset, path: Path | IO[bytes], report: Report) -> None:
+    """The format isn't written from start to end, and so needs a real file."""
     import h5netcdf
 
     total, done = sum(variable.size for variable in data.variables.values()), 0
@@ -141,4 +150,5 @@ def _write_netcdf(data: xarray.Dataset, path: Path, report: Report) -> None:
             done += variable.size
 
 
-WRITERS = {".csv": _write_csv, ".parquet": _write_parquet, ".nc": _write_netcdf}
+STREAMS = {".csv": _csv, ".parquet": _parquet}
+FORMATS = (*STREAMS, ".nc")

@@ -1,6 +1,7 @@
 """Where a store's files are: on a disk, or in object storage."""
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,6 +19,11 @@ class Disk:
 
     def __str__(self) -> str:
         return str(self.path)
+
+    @property
+    def scratch(self) -> Path:
+        """Where results that are too large for memory wait to be written."""
+        return self.path
 
     def zarr_store(self) -> Any:
         return self.path.absolute()
@@ -66,6 +72,10 @@ class Bucket:
 
     def __str__(self) -> str:
         return self.url
+
+    @property
+    def scratch(self) -> Path:
+        return Path(tempfile.gettempdir())
 
     def zarr_store(self) -> Any:
         return zarr.storage.FsspecStore.from_url(

@@ -29,6 +29,10 @@ class Axis:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     columns: Mapping[str, "Axis"] = field(default_factory=dict)  # further coordinates along it
 
+    def varying(self, dim: str) -> Mapping[str, "Axis"]:
+        """The numbers that change along it, if it is called `dim`."""
+        return self.columns or {dim: self}
+
 
 @dataclass(frozen=True)
 class Variable:

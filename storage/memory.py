@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 
 class Memory:
-    def __init__(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
-        self._layout, self._attrs = layout, {"format_version": FORMAT_VERSION, **attrs}
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
         self._arrays = {
             name: np.full(layout.chunks.shape + v.shape(layout.inner), v.fill, v.dtype)
             for name, v in layout.variables.items()
@@ -24,7 +24,7 @@ class Memory:
         for name, array in self._arrays.items():
             array[chunk.slices] = results[name].reshape(array[chunk.slices].shape)
 
-    def dataset(self) -> "xarray.Dataset":
+    def dataset(self, attrs: Mapping[str, Any]) -> "xarray.Dataset":
         import xarray  # slow to import, and a run from the command line doesn't need it
 
         layout = self._layout
@@ -37,5 +37,5 @@ class Memory:
                 name: (dim, axis.values, axis.attrs)
                 for name, (dim, axis) in layout.coordinates.items()
             },
-            self._attrs,
+            {"format_version": FORMAT_VERSION, **attrs},
         )

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # What zarr and its codecs raise for a file that is cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError)
+OPENING: dict[str, Any] = {"chunks": None, "decode_times": False, "decode_timedelta": False}
 
 
 @dataclass
@@ -106,19 +107,37 @@ class Store:
                 tally.add(index, counts)
         return tally
 
+    def skeleton_keys(self) -> list[str]:
+        metadata = (f"{name}/{METADATA}" for name in self.arrays)
+        return [METADATA, *metadata, *(f"{name}/c/0" for name in self.coordinates)]
+
+    def chunk_keys(self) -> list[list[str]]:
+        """The files of each committed chunk, with its status last."""
+        keys: dict[int, list[str]] = {index: [] for index in sorted(self.tally().chunks)}
+        for name in sorted(self.variables, key=lambda name: name == STATUS):
+            for key in self.folder.keys(f"{name}/c"):
+                if (index := self.chunk_of(key)) in keys:
+                    keys[index].append(key)
+        return list(keys.values())
+
     def dataset(self) -> "xarray.Dataset":
         import xarray  # slow to import, and a run from the command line doesn't need it
 
         try:
-            return xarray.open_zarr(
-                self.folder.zarr_store(), chunks=None, decode_times=False, decode_timedelta=False
-            )
+            return xarray.open_zarr(self.folder.zarr_store(), **OPENING)
         except DAMAGE as error:
             raise StoreError(f"{self.folder} is damaged: see sweepax verify") from error
 
 
 def _dims(array: zarr.Array) -> tuple[str, ...]:
     return getattr(array.metadata, "dimension_names", None) or ()
+
+
+def root_chunks(root: dict[str, Any]) -> Chunks:
+    status = root["consolidated_metadata"]["metadata"][STATUS]
+    return Chunks(
+        tuple(status["shape"]), tuple(status["chunk_grid"]["configuration"]["chunk_shape"])
+    )
 
 
 def root_metadata(folder: Folder) -> dict[str, Any]:

@@ -48,10 +48,13 @@ class Writer(ABC):
     def create(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
         """Start a store with every point pending, in place of any that `existing` found."""
         self._encoder = Encoder(layout)
-        files = self._encoder.skeleton(attrs)
-        root = files.pop(METADATA)
-        self._replace([*layout.coordinates, *layout.variables], files)
-        self._set_root(root)
+        self.begin(self._encoder.skeleton(attrs))
+
+    def begin(self, skeleton: Mapping[str, bytes]) -> None:
+        """The same, from such a store's files."""
+        files = {key: content for key, content in skeleton.items() if key != METADATA}
+        self._replace(sorted({key.partition("/")[0] for key in files}), files)
+        self._set_root(skeleton[METADATA])
 
     def resume(self, store: Store, layout: Layout) -> None:
         self._encoder = Encoder(layout)

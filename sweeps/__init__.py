@@ -7,14 +7,15 @@ if TYPE_CHECKING:
     from sweepax.api import open, run
     from sweepax.errors import InputError
     from sweepax.plots.door import plot
+    from sweepax.service.client import Client
     from sweepax.spec.schema import Spec
     from sweepax.upkeep import export, verify
 
-__all__ = ["InputError", "Spec", "export", "open", "plot", "run", "verify"]
+__all__ = ["Client", "InputError", "Spec", "export", "open", "plot", "run", "verify"]
 
 # Loaded on first use, so that `sweepax --help` doesn't wait for JAX.
 _HOMES = {"InputError": "errors", "Spec": "spec.schema", "open": "api", "run": "api"}
-_HOMES |= {"export": "upkeep", "verify": "upkeep", "plot": "plots.door"}
+_HOMES |= {"export": "upkeep", "verify": "upkeep", "plot": "plots.door", "Client": "service.client"}
 
 
 def __getattr__(name: str) -> Any:

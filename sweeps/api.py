@@ -51,8 +51,7 @@ def run(
     if store is None:
         if scheduler is not None or client is not None:
             raise InputError("a cluster needs a store, which its workers can all write to")
-        memory, outcome = run_in_memory(plan, options, progress)
-        dataset = memory.dataset()
+        dataset, outcome = run_in_memory(plan, options, progress)
     else:
         with store_faults(), connected(scheduler, client) as cluster:
             outcome = run_to_store(plan, folder_at(store), options, overwrite, progress, cluster)

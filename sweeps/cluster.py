@@ -6,7 +6,7 @@ counts of statuses come back. A task is safe to run twice.
 
 import json
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -17,11 +17,12 @@ from typing import Any
 import numpy as np
 
 from sweepax.backends import Options
-from sweepax.errors import InputError
+from sweepax.errors import InputError, needing
 from sweepax.executor import run_chunk
 from sweepax.kernels.program import Watch
 from sweepax.locations import folder_at
 from sweepax.plan import Plan, plan_of
+from sweepax.progress import Report
 from sweepax.provenance import provenance
 from sweepax.spec.record import differences
 from sweepax.spec.schema import Spec
@@ -29,7 +30,7 @@ from sweepax.storage import StoreError
 from sweepax.storage.chunks import Chunk, Chunks
 from sweepax.storage.folders import Disk, Folder
 from sweepax.storage.layout import Encoder, Results
-from sweepax.storage.store import Tally, root_metadata
+from sweepax.storage.store import Tally, root_chunks, root_metadata
 
 _PATIENCE = 20  # seconds, to reach a scheduler
 _GLANCE = 0.5
@@ -42,12 +43,8 @@ def connected(scheduler: str | None, client: Any) -> Iterator[Any]:
         raise InputError("give a scheduler or a client, not both")
     with ExitStack() as held:
         if scheduler is not None:
-            try:
+            with needing("cluster", "a scheduler"):
                 from distributed import Client
-            except ImportError:
-                raise InputError(
-                    "a scheduler needs Dask, which the cluster extra installs"
-                ) from None
             try:
                 client = held.enter_context(
                     Client(scheduler, timeout=_PATIENCE, set_as_default=False)
@@ -78,7 +75,7 @@ class Cluster:
         self._job = client.submit(_same, job, key=f"sweepax-job-{job.token}")
         self.provenance = _result(client.submit(_prepare, self._job, pure=False))
 
-    def execute(self, tally: Tally, report: Callable[[int], None]) -> None:
+    def execute(self, tally: Tally, report: Report) -> None:
         from distributed import wait
 
         client, running = self._client, dict[Any, int]()
@@ -114,8 +111,7 @@ class _Worker:
 
     def __init__(self, job: _Job) -> None:
         self.plan, self.folder = plan_of(job.spec), folder_at(job.store)
-        scratch = self.folder.path if isinstance(self.folder, Disk) else None
-        self.kernel = job.options.compile(self.plan, job.chunks.chunk_points, scratch)
+        self.kernel = job.options.compile(self.plan, job.chunks.chunk_points, self.folder.scratch)
         self.layout, self.watches = self.plan.layout(job.chunks), set[Watch]()
 
     def commit(self, chunk: Chunk, results: Results) -> None:
@@ -126,8 +122,7 @@ class _Worker:
             raise OSError(
                 f"a worker can't see the store: {error}. They must all share it"
             ) from None
-        grid = root["consolidated_metadata"]["metadata"]["status"]["chunk_grid"]["configuration"]
-        moved = tuple(grid["chunk_shape"]) != self.layout.chunks.chunk_shape
+        moved = root_chunks(root) != self.layout.chunks
         if moved or differences(json.loads(root["attributes"]["spec"]), self.plan.record):
             raise OSError(f"{self.folder} now holds another sweep")
         self.folder.write(Encoder(self.layout).chunk(chunk, results))

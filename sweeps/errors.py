@@ -18,6 +18,17 @@ def within(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}" if place else error) from error.__cause__
 
 
+@contextmanager
+def needing(extra: str, purpose: str) -> Iterator[None]:
+    """Around the imports of an optional part."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{purpose} needs {error.name}, which the {extra} extra installs"
+        ) from None
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The nearest valid spelling, or else the choices."""
     choices = list(choices)

@@ -80,7 +80,7 @@ class Plan:
         swept = {
             name: np.broadcast_to(column.values[index].astype(self.dtype), shape).ravel()
             for (dim, axis), index in zip(self.axes.items(), indices, strict=True)
-            for name, column in _along(dim, axis).items()
+            for name, column in axis.varying(dim).items()
         }
         if self.searched:
             swept[self.searched] = np.zeros(math.prod(shape), self.dtype)
@@ -102,7 +102,7 @@ def plan_of(loaded: Spec) -> Plan:
     check_names(loaded, [*loaded.model.parameters, *equations.starts, *timed, *seeded])
     spec = with_defaults(loaded, equations.autonomous)
     axes, shared = _axes(spec, equations, dtype), _shared(spec, dtype)
-    varied = {name: x for dim, axis in axes.items() for name, x in _along(dim, axis).items()}
+    varied = {name: x for dim, axis in axes.items() for name, x in axis.varying(dim).items()}
     if timed:
         check_times(spec, varied)
     if seeded:
@@ -130,11 +130,6 @@ def plan_of(loaded: Spec) -> Plan:
         searched=spec.searched,
         point_bytes=dtype.itemsize * sum(v.size(whole.inner) for v in whole.variables.values()),
     )
-
-
-def _along(dim: str, axis: Axis) -> Mapping[str, Axis]:
-    """The numbers that vary along a dimension."""
-    return axis.columns or {dim: axis}
 
 
 def _axes(spec: Spec, equations: Formulas, dtype: np.dtype) -> dict[str, Axis]:

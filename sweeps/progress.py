@@ -8,6 +8,12 @@ from typing import Any
 
 from tqdm import tqdm
 
+Report = Callable[[int], None]
+"""It is given the number of points finished so far."""
+
+Progress = bool | Report
+"""Whether to show a bar, or else whom to tell."""
+
 _FORMAT = "{percentage:3.0f}% {bar} {n_fmt}/{total_fmt} points, {rate_noinv_fmt}, {remaining} left"
 _WORDS = _FORMAT.replace("{bar} ", "")
 
@@ -40,8 +46,10 @@ class _NotebookBar(_LogBar):
 
 
 @contextmanager
-def progress_bar(total: int, done: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Gives a function that takes the number of points finished so far."""
+def progress_bar(total: int, done: int, shown: Progress) -> Iterator[Report]:
+    if callable(shown):
+        yield shown
+        return
     kind: type[tqdm]
     if _in_notebook():
         kind, form, interval = _NotebookBar, _WORDS, 0.25

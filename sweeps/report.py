@@ -38,6 +38,12 @@ def status_lines(counts: Mapping[Status, int]) -> list[str]:
     ]
 
 
+def analysis_in_words(spec: Mapping[str, Any]) -> str:
+    analysis, method = spec["analysis"], spec["solver"].get("method")
+    inner = f" in {analysis['parameter']} of {analysis['of']['kind']}" if "of" in analysis else ""
+    return analysis["kind"] + inner + (f", by {method}" if method else "")
+
+
 def grid_in_words(sizes: Mapping[str, int]) -> str:
     return " × ".join(f"{name} {size:,}" for name, size in sizes.items()) or "no axes"
 

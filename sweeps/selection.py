@@ -38,6 +38,11 @@ def parse_selection(texts: Sequence[str]) -> dict[str, Any]:
     return selection
 
 
+def parse_names(lists: Sequence[str] | None) -> list[str] | None:
+    """From A,B and C."""
+    return [name.strip() for text in lists or () for name in text.split(",")] or None
+
+
 def selected(
     data: "xarray.Dataset", select: Selection | None, variables: Sequence[str] | None
 ) -> "xarray.Dataset":

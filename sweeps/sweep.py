@@ -3,26 +3,28 @@
 import json
 import os
 import sys
-import tempfile
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sweepax.backends import Options
 from sweepax.cluster import Cluster
 from sweepax.errors import InputError
-from sweepax.executor import execute
+from sweepax.executor import Cores
 from sweepax.plan import Plan
-from sweepax.progress import progress_bar
-from sweepax.provenance import provenance, resumption
+from sweepax.progress import Progress, progress_bar
+from sweepax.provenance import resumption
 from sweepax.report import size_in_words
-from sweepax.spec.record import differences
+from sweepax.spec.record import Record, differences
+from sweepax.storage.chunks import Shape
 from sweepax.storage.folders import Disk, Folder
 from sweepax.storage.layout import Layout
 from sweepax.storage.memory import Memory
 from sweepax.storage.store import Store, Tally
 from sweepax.storage.writer import free_bytes, used_bytes, writer_for
+
+if TYPE_CHECKING:
+    import xarray
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Outcome:
     computed: int  # points, in this run
 
 
-def run_in_memory(plan: Plan, options: Options, progress: bool) -> tuple[Memory, Outcome]:
+def run_in_memory(plan: Plan, options: Options, progress: bool) -> tuple["xarray.Dataset", Outcome]:
     layout = plan.layout(options.chunks(plan))
     needed = plan.points * layout.point_bytes
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
@@ -40,11 +42,11 @@ def run_in_memory(plan: Plan, options: Options, progress: bool) -> tuple[Memory,
             f"{plan.points:,} points need {size_in_words(needed)}, too much for this machine's "
             f"{size_in_words(memory)} of memory. Give a store to write to"
         )
-    kernel = options.compile(plan, layout.chunks.chunk_points)
-    results, tally = Memory(layout, provenance(plan, kernel)), Tally()
+    results, tally = Memory(layout), Tally()
+    cores = Cores(plan, options, layout.chunks, results.commit)
     with progress_bar(plan.points, 0, progress) as report:
-        execute(plan, kernel, layout.chunks, results.commit, tally, options.threads, report)
-    return results, Outcome(tally, plan.points)
+        cores.execute(tally, report)
+    return results.dataset(cores.provenance), Outcome(tally, plan.points)
 
 
 def run_to_store(
@@ -52,7 +54,7 @@ def run_to_store(
     folder: Folder,
     options: Options,
     overwrite: bool,
-    progress: bool,
+    progress: Progress,
     client: Any = None,
 ) -> Outcome:
     """Everything that could be refused is checked, and the kernel compiled, before any write.
@@ -71,26 +73,21 @@ def run_to_store(
         if done == plan.points:
             return Outcome(tally, 0)
         check_disk(layout, folder, done, replacing=bool(found and overwrite))
-        if progress:
+        if progress is True:
             size = size_in_words(layout.disk_bytes)
             print(f"{plan.points:,} points, up to {size} on disk", file=sys.stderr, flush=True)
 
-        if client is None:
-            scratch = folder.path if isinstance(folder, Disk) else Path(tempfile.gettempdir())
-            kernel = options.compile(plan, chunks.chunk_points, scratch)
-            made_by = provenance(plan, kernel)
-        else:
-            cluster = Cluster(client, plan, options, chunks, folder)
-            made_by = cluster.provenance
+        executor = (
+            Cores(plan, options, chunks, writer.commit, folder.scratch)
+            if client is None
+            else Cluster(client, plan, options, chunks, folder)
+        )
         if not store:
-            writer.create(layout, made_by)
-        elif news := resumption(store.attrs, made_by):
+            writer.create(layout, executor.provenance)
+        elif news := resumption(store.attrs, executor.provenance):
             writer.update(news)
         with progress_bar(plan.points, done, progress) as report:
-            if client is None:
-                execute(plan, kernel, chunks, writer.commit, tally, options.threads, report)
-            else:
-                cluster.execute(tally, report)
+            executor.execute(tally, report)
     return Outcome(tally, plan.points - done)
 
 
@@ -108,16 +105,20 @@ def check_disk(layout: Layout, folder: Folder, done: int = 0, replacing: bool = 
         )
 
 
-def _layout_to_resume(plan: Plan, store: Store, options: Options) -> Layout:
-    changes = differences(json.loads(store.attrs["spec"]), plan.record)
-    if not changes and store.chunks.shape != plan.shape:
-        changes = [f"the grid is {store.chunks.shape} there and {plan.shape} here"]
+def check_same(store: Store, record: Record, shape: Shape) -> None:
+    changes = differences(json.loads(store.attrs["spec"]), record)
+    if not changes and store.chunks.shape != shape:
+        changes = [f"the grid is {store.chunks.shape} there and {shape} here"]
     if changes:
         listed = "; ".join(changes[:5]) + (f"; and {len(changes) - 5} more" * (len(changes) > 5))
         raise InputError(
             f"{store.folder} holds a different sweep: {listed}. Choose another path, or replace it "
             "with --overwrite (in Python, overwrite=True)"
         )
+
+
+def _layout_to_resume(plan: Plan, store: Store, options: Options) -> Layout:
+    check_same(store, plan.record, plan.shape)
     if options.chunk_points and options.chunks(plan) != store.chunks:
         kept = store.chunks.chunk_points
         warnings.warn(f"{store.folder} keeps its chunks of {kept:,} points", stacklevel=1)

@@ -2,9 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sweepax.errors import InputError, suggestion
 from sweepax.locations import Location, folder_at, store_faults
@@ -14,6 +15,9 @@ from sweepax.storage import verification
 from sweepax.storage.store import DAMAGE, Store
 from sweepax.storage.verification import Fault
 from sweepax.storage.writer import writer_for
+
+if TYPE_CHECKING:
+    import xarray
 
 
 def export(
@@ -39,26 +43,35 @@ def export(
     from sweepax.storage import export as formats  # pyarrow is slow to import
 
     path = Path(out).expanduser()
-    if path.suffix.lower() not in formats.WRITERS:
-        raise InputError(f"{out}: unknown format. {suggestion(path.suffix, formats.WRITERS)}")
+    if path.suffix.lower() not in formats.FORMATS:
+        raise InputError(f"{out}: unknown format. {suggestion(path.suffix, formats.FORMATS)}")
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(
             f"{out}: {'it is a folder' if path.is_dir() else 'there is no such folder'}"
         )
+    with for_export(store, select, variables) as (data, unfinished):
+        if unfinished:
+            warnings.warn(f"{store} is unfinished: {unfinished}", stacklevel=2)
+        total = data["status"].size
+        with progress_bar(total, 0, progress) as report:
+            formats.export(data, path, lambda share: report(round(share * total)))
+
+
+@contextmanager
+def for_export(
+    store: Location, select: Selection | None, variables: Sequence[str] | None
+) -> Iterator[tuple["xarray.Dataset", str]]:
+    """Part of a store that lacks no file, and how much is pending, in words, if any is."""
     with store_faults():
         opened = Store(folder_at(store))
         damaged = InputError(f"{store} is damaged: see sweepax verify")
         tally, points = opened.tally(), opened.chunks.points
         if tally.broken or not all(opened.folder.keys(f"{name}/c") for name in opened.coordinates):
             raise damaged
+        left = points - tally.points
         try:
             data = selected(opened.dataset(), select, variables)
-            if tally.points < points:
-                left = f"{points - tally.points:,} of {points:,} points are pending"
-                warnings.warn(f"{store} is unfinished: {left}", stacklevel=2)
-            total = data["status"].size
-            with progress_bar(total, 0, progress) as report:
-                formats.export(data, path, lambda share: report(round(share * total)))
+            yield data, f"{left:,} of {points:,} points are pending" if left else ""
         except InputError:
             raise
         except DAMAGE as error:

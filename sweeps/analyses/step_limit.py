@@ -38,8 +38,9 @@ def check_step(spec: Spec, stencil: Motion, swept: Mapping[str, Axis], shared: V
     each = jax.jit(lambda columns: jax.lax.map(diffusion, columns))
 
     def values(rows: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        along = ((dim, axis.columns or {dim: axis}) for dim, axis in axes.items())
-        return {name: x.values[rows[dim]] for dim, columns in along for name, x in columns.items()}
+        return {
+            name: x.values[rows[dim]] for dim in axes for name, x in axes[dim].varying(dim).items()
+        }
 
     def worst(rows: Mapping[str, Any]) -> tuple[float, dict[str, int]]:
         rows = {dim: np.resize(row, _TRIED) for dim, row in rows.items()}
@@ -52,8 +53,8 @@ def check_step(spec: Spec, stencil: Motion, swept: Mapping[str, Axis], shared: V
         most, at = worst(
             {dim: random.integers(len(x.values), size=_TRIED) for dim, x in axes.items()}
         )
-        for dim, axis in [*axes.items()] * 2:
-            for column in (axis.columns or {dim: axis}).values():
+        for dim, axis in [*axes.items()] * min(2, len(axes)):
+            for column in axis.varying(dim).values():
                 line = column.values.argsort()[
                     np.linspace(0, len(axis.values) - 1, _TRIED).round().astype(int)
                 ]

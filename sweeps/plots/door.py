@@ -16,6 +16,7 @@ from sweepax.storage.layout import STATUS
 from sweepax.storage.store import DAMAGE, Store
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+DPI = 130
 
 
 def plot(
@@ -56,7 +57,7 @@ def plot(
         raise InputError(f"the data can't be read ({error}): see sweepax verify") from error
     figure = draw(view)
     if path:
-        figure.savefig(path, dpi=130)
+        figure.savefig(path, dpi=DPI)
     return figure
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from pydantic import BeforeValidator, model_validator
 from sweepax.errors import InputError, brief, within
 from sweepax.spec.axes import MAX_VALUES
 from sweepax.spec.fields import BadKey, Constant, Count, Table, at_most, number, one_of
+from sweepax.spec.files import Locate
 from sweepax.spec.tables import Columns, columns_of, read_table
 
 POINT = "point"
@@ -27,16 +27,14 @@ class Points(Design):
     columns: list[str] | None = None
     decimal: Annotated[str, one_of([".", ","])] | None = None
 
-    def values(self, folder: Path, known: list[str]) -> Columns:
+    def values(self, locate: Locate, known: list[str]) -> Columns:
         if (self.file is None) == (self.table is None):
             raise InputError("points: give either a file, or in Python a table")
         if self.file is None:
             with within("points"):
                 return columns_of(self.table, self.columns)
         with within(f"points.file: {self.file}"):
-            return read_table(
-                folder / Path(self.file).expanduser(), known, self.columns, self.decimal
-            )
+            return read_table(locate(self.file), known, self.columns, self.decimal)
 
 
 def as_points(value: Any) -> Any:
@@ -96,7 +94,7 @@ class Sample(Design):
             )
         return self
 
-    def values(self, folder: Path, known: list[str]) -> Columns:
+    def values(self, locate: Locate, known: list[str]) -> Columns:
         from scipy.stats import qmc  # slow to import
 
         random, size = np.random.default_rng(self.seed), len(self.ranges)

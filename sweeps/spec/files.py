@@ -1,17 +1,38 @@
-"""Reading a file as text in any usual encoding, and TOML or JSON as plain tables."""
+"""Finding a file, and reading it: as text in any usual encoding, or TOML or JSON as tables."""
 
 import codecs
 import json
+import os
 import re
 import tomllib
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from sweepax.errors import InputError, brief
+from sweepax.catalogue import EXAMPLES
+from sweepax.errors import InputError, brief, suggestion
 
-MAX_BYTES = 64 * 2**20
+Locate = Callable[[str], Path]
+"""The one way in which a file's name in a spec becomes a path."""
+
+MAX_BYTES, MAX_TABLE_BYTES = 64 * 2**20, 2**30
 _STRAY = re.compile("[\udc80-\udcff]+")
+
+
+def find_spec(name: str) -> Path:
+    path = Path(name).expanduser()
+    there = os.path.exists(path)  # noqa: PTH110 - unlike Path.exists, it copes with any text
+    if name in EXAMPLES.names() and not (there and path.is_file()):
+        return EXAMPLES.path(name)
+    if not there:
+        advice = "" if path.suffix else f". {suggestion(name, EXAMPLES.names())}"
+        raise InputError(f"there is no such file or example{advice}")
+    return path
+
+
+def beside(folder: Path) -> Locate:
+    return lambda name: folder / Path(name).expanduser()
 
 
 def read_tables(path: Path) -> dict[str, Any]:
@@ -19,6 +40,8 @@ def read_tables(path: Path) -> dict[str, Any]:
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         tables = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+        if is_json and "\\ud" in text.lower():  # an escape can spell half of a character
+            json.dumps(tables, ensure_ascii=False).encode()
     except RecursionError:
         raise InputError("brackets are nested too deeply") from None
     except ValueError as error:
@@ -28,7 +51,7 @@ def read_tables(path: Path) -> dict[str, Any]:
     return tables
 
 
-def read_text(path: Path, most: int = MAX_BYTES) -> str:
+def read_bytes(path: Path, most: int = MAX_TABLE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(min(most, max(path.stat().st_size, MAX_BYTES)) + 1)
@@ -36,6 +59,11 @@ def read_text(path: Path, most: int = MAX_BYTES) -> str:
         raise InputError(f"can't be read: {error.strerror}") from None
     if len(content) > most:
         raise InputError(f"the file is over the limit of {most // 2**20} MiB")
+    return content
+
+
+def read_text(path: Path, most: int = MAX_BYTES) -> str:
+    content = read_bytes(path, most)
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError as error:

@@ -7,11 +7,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from sweepax.catalogue import EXAMPLES, MODELS
-from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.catalogue import MODELS
+from sweepax.errors import InputError, brief, within
 from sweepax.spec.design import digest
 from sweepax.spec.fields import explain
-from sweepax.spec.files import read_tables, read_text
+from sweepax.spec.files import Locate, beside, find_spec, read_tables, read_text
 from sweepax.spec.schema import Model, Spec
 from sweepax.spec.space import Grid
 from sweepax.xpp.model import xpp_model
@@ -24,11 +24,14 @@ def label(source: Source) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else ""
 
 
-def load(source: Source, analysis: str | None = None) -> Spec:
-    """`analysis` is a kind to use in place of a file's. A bare XPP file runs to its end."""
+def load(source: Source, analysis: str | None = None, locate: Locate | None = None) -> Spec:
+    """`analysis` is a kind to use in place of a file's. A bare XPP file runs to its end.
+
+    The files that a spec names are beside it, unless `locate` says where they are.
+    """
     folder = Path()
     if isinstance(source, str | os.PathLike):
-        path = _find(os.fspath(source))
+        path = find_spec(os.fspath(source))
         source, folder = _tables(path), path.parent
         stated = source.get("analysis")
         if analysis and not (isinstance(stated, dict) and stated.get("kind") == analysis):
@@ -39,17 +42,17 @@ def load(source: Source, analysis: str | None = None) -> Spec:
         source = Spec(**{str(key): value for key, value in source.items()})
     if not isinstance(source, Spec):
         raise InputError(f"a spec is a path, an example's name, a dict or a Spec: {brief(source)}")
-    return _with_design(
-        source.model_copy(update={"model": _written_out(source.model, folder)}), folder
-    )
+    locate = locate or beside(folder)
+    model = _written_out(source.model, locate)
+    return _with_design(source.model_copy(update={"model": model}), locate)
 
 
-def _with_design(spec: Spec, folder: Path) -> Spec:
+def _with_design(spec: Spec, locate: Locate) -> Spec:
     if spec.points and spec.sample:
         raise InputError("sample: can't be combined with points")
     if not (design := spec.points or spec.sample):
         return spec
-    columns = design.values(folder, [*_settable(spec.model), "t_end", "seed"])
+    columns = design.values(locate, [*_settable(spec.model), "t_end", "seed"])
     if design.digest not in (None, digest(columns)):
         place = "points" if spec.points else "sample"
         raise InputError(f"{place}.digest: the values are no longer those that it was made from")
@@ -75,22 +78,11 @@ def _tables(path: Path) -> dict[str, Any]:
     return read_tables(path)
 
 
-def _find(name: str) -> Path:
-    path = Path(name).expanduser()
-    there = os.path.exists(path)  # noqa: PTH110 - unlike Path.exists, it copes with any text
-    if name in EXAMPLES.names() and not (there and path.is_file()):
-        return EXAMPLES.path(name)
-    if not there:
-        advice = "" if path.suffix else f". {suggestion(name, EXAMPLES.names())}"
-        raise InputError(f"there is no such file or example{advice}")
-    return path
-
-
-def _written_out(model: Model, folder: Path) -> Model:
+def _written_out(model: Model, locate: Locate) -> Model:
     if model.file is not None:
         _check_alone(model, "file")
         with within(f"model.file: {model.file}"):
-            return _regridded(read_model(folder / Path(model.file).expanduser()), model.grid)
+            return _regridded(read_model(locate(model.file)), model.grid)
     if model.written_out:
         return model
     if model.name is None:

@@ -12,6 +12,7 @@ from sweepax.errors import InputError, brief, within
 from sweepax.expressions.parser import constant
 from sweepax.spec.axes import Axis
 from sweepax.spec.fields import explain
+from sweepax.spec.files import Locate
 from sweepax.spec.loading import Source, load, respelled
 from sweepax.spec.schema import Spec
 
@@ -37,8 +38,8 @@ class Overrides:
                 overrides.swept[name] = _axis(value)
         return overrides
 
-    def load(self, source: Source) -> Spec:
-        spec = load(source, self.analysis)
+    def load(self, source: Source, locate: Locate | None = None) -> Spec:
+        spec = load(source, self.analysis, locate)
         sweep, fixed, own_sweep, own_set = (
             _respelt(spec, table) for table in (self.swept, self.fixed, spec.sweep, spec.set)
         )

@@ -15,12 +15,11 @@ import numpy as np
 from sweepax.errors import InputError, brief, suggestion
 from sweepax.spec.axes import MAX_VALUES
 from sweepax.spec.fields import number
-from sweepax.spec.files import read_text
+from sweepax.spec.files import MAX_TABLE_BYTES, read_text
 
 Columns = dict[str, np.ndarray]
 Row = tuple[int, list[str]]  # its line, and its cells
 
-_MAX_BYTES = 2**30
 _DELIMITERS = (";", "\t", ",", "|", " ")  # with one column the first wins, so 0,5 is a number
 _HEADER_WITHIN = 100  # rows
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -35,7 +34,7 @@ def read_table(
         return columns_of(_parquet(path), wanted)
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise InputError("save the sheet as CSV")
-    text = read_text(path, _MAX_BYTES)
+    text = read_text(path, MAX_TABLE_BYTES)
     try:
         delimiter, (line, header) = _layout(text, {name.lower() for name in known})
         header = [_spelt(name, known) for name in header]

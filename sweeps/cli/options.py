@@ -1,0 +1,18 @@
+"""Arguments and flags that several commands take."""
+
+from typing import Annotated
+
+import typer
+
+Backend = Annotated[
+    str | None, typer.Option(metavar="simd|xla", help="Default: xla with a GPU, otherwise simd.")
+]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Chunks to compute at once. Default: one a core.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler's workers.")
+]
+Token = Annotated[
+    str | None, typer.Option(metavar="T", envvar="SWEEPAX_TOKEN", help="The service's token.")
+]

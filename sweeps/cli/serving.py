@@ -1,0 +1,111 @@
+"""Being a service, and running a sweep on one."""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sweepax.cli.options import Backend, Scheduler, Token, Workers
+from sweepax.cli.output import fail
+from sweepax.cli.stores import plot
+from sweepax.errors import needing
+from sweepax.kernels.status import Status
+from sweepax.report import status_lines
+from sweepax.service.settings import Limits, Settings
+
+_UNITS: dict[str, dict[str, float]] = {
+    "SIZE": {"": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12},
+    "TIME": {"": 1, "s": 1, "min": 60, "h": 3600, "d": 86400},
+    "N": {"": 1},
+}
+
+
+def _limit(kind: str, words: str) -> Any:
+    def parse(text: str) -> float:
+        number = (text := str(text).lower()).rstrip("bdghikmnst")
+        try:
+            if 0 < (value := float(number) * _UNITS[kind][text.removeprefix(number)]) < 1e18:
+                return value
+        except (ValueError, KeyError):
+            pass
+        units = ", ".join(filter(None, _UNITS[kind]))
+        raise typer.BadParameter("expected a number above 0" + f", in {units}" * bool(units))
+
+    return typer.Option(parser=parse, metavar=kind, help=words)
+
+
+def serve(
+    data: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where jobs and their stores are kept.")
+    ] = Path("sweepax-data"),
+    host: Annotated[str, typer.Option(metavar="H", help="Any other needs a token.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(metavar="N", min=0, max=65535, help="0: a free one.")] = 8000,
+    token: Token = None,
+    backend: Backend = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    max_body: Annotated[float, _limit("SIZE", "Of a request, like 32MB.")] = Limits.body,
+    max_points: Annotated[float, _limit("N", "In a sweep.")] = Limits.points,
+    max_disk: Annotated[float, _limit("SIZE", "For all sweeps, like 100GB.")] = Limits.disk,
+    max_queue: Annotated[float, _limit("N", "Sweeps that wait.")] = Limits.queue,
+    max_time: Annotated[float, _limit("TIME", "For a run, like 24h.")] = Limits.time,
+    max_check_time: Annotated[float, _limit("TIME", "To check or to draw.")] = Limits.check_time,
+) -> None:
+    """Take sweeps over HTTP and from a browser, and run them in turn."""
+    with needing("service", "sweepax serve"):
+        from sweepax.service import server
+
+    limits = Limits(
+        int(max_body), int(max_points), int(max_disk), int(max_queue), max_time, max_check_time
+    )
+    settings = Settings(data.expanduser().absolute(), token, limits, backend, workers, scheduler)
+    server.serve(settings, host, port)
+
+
+def run_on_server(
+    server: str,
+    token: str | None,
+    spec: str,
+    query: dict[str, Any],
+    store: str | None,
+    overwrite: bool,
+    picture: str | None,
+) -> None:
+    from sweepax.service.client import Client
+
+    client = Client(server, token)
+    if store is not None:
+        _check_destination(store, overwrite, lambda: client.check(spec, **query, estimate=False))
+    job = client.submit(spec, **query, reuse=True)
+    print(f"sweep {job.id} is {job.info()['state']} at {client.url}", file=sys.stderr, flush=True)
+    try:
+        job.wait()
+        if store is not None:
+            job.download(store, overwrite, progress=False)
+    except KeyboardInterrupt:
+        fail("interrupted. The service goes on with the sweep: run it again to follow it", 130)
+    except RuntimeError as error:
+        fail(f"error: {error}", 1)
+    counts = job.info()["status"]
+    print(f"{store or job.url} is complete")
+    print(*status_lines({status: counts.get(status.word, 0) for status in Status}), sep="\n")
+    if picture is not None:
+        with tempfile.TemporaryDirectory() as folder:
+            if store is None:
+                job.download(folder, progress=False)
+            plot(store or folder, picture)
+
+
+def _check_destination(store: str, overwrite: bool, check: Any) -> None:
+    """Refused now, and not after the run."""
+    from sweepax.locations import folder_at, store_faults
+    from sweepax.storage.writer import writer_for
+
+    with store_faults(), writer_for(folder_at(store)) as writer:
+        if (found := writer.existing()) and not overwrite:
+            from sweepax.sweep import check_same
+
+            checked = check()
+            check_same(found, checked["spec"], tuple(checked["axes"].values()))

@@ -1,0 +1,124 @@
+"""Commands that read a store."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sweepax.cli.output import fail, print_facts, sweep_facts
+from sweepax.report import by_status, size_in_words, status_lines
+
+Select = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE", help="Take part of a coordinate. Also A,B,C or LOW:HIGH."),
+]
+Variables = Annotated[
+    list[str] | None, typer.Option("--variables", "--variable", metavar="A,B", help="Take these.")
+]
+StoreName = Annotated[str, typer.Argument(metavar="STORE", help="A path or URL.")]
+
+
+def info(
+    store: StoreName,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+) -> None:
+    """Show a store's progress, and its points by status."""
+    from sweepax.locations import folder_at, store_faults
+    from sweepax.storage.store import Store
+
+    with store_faults():
+        opened = Store(folder_at(store))
+        tally, chunks, attrs = opened.tally(), opened.chunks, opened.attrs
+    counts = by_status(tally.counts, chunks.points)
+    spec, axes = json.loads(attrs["spec"]), dict(zip(opened.dims, chunks.shape, strict=True))
+    if as_json:
+        facts = {
+            "complete": tally.points == chunks.points,
+            "points": chunks.points,
+            "points_done": tally.points,
+            "chunks": chunks.count,
+            "chunks_done": len(tally.chunks),
+            "status": {status.word: count for status, count in counts.items()},
+            "axes": axes,
+            **{key: attrs[key] for key in ("format_version", "backend", "device")},
+            "versions": json.loads(attrs["versions"]),
+            "spec": spec,
+        }
+        print(json.dumps(facts, indent=2))
+        return
+    print_facts(
+        **sweep_facts(spec, axes),
+        backend=f"{attrs['backend']} on {attrs['device']}",
+        progress=f"{tally.points:,} of {chunks.points:,} points "
+        f"({100 * tally.points // chunks.points}%), "
+        f"{len(tally.chunks):,} of {chunks.count:,} chunks",
+    )
+    print(*status_lines(counts), sep="\n")
+
+
+def verify(
+    store: StoreName,
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Mark faulty chunks as pending.")
+    ] = False,
+) -> None:
+    """Find a store's damaged and missing files. Exits with 1 if any are left."""
+    from sweepax import upkeep
+
+    faults = upkeep.verify(store, repair=repair)
+    for fault in faults:
+        print(f"{fault.problem}: {fault.key}")
+    count = f"{len(faults):,} faulty file{'s' * (len(faults) > 1)}"
+    if faults and not repair:
+        fail(f"{store} has {count}. Use --repair, and then run the sweep again", 1)
+    print(
+        f"{store} is repaired of {count}: run the sweep again to fill it"
+        if faults
+        else f"{store} is sound"
+    )
+    info(store)
+
+
+def export(
+    store: StoreName,
+    out: Annotated[str, typer.Argument(metavar="OUT", help="A .csv, .parquet or .nc file.")],
+    select: Select = None,
+    variables: Variables = None,
+) -> None:
+    """Write a store as a table or as netCDF."""
+    from sweepax import upkeep
+    from sweepax.selection import parse_names, parse_selection
+
+    upkeep.export(
+        store, out, select=parse_selection(select or []), variables=parse_names(variables)
+    )
+    print(f"{out}: {size_in_words(Path(out).expanduser().stat().st_size)}")
+
+
+def plot(
+    store: StoreName,
+    out: Annotated[
+        str, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg.")
+    ],
+    variables: Variables = None,
+    axes: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="X,Y,…", help="Dimensions: across, up, then columns and rows of tiles."
+        ),
+    ] = None,
+    select: Select = None,
+) -> None:
+    """Draw a store, finished or not."""
+    from sweepax.plots import door
+    from sweepax.selection import parse_names, parse_selection
+
+    door.plot(
+        store,
+        out,
+        variables=parse_names(variables),
+        axes=parse_names(axes),
+        select=parse_selection(select or []),
+    )
+    print(f"{out} is drawn")

@@ -1,0 +1,158 @@
+"""Commands that take a spec."""
+
+import os
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+
+from sweepax.cli.options import Backend, Scheduler, Token, Workers
+from sweepax.cli.output import fail, print_facts, sweep_facts
+from sweepax.cli.stores import plot
+from sweepax.errors import InputError
+from sweepax.report import by_status, size_in_words, status_lines, time_in_words
+
+SpecName = Annotated[
+    str, typer.Argument(metavar="SPEC", help="A TOML, JSON or XPP file, or an example's name.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter, a start or t_end."),
+]
+Axes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--sweep",
+        metavar="NAME=START:STOP:NUM",
+        help="Add or replace an axis. Also START:STOP:NUM:log, or A,B,C.",
+    ),
+]
+Analysis = Annotated[
+    str | None, typer.Option(metavar="KIND", help="Use this analysis, with its defaults.")
+]
+
+
+def run(
+    spec: SpecName,
+    store: Annotated[
+        str | None,
+        typer.Option(
+            "--output", "-o", metavar="STORE", help="A path or URL. Required, but for --server."
+        ),
+    ] = None,
+    backend: Backend = None,
+    workers: Workers = None,
+    chunk_points: Annotated[
+        int | None, typer.Option(metavar="N", help="The most points in a chunk.")
+    ] = None,
+    settings: Settings = None,
+    axes: Axes = None,
+    analysis: Analysis = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the sweep that is in STORE.")
+    ] = False,
+    scheduler: Scheduler = None,
+    server: Annotated[
+        str | None, typer.Option(metavar="URL", help="Compute on this sweepax service.")
+    ] = None,
+    token: Token = None,
+    picture: Annotated[
+        str | None, typer.Option("--plot", metavar="FILE", help="Then draw the result there.")
+    ] = None,
+) -> None:
+    """Run a sweep, or resume it."""
+    began = time.perf_counter()
+    if picture is not None:
+        with _exit_at_once():
+            from sweepax.plots.door import picture_path
+
+            picture_path(picture)  # refused now, and not after the run
+    if server is not None:
+        from sweepax.cli.serving import run_on_server
+
+        if (backend, workers, scheduler) != (None, None, None):
+            raise InputError("--server: the service chooses the backend, workers and scheduler")
+        changes = {"set": settings, "sweep": axes, "analysis": analysis}
+        query = changes | {"chunk_points": chunk_points}
+        run_on_server(server, token, spec, query, store, overwrite, picture)
+        return
+    if store is None:
+        raise InputError("say where to write, with -o STORE")
+    with _exit_at_once():
+        from sweepax.backends import Options
+        from sweepax.cluster import connected
+        from sweepax.locations import folder_at, store_faults
+        from sweepax.sweep import run_to_store
+
+        options = Options(backend, workers, chunk_points)
+        plan = _plan(spec, settings, axes, analysis)
+    try:
+        with store_faults(), connected(scheduler, None) as client:
+            outcome = run_to_store(plan, folder_at(store), options, overwrite, True, client)
+    except KeyboardInterrupt:
+        fail("interrupted. Finished chunks are kept: run the sweep again to resume it", 130)
+    except OSError as error:
+        fail(f"writing {store} failed: {error}. Finished chunks are kept: run again to resume", 1)
+    earlier = plan.points - outcome.computed
+    print(
+        f"{store} is complete: {outcome.computed:,} points computed in "
+        + time_in_words(time.perf_counter() - began)
+        + (f", and {earlier:,} were already there" if earlier else "")
+    )
+    print(*status_lines(by_status(outcome.tally.counts, plan.points)), sep="\n")
+    if picture is not None:
+        plot(store, picture)
+
+
+def check(
+    spec: SpecName,
+    store: Annotated[
+        str, typer.Option("--output", "-o", metavar="STORE", help="Check for room there.")
+    ] = ".",
+    backend: Backend = None,
+    workers: Workers = None,
+    settings: Settings = None,
+    axes: Axes = None,
+    analysis: Analysis = None,
+) -> None:
+    """Validate a spec, and estimate its size and time."""
+    with _exit_at_once():
+        from sweepax.backends import Options
+        from sweepax.estimate import estimate
+        from sweepax.locations import folder_at
+        from sweepax.sweep import check_disk
+
+        options, plan = Options(backend, workers), _plan(spec, settings, axes, analysis)
+        layout = plan.layout(options.chunks(plan))
+        print_facts(
+            **sweep_facts(plan.record, dict(zip(plan.axes, plan.shape, strict=True))),
+            points=f"{plan.points:,}",
+            variables=", ".join(plan.variables),
+            size=f"up to {size_in_words(layout.disk_bytes)} on disk",
+        )
+        check_disk(layout, folder_at(store))
+        guess = estimate(plan, options)
+        print_facts(
+            time=f"{'over' if guess.at_least else 'about'} {time_in_words(guess.seconds)} on "
+            f"{guess.backend} with {guess.workers} worker{'s' * (guess.workers > 1)}"
+        )
+
+
+@contextmanager
+def _exit_at_once() -> Iterator[None]:
+    """For work that writes nothing. JAX can garble or swallow a KeyboardInterrupt as it loads."""
+    previous = signal.signal(signal.SIGINT, lambda *_: os._exit(130))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def _plan(spec: str, fixed: list[str] | None, swept: list[str] | None, analysis: str | None) -> Any:
+    from sweepax.plan import make_plan
+    from sweepax.spec.overrides import Overrides
+
+    return make_plan(spec, Overrides.parse(fixed or [], swept or [], analysis))

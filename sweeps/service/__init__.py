@@ -1,0 +1,1 @@
+"""Sweeps over HTTP: the server, its web page, and a client."""

@@ -1,0 +1,41 @@
+"""Copying a store so that the copy is sound at every moment, and can be taken up again."""
+
+import json
+from collections.abc import Callable
+from itertools import chain
+
+from sweepax.errors import InputError, brief
+from sweepax.locations import Location, folder_at, store_faults
+from sweepax.progress import progress_bar
+from sweepax.provenance import resumption
+from sweepax.service.shapes import Files
+from sweepax.storage.layout import METADATA
+from sweepax.storage.store import Store, root_chunks
+from sweepax.storage.writer import writer_for
+from sweepax.sweep import check_same
+
+
+def copy_store(
+    files: Files, read: Callable[[str], bytes], to: Location, overwrite: bool, progress: bool
+) -> None:
+    for key in chain(files.skeleton, *files.chunks):
+        if {"", ".", ".."} & set(key.split("/")):
+            raise InputError(f"the service lists a file outside its store: {brief(key)}")
+    root = json.loads(read(METADATA))
+    attrs, chunks = root["attributes"], root_chunks(root)
+    with store_faults(), writer_for(folder := folder_at(to)) as writer:
+        if (found := writer.existing()) and not overwrite:
+            check_same(found, json.loads(attrs["spec"]), chunks.shape)
+            if found.chunks != chunks:
+                raise InputError(f"{to} holds this sweep in other chunks. Overwrite it, to copy")
+            if news := resumption(found.attrs, attrs):
+                writer.update(news)
+        else:
+            writer.begin({key: read(key) for key in files.skeleton})
+        copy = Store(folder)
+        done = (tally := copy.tally()).points
+        with progress_bar(chunks.points, done, progress) as report:
+            for keys in files.chunks:
+                if (index := copy.chunk_of(keys[-1])) is not None and index not in tally.chunks:
+                    folder.write((key, read(key)) for key in keys)
+                    report(done := done + chunks[index].size)

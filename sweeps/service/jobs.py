@@ -1,0 +1,172 @@
+"""The sweeps that a service knows, in SQLite, and where their stores are."""
+
+import json
+import secrets
+import shutil
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from threading import RLock
+from typing import Any
+
+from sweepax.errors import InputError, brief
+from sweepax.service.shapes import Outline, State, Sweep
+from sweepax.service.submission import Submission
+
+_VERSION = 1
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE jobs (
+    id TEXT PRIMARY KEY,
+    submitted REAL NOT NULL,
+    turn REAL NOT NULL,  -- its place in the queue
+    state TEXT NOT NULL DEFAULT 'queued',
+    points_done INTEGER NOT NULL DEFAULT 0,
+    status TEXT NOT NULL DEFAULT '{{}}',
+    error TEXT,
+    store_bytes INTEGER NOT NULL,  -- the bound, until it is done
+    sent_bytes INTEGER NOT NULL,
+    digest TEXT NOT NULL,
+    outline TEXT NOT NULL,
+    options TEXT NOT NULL
+);
+CREATE TABLE files (
+    job TEXT NOT NULL REFERENCES jobs ON DELETE CASCADE,
+    name TEXT NOT NULL,  -- empty for the spec
+    content BLOB NOT NULL,
+    PRIMARY KEY (job, name)
+);
+PRAGMA user_version = {_VERSION};
+COMMIT;
+"""
+
+
+class Unknown(Exception):
+    """There is no such sweep."""
+
+
+class Jobs:
+    """Any thread may call it. Only one process does: the server holds a lock on the folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._stores, self._lock = folder / "stores", RLock()
+        self._stores.mkdir(exist_ok=True)
+        path = folder / "jobs.sqlite"
+        try:
+            self._db = db = sqlite3.connect(path, check_same_thread=False)
+            db.row_factory = sqlite3.Row
+            db.executescript("PRAGMA auto_vacuum = FULL; PRAGMA foreign_keys = ON")
+            if not (version := db.execute("PRAGMA user_version").fetchone()[0]):
+                db.executescript(_SCHEMA)
+        except sqlite3.Error as error:
+            raise InputError(f"{path} can't be used: {error}") from None
+        if version > _VERSION:
+            raise InputError(f"{path} was made by a later sweepax: upgrade this one")
+        self._run("UPDATE jobs SET state = 'queued' WHERE state = 'running'")
+        for leftover in self._stores.glob("*.deleted"):
+            shutil.rmtree(leftover)
+
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """No other thread comes between the calls that are made inside."""
+        with self._lock:
+            yield
+
+    def store(self, id: str) -> Path:
+        return self._stores / f"{self.get(id).id}.zarr"
+
+    def add(self, sent: Submission, outline: Outline) -> Sweep:
+        id, now, options = secrets.token_hex(8), time.time(), asdict(sent)
+        files = {"": options.pop("spec"), **options.pop("files")}
+        sizes = outline.disk_bytes, sent.size
+        texts = sent.digest, outline.model_dump_json(), json.dumps(options)
+        with self._lock, self._db as db:
+            db.execute(
+                "INSERT INTO jobs (id, submitted, turn, store_bytes, sent_bytes, digest, outline, "
+                "options) VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                (id, now, now, *sizes, *texts),
+            )
+            db.executemany("INSERT INTO files VALUES (?, ?, ?)", ((id, *x) for x in files.items()))
+            return _sweep(db.execute("SELECT * FROM jobs WHERE id = ?", (id,)).fetchone())
+
+    def get(self, id: str) -> Sweep:
+        return _sweep(self._row(id))
+
+    def all(self) -> list[Sweep]:
+        return list(map(_sweep, self._run("SELECT * FROM jobs ORDER BY rowid DESC")))
+
+    def like(self, sent: Submission) -> Sweep | None:
+        rows = self._run("SELECT * FROM jobs WHERE digest = ? ORDER BY rowid", sent.digest)
+        return _sweep(rows[-1]) if rows else None
+
+    def submission(self, id: str) -> Submission:
+        with self._lock:
+            options = json.loads(self._row(id)["options"])
+            files = dict(map(tuple, self._run("SELECT name, content FROM files WHERE job = ?", id)))
+        return Submission(spec=files.pop(""), files=files, **options)
+
+    def queued(self) -> int:
+        return self._run("SELECT count(*) FROM jobs WHERE state = 'queued'")[0][0]
+
+    def disk_bytes(self) -> int:
+        return int(self._run("SELECT total(store_bytes + sent_bytes) FROM jobs")[0][0])
+
+    def take_next(self) -> str | None:
+        with self._lock:
+            for (id,) in self._run("SELECT id FROM jobs WHERE state = 'queued' ORDER BY turn"):
+                self.move(id, ("queued",), "running")
+                return id
+        return None
+
+    def move(
+        self, id: str, sources: tuple[str, ...], state: State, error: str | None = None
+    ) -> None:
+        """Change its state, if that is one of `sources`. A resumed sweep joins the queue's end."""
+        with self._lock:
+            if self._row(id)["state"] in sources:
+                turn = {"turn": time.time()} if state == "queued" else {}
+                self._set(id, state=state, error=error, **turn)
+
+    def record_progress(self, id: str, points: int) -> None:
+        self._set(id, points_done=points)
+
+    def record_status(self, id: str, status: Mapping[str, int], size: int | None) -> None:
+        """`size` is that of a store that is complete."""
+        done = sum(status.values()) - status.get("pending", 0)
+        sized = {} if size is None else {"store_bytes": size}
+        self._set(id, points_done=done, status=json.dumps(status), **sized)
+
+    def record_notices(self, id: str, notices: list[str]) -> None:
+        outline = Outline.model_validate_json(self._row(id)["outline"])
+        outline.notices = list(dict.fromkeys(outline.notices + notices))
+        self._set(id, outline=outline.model_dump_json())
+
+    def remove(self, id: str) -> Path:
+        """Gives what is left to delete. A store is whole or gone, whenever the server is killed."""
+        with self._lock:
+            store = self.store(id)
+            with suppress(FileNotFoundError):
+                store.rename(store.with_suffix(".deleted"))
+            self._run("DELETE FROM jobs WHERE id = ?", id)
+        return store.with_suffix(".deleted")
+
+    def _row(self, id: str) -> sqlite3.Row:
+        for row in self._run("SELECT * FROM jobs WHERE id = ?", id):
+            return row
+        raise Unknown(f"there is no sweep {brief(id)}")
+
+    def _set(self, id: str, **columns: Any) -> None:
+        changes = ", ".join(f"{name} = ?" for name in columns)
+        self._run(f"UPDATE jobs SET {changes} WHERE id = ?", *columns.values(), id)
+
+    def _run(self, statement: str, *values: Any) -> list[sqlite3.Row]:
+        with self._lock, self._db as db:
+            return db.execute(statement, values).fetchall()
+
+
+def _sweep(row: sqlite3.Row) -> Sweep:
+    plain = {key: row[key] for key in ("id", "state", "points_done", "error", "submitted")}
+    return Sweep(**json.loads(row["outline"]), **plain, status=json.loads(row["status"]))

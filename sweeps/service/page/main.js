@@ -1,0 +1,101 @@
+// Signing in, and the list of sweeps, which is read again every second.
+
+import { $, api, count, element, grid, json, pause, token } from "./common.js";
+import { startEditor } from "./editor.js";
+import { showResults } from "./results.js";
+
+const rows = new Map(); // kept between readings, so that focus and clicks survive them
+let sweeps = [];
+let started = false;
+let refusal = ""; // of the last button pressed
+const chosen = () => sweeps.find(({ id }) => `#${id}` === location.hash) ?? sweeps[0];
+const percent = (sweep) => `${Math.floor((100 * sweep.points_done) / sweep.points)}%`;
+
+function row(sweep) {
+  if (!rows.has(sweep.id)) {
+    const when = new Date(1000 * sweep.submitted).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+    const name = element("span", {}, `${sweep.model}, ${sweep.analysis} `, element("span", { className: "quiet" }, when));
+    const parts = ["span", "progress", "span"].map((tag) => element(tag, {}));
+    const onclick = () => (location.hash = sweep.id);
+    rows.set(sweep.id, element("li", {}, element("button", { onclick }, name, ...parts)));
+  }
+  const button = rows.get(sweep.id).firstChild;
+  const [, state, bar, share] = button.children;
+  button.ariaCurrent = sweep === chosen();
+  state.textContent = state.className = sweep.state;
+  bar.value = sweep.points_done / sweep.points;
+  share.textContent = percent(sweep);
+  return rows.get(sweep.id);
+}
+
+function showDetail(sweep) {
+  const active = ["queued", "running"].includes(sweep.state);
+  const counts = Object.entries(sweep.status).map(([word, number]) => `${count(number)} ${word}`);
+  const progress = `${count(sweep.points_done)} of ${count(sweep.points)} points`;
+  $("title").textContent = `${sweep.model}: ${sweep.state}`;
+  $("facts").textContent = [`${sweep.analysis}; ${grid(sweep.axes)}`, ...sweep.notices].join(". Note: ");
+  $("counts").textContent = active || !counts.length ? progress : counts.join(", ");
+  $("error").textContent = refusal || sweep.error;
+  $("cancel").hidden = !active;
+  $("resume").hidden = active || sweep.state === "done";
+  showResults(sweep);
+}
+
+function show() {
+  const [items, list] = [sweeps.map(row), $("sweeps").children];
+  if (items.length !== list.length || items.some((item, i) => item !== list[i])) {
+    $("sweeps").replaceChildren(...items);
+  }
+  $("none").hidden = !($("detail").hidden = !sweeps.length);
+  if (sweeps.length) showDetail(chosen());
+}
+
+async function submitted({ id }) {
+  await read();
+  location.hash = id;
+}
+
+async function read() {
+  try {
+    sweeps = await json("sweeps");
+    if (!started) await startEditor(submitted);
+    started = true;
+    admit(true, "");
+    show();
+  } catch (error) {
+    if (error.status === 401) admit(false, token() ? "That token is wrong." : "");
+    else $("trouble").textContent = error.message;
+  }
+}
+
+function admit(admitted, reason) {
+  $("sign-in").hidden = admitted;
+  document.querySelector("main").hidden = !admitted;
+  $("token-error").textContent = reason;
+  $("trouble").textContent = "";
+}
+
+async function act(method, route) {
+  const { id } = chosen();
+  location.hash = id;
+  refusal = await api(`sweeps/${id}${route}`, { method }).then(() => "", (error) => error.message);
+  await read();
+}
+
+$("cancel").onclick = () => act("POST", "/cancel");
+$("resume").onclick = () => act("POST", "/resume");
+$("delete").onclick = () => confirm("Delete this sweep and its results?") && act("DELETE", "");
+$("sign-in").onsubmit = (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", $("token").value.trim().replace(/[^!-~]/g, "?"));
+  read();
+};
+onhashchange = () => {
+  refusal = "";
+  show();
+};
+
+for (;;) {
+  await read();
+  await pause(1);
+}

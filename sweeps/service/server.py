@@ -1,0 +1,116 @@
+"""Putting the service together, and running it."""
+
+import fcntl
+import os
+import socket
+import sys
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import uvicorn
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, JSONResponse
+from fastapi.security import HTTPBearer
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
+
+from sweepax.backends import Options
+from sweepax.errors import InputError
+from sweepax.service import queue_routes, result_routes
+from sweepax.service.child import GRACE
+from sweepax.service.desk import Desk
+from sweepax.service.guards import Guards
+from sweepax.service.jobs import Unknown
+from sweepax.service.settings import Settings, is_loopback
+from sweepax.service.shapes import Refusal
+
+_PAGE = Path(__file__).parent / "page"
+
+
+def serve(settings: Settings, host: str, port: int) -> None:
+    Options(settings.backend, settings.workers)  # refused now, and not for each sweep
+    if settings.token and not all("!" <= letter <= "~" for letter in settings.token):
+        raise InputError("--token: use ASCII letters, digits and punctuation, with no spaces")
+    if not settings.token and not is_loopback(host):
+        raise InputError(f"--host {host}: other machines could reach it, so give a --token")
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise InputError(f"can't listen on {host}, port {port}: {error.strerror}") from None
+    with listener:
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        desk = Desk(settings, _lock(settings.data))
+        address = f"{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        print(
+            f"sweepax is serving {settings.data} at http://{address}", file=sys.stderr, flush=True
+        )
+        _Server(desk).run([listener])
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, desk: Desk) -> None:
+        options: dict[str, Any] = {"ws": "none", "timeout_graceful_shutdown": GRACE}
+        super().__init__(uvicorn.Config(_app(desk), log_level="warning", **options))
+        self._desk = desk
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._desk.closing = True  # ends the streams of events, which uvicorn would wait for
+        await super().shutdown(sockets)
+
+
+def _lock(folder: Path) -> int:
+    """The job of a server that was killed holds it too, for a moment longer."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o644)
+    except OSError as error:
+        raise InputError(f"--data {folder}: {error.strerror}") from None
+    for _ in range(10 * (GRACE + 3)):
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return lock
+        except BlockingIOError:
+            time.sleep(0.1)
+    raise InputError(f"--data {folder}: another sweepax serve is using it")
+
+
+def _app(desk: Desk) -> FastAPI:
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        desk.runner.start()
+        yield
+        desk.runner.close()
+
+    app = FastAPIOffline(
+        title="sweepax",
+        version=version("sweepax"),
+        summary="Submit, watch and fetch parameter sweeps.",
+        lifespan=lifespan,
+        redoc_url=None,
+        static_url="/docs-assets",
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.state.desk = desk
+    token = [Depends(HTTPBearer(auto_error=False))]  # for the docs: `Guards` checks it
+    for router in (queue_routes.router, result_routes.router):
+        refusals: dict[int | str, Any] = {"4XX": {"model": Refusal, "description": "Refused"}}
+        app.include_router(router, prefix="/api/v1", dependencies=token, responses=refusals)
+    app.get("/", include_in_schema=False)(lambda: FileResponse(_PAGE / "index.html"))
+    app.mount("/page", StaticFiles(directory=_PAGE))
+    for kind in (InputError, RequestValidationError, Unknown):
+        app.add_exception_handler(kind, _refusal)
+    app.add_middleware(Guards, desk.settings)
+    return app
+
+
+async def _refusal(_: Request, error: Exception) -> Response:
+    detail = str(error)
+    if isinstance(error, RequestValidationError):
+        detail = "{loc[1]}: {msg}".format(**error.errors()[0])
+    return JSONResponse({"detail": detail}, 404 if isinstance(error, Unknown) else 422)

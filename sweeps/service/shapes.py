@@ -1,0 +1,65 @@
+"""What the service answers with."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+State = Literal["queued", "running", "done", "failed", "cancelled"]
+ACTIVE = ("queued", "running")
+
+
+class Outline(BaseModel):
+    """What a spec comes to."""
+
+    model: str
+    analysis: str
+    axes: dict[str, int]
+    points: int
+    variables: list[str]
+    disk_bytes: int = Field(description="A bound on the size of the store.")
+    notices: list[str]
+
+
+class Estimate(BaseModel):
+    seconds: float
+    at_least: bool = Field(description="No sampled point finished in time.")
+    backend: str
+    workers: int
+
+
+class Checked(Outline):
+    spec: dict[str, Any] = Field(description="With every default filled in.")
+    estimate: Estimate | None
+
+
+class Sweep(Outline):
+    id: str
+    state: State
+    points_done: int
+    status: dict[str, int] = Field(description="Points by status, when it last stopped.")
+    error: str | None = Field(description="Why it failed.")
+    submitted: float = Field(description="In seconds since 1970.")
+
+
+class Contents(BaseModel):
+    """What there is to draw or export."""
+
+    variables: dict[str, list[str]] = Field(description="Each with its dimensions.")
+    coordinates: dict[str, list[float]] = Field(description="Up to 200 values of each dimension.")
+
+
+class Files(BaseModel):
+    """The keys of a store's files, for making a copy."""
+
+    skeleton: list[str] = Field(description="Metadata and coordinates.")
+    chunks: list[list[str]] = Field(description="Of each committed chunk, with its status last.")
+
+
+class Entry(BaseModel):
+    name: str
+    summary: str
+    text: str
+
+
+class Refusal(BaseModel):
+    detail: str

@@ -1,0 +1,91 @@
+"""What the server has its child processes do. Only they plan, compile and compute."""
+
+import io
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+from sweepax.backends import Options
+from sweepax.cluster import connected
+from sweepax.errors import InputError
+from sweepax.estimate import estimate
+from sweepax.locations import store_faults
+from sweepax.plan import Plan, plan_of
+from sweepax.progress import Report
+from sweepax.report import analysis_in_words, size_in_words
+from sweepax.selection import Selection
+from sweepax.service.settings import Settings
+from sweepax.service.shapes import Checked, Estimate
+from sweepax.service.submission import Submission, base_name
+from sweepax.spec.overrides import Overrides
+from sweepax.storage.folders import Disk
+from sweepax.storage.writer import free_bytes
+from sweepax.sweep import run_to_store
+
+
+class Tasks:
+    def __init__(self, report: Report) -> None:
+        self._report = report
+
+    def check(self, sent: Submission, settings: Settings, timed: bool) -> Checked:
+        plan, options, limits = _plan(sent), _options(sent, settings), settings.limits
+        if plan.points > limits.points:
+            raise InputError(
+                f"the sweep has {plan.points:,} points; this service's limit is {limits.points:,}"
+            )
+        size = plan.layout(options.chunks(plan)).disk_bytes
+        if size + sent.size > (room := min(limits.disk, free_bytes(settings.data))):
+            raise InputError(
+                f"the sweep needs up to {size_in_words(size + sent.size)} of disk; this service's "
+                f"limit is {size_in_words(room)}. Use fewer points, or store fewer variables with "
+                "analysis.keep"
+            )
+        return Checked(
+            model=plan.record["model"].get("name", "(unnamed)"),
+            analysis=analysis_in_words(plan.record),
+            axes=dict(zip(plan.axes, plan.shape, strict=True)),
+            points=plan.points,
+            variables=list(plan.variables),
+            disk_bytes=size,
+            notices=[],
+            spec=plan.record,
+            estimate=Estimate(**asdict(estimate(plan, options))) if timed else None,
+        )
+
+    def run(self, sent: Submission, settings: Settings, store: Path) -> None:
+        plan, options = _plan(sent), _options(sent, settings)
+        with store_faults(), connected(settings.scheduler, None) as client:
+            run_to_store(plan, Disk(store), options, False, self._report, client)
+
+    def draw(
+        self, store: Path, variables: list[str] | None, axes: list[str] | None, select: Selection
+    ) -> bytes:
+        from sweepax.plots.door import DPI, plot
+
+        figure = plot(store, variables=variables, axes=axes, select=select)
+        figure.savefig(image := io.BytesIO(), format="png", dpi=DPI)
+        return image.getvalue()
+
+
+def _options(sent: Submission, settings: Settings) -> Options:
+    return Options(settings.backend, settings.workers, sent.chunk_points)
+
+
+def _plan(sent: Submission) -> Plan:
+    """A plan holds all that it needs, so the files are on disk only while they are read."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def saved(name: str, content: bytes) -> Path:
+            path = Path(tempfile.mkdtemp(dir=folder), name)
+            path.write_bytes(content)
+            return path
+
+        def locate(name: str) -> Path:
+            if (base := base_name(name)) not in sent.files:
+                raise InputError(
+                    "no such file was sent with the spec, and the service opens no other"
+                )
+            return saved(base, sent.files[base])
+
+        overrides = Overrides.parse(sent.set, sent.sweep, sent.analysis)
+        return plan_of(overrides.load(saved(sent.name, sent.spec), locate))

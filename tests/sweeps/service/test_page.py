@@ -1,0 +1,129 @@
+"""The web page, in headless Chromium. Set SWEEPAX_SCREENSHOTS to a folder to see each state."""
+
+import json
+import os
+import shutil
+
+import pytest
+from helpers import decay
+from playwright.sync_api import expect, sync_playwright
+from serving import Service
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+MARKUP = "<img src=x onerror=alert(1)>"
+SPEC = f"""[model]
+name = "{MARKUP}"
+kind = "map"
+parameters = {{ r = 3 }}
+equations = {{ x = "r*x*(1 - x)" }}
+initial = {{ x = 0.3 }}
+
+[sweep]
+t_end = [1000, 1001, 1e15]  # the last would take for ever
+r = {{ start = 2.5, stop = 4, num = 32 }}
+
+[analysis]
+kind = "final"
+"""
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium isn't installed")
+
+
+def shoot(page, state):
+    if folder := os.environ.get("SWEEPAX_SCREENSHOTS"):
+        page.screenshot(path=f"{folder}/{state}.png", full_page=True)
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def sign_in(page, url):
+    page.goto(url)
+    page.fill("#token", "wrong")
+    press(page, "Sign in")
+    expect(page.locator("#token-error")).to_have_text("That token is wrong.")
+    shoot(page, "sign-in")
+    page.fill("#token", "s3cret")
+    press(page, "Sign in")
+
+
+def write_a_spec(page):
+    page.select_option("#example", "kebir-orbit")
+    expect(page.locator("#verdict")).to_contain_text("; about")
+    assert 'name = "kebir"' in page.input_value("#spec")
+    shoot(page, "example")
+    page.fill("#spec", SPEC.replace('"final"', f'"{MARKUP}"'))
+    expect(page.locator("#verdict")).to_contain_text(f"analysis.kind: unknown value '{MARKUP}'")
+    expect(page.locator("#submit")).to_be_disabled()
+    shoot(page, "error")
+    page.fill("#spec", SPEC)
+    expect(page.locator("#verdict")).to_contain_text("96 points: t_end 3 × r 32")
+
+
+def watch_cancel_and_resume(page):
+    title, picture = page.locator("#title"), page.locator("#picture")
+    press(page, "Run")
+    expect(page.locator("#counts")).to_have_text("64 of 96 points")
+    expect(title).to_have_text(f"{MARKUP}: running")
+    expect(picture).to_be_visible()
+    whole = picture.screenshot()
+    shoot(page, "running")
+    press(page, "Cancel")
+    expect(page.locator("#counts")).to_have_text("32 pending, 64 ok")
+    with page.expect_response("**/plot.png?variables=x&select=t_end%3D1001") as drawn:
+        page.get_by_label("Variable").select_option("x")
+        page.get_by_label("t_end", exact=True).select_option("1001")
+    assert drawn.value.ok
+    with page.expect_download() as download:
+        press(page, "CSV")
+    assert download.value.suggested_filename.endswith("-unfinished.csv")
+    assert len(download.value.path().read_text().splitlines()) == 33
+    assert picture.screenshot() != whole
+    shoot(page, "cancelled")
+    press(page, "Resume")
+    expect(title).to_contain_text(": running")
+
+
+def send_a_table(page, service):
+    page.fill("#spec", json.dumps(decay() | {"points": {"file": "starts.csv"}}, indent=1))
+    expect(page.locator("#verdict")).to_contain_text("no such file was sent")
+    table = {"name": "starts.csv", "mimeType": "text/csv", "buffer": b"x_init\n1\n2\n"}
+    page.set_input_files("#files", table)
+    press(page, "Run")
+    expect(page.locator("#title")).to_contain_text(": queued")
+    shoot(page, "queued")
+    service.job_process().kill()
+    expect(page.locator("#counts")).to_have_text("20 ok")
+    expect(page.locator("#picture")).to_be_visible()
+    shoot(page, "done")
+    page.locator("#sweeps button").last.click()
+    expect(page.locator("#error")).to_contain_text("its process was killed")
+    page.set_viewport_size({"width": 420, "height": 800})
+    shoot(page, "failed")
+    page.once("dialog", lambda dialog: dialog.accept())
+    press(page, "Delete")
+    expect(page.locator("#sweeps li")).to_have_count(1)
+
+
+def test_a_visit(tmp_path):
+    expect.set_options(timeout=60_000)
+    with Service(tmp_path, token="s3cret") as service, sync_playwright() as playwright:
+        page, fetched, faults = (
+            playwright.chromium.launch(executable_path=CHROMIUM).new_page(),
+            [],
+            [],
+        )
+        page.on("request", lambda request: fetched.append(request.url.removeprefix("blob:")))
+        page.on("pageerror", lambda error: faults.append(error))
+        sign_in(page, service.url)
+        write_a_spec(page)
+        watch_cancel_and_resume(page)
+        assert page.locator("img").count() == 1
+        send_a_table(page, service)
+        page.set_viewport_size({"width": 1280, "height": 720})
+        page.get_by_text("API docs").click()
+        expect(page.get_by_text("/api/v1/sweeps/{id}/cancel")).to_be_visible()
+        shoot(page, "docs")
+    assert not faults
+    assert all(url.startswith((service.url, "data:")) for url in fetched)
