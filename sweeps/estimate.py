@@ -16,7 +16,7 @@ _PATIENCE = 2.0  # seconds
 @dataclass(frozen=True)
 class Estimate:
     seconds: float
-    at_least: bool  # no sampled point finished in time
+    at_least: bool  # the sample came to a halt at points that take too long
     backend: str
     workers: int
 
@@ -26,13 +26,19 @@ def estimate(plan: Plan, options: Options) -> Estimate:
     began = time.perf_counter()
     kernel, values = options.compile(plan, count), plan.sample(count)
     compiled = time.perf_counter()
-    timer = Timer(_PATIENCE, watch.stop)
-    timer.start()
+    halfway: list[int] = []
+    timers = (
+        Timer(_PATIENCE / 2, lambda: halfway.append(watch.finished)),
+        Timer(_PATIENCE, watch.stop),
+    )
+    for timer in timers:
+        timer.start()
     with suppress(Stopped):
         kernel(values, count, watch)
-    timer.cancel()
+    for timer in timers:
+        timer.cancel()
     # Points run side by side, so a sample in which none finished says little of their rate.
     each = (time.perf_counter() - compiled) / (watch.finished or count)
     workers = min(options.threads, options.chunks(plan).count)
     seconds = compiled - began + each * plan.points / workers
-    return Estimate(seconds, not watch.finished, kernel.backend, workers)
+    return Estimate(seconds, halfway == [watch.finished], kernel.backend, workers)

@@ -22,7 +22,7 @@ class Outline(BaseModel):
 
 class Estimate(BaseModel):
     seconds: float
-    at_least: bool = Field(description="No sampled point finished in time.")
+    at_least: bool = Field(description="Some sampled points took too long to time.")
     backend: str
     workers: int
 

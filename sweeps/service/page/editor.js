@@ -52,12 +52,16 @@ export async function startEditor(onSubmitted) {
     $("spec").value = examples[$("example").selectedIndex].text;
     check();
   };
-  $("spec").oninput = $("files").onchange = check;
+  $("files").onchange = check;
+  $("spec").oninput = () => {
+    $("example").selectedIndex = -1;
+    check();
+  };
   $("submit").onclick = async () => {
     $("submit").disabled = true;
     await json("sweeps", form()).then(onSubmitted, (error) => say([error.message, "bad"]));
     $("submit").disabled = false;
   };
-  if ($("spec").value) check();
+  if ($("spec").value) $("spec").oninput(); // as the browser restored it
   else $("example").onchange();
 }

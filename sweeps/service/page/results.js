@@ -5,7 +5,7 @@ import { $, api, element, json, token } from "./common.js";
 let view = null; // the sweep on show, its contents, and what was last drawn
 
 function choice(label, first, values) {
-  const options = values.map((value) => new Option(value, value));
+  const options = values.map((x) => new Option(x.toPrecision ? Number(x.toPrecision(7)) : x, x));
   const select = element("select", { name: label, ariaLabel: label }, new Option(first, ""), ...options);
   return element("label", {}, `${label} `, select);
 }

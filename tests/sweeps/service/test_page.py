@@ -59,6 +59,7 @@ def write_a_spec(page):
     shoot(page, "error")
     page.fill("#spec", SPEC)
     expect(page.locator("#verdict")).to_contain_text("96 points: t_end 3 × r 32")
+    expect(page.locator("#verdict")).to_contain_text("; over")
 
 
 def watch_cancel_and_resume(page):

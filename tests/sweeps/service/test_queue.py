@@ -45,7 +45,7 @@ def test_fifty_at_once_are_all_computed(service):
 
 
 def test_cancel_kill_and_restart_change_no_byte_and_leave_no_orphan(tmp_path):
-    spec = slow(24, 4e6)
+    spec = slow(24, 2e6)
     run(spec, tmp_path / "local", chunk_points=1)
     with Service(tmp_path, "--workers", 1) as service:
         job = service.begun(spec)
