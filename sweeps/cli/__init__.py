@@ -1,5 +1,6 @@
 """The command-line door. Commands import what they need, so that `--help` is instant."""
 
+import io
 import sys
 import warnings
 from typing import Annotated
@@ -43,6 +44,9 @@ def _before_any_command(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a saved model must be UTF-8, in any locale
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         app(prog_name="sweepax")
     except InputError as error:

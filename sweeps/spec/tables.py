@@ -23,6 +23,7 @@ Row = tuple[int, list[str]]  # its line, and its cells
 _DELIMITERS = (";", "\t", ",", "|", " ")  # with one column the first wins, so 0,5 is a number
 _HEADER_WITHIN = 100  # rows
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?\d{1,3}([.,'’\s]\d{3})+([.,]\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -165,6 +166,8 @@ class _Numbers:
         mark = "," if "," in cell else "." if "." in cell else None
         if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
             fault = f"{brief(cell)} is not a finite number" if cell else "the cell is empty"
+            if _GROUPED.fullmatch(cell):
+                fault = f"{brief(cell)} has thousands separators. Write numbers without them"
             raise InputError(f"row {line}, column {name}: {fault}")
         if mark and mark != (self._decimal or mark):
             why = "points.decimal" if self._stated else "an earlier cell"

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -56,6 +57,11 @@ def test_check_writes_nothing(tmp_path):
 def test_catalogue(command, shelf):
     assert [line.split()[0] for line in cli(command).stdout.splitlines()] == shelf.names()
     assert cli(command, shelf.names()[0]).stdout == shelf.text(shelf.names()[0])
+
+
+def test_output_is_utf8_in_any_locale():
+    result = cli("models", "molnar_resident", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert "Molnár" in result.stdout
 
 
 HUGE = {name: {"start": 0, "stop": 1, "num": 100_000} for name in "abc"}

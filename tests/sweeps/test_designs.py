@@ -81,6 +81,7 @@ def test_code_pages_single_columns_and_choices(tmp_path):
         ("k,c\n1,2\n\n3,\n", "row 4, column c: the cell is empty"),
         ("k,c\n1,2\n3\n", "row 3, column c: the cell is empty"),
         ("k,c\nn/a,2\n", "row 2, column k: 'n/a' is not a finite number"),
+        ("k;c\n1.200,75;2\n", "row 2, column k: '1.200,75' has thousands separators"),
         ("k,c\n1_0,2\n", "'1_0' is not"),
         ("k,c\n1e999,2\n", "'1e999' is not"),
         ("k,c\n0,5,1,5\n", "row 2, column 3: '1' is under no name"),
