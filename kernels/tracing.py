@@ -1,14 +1,17 @@
 """A program as three jaxprs over flat lists of arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from sweepax.kernels.program import Program, Turn, Values
+
+CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 
 
 def precision(dtype: np.dtype) -> AbstractContextManager[Any]:
@@ -32,8 +35,12 @@ class Traced:
         return self.init.out_avals[:-1]
 
 
+def one_point(example: Values) -> Any:
+    return {name: jax.ShapeDtypeStruct((), value.dtype) for name, value in example.items()}
+
+
 def trace(program: Program, example: Values) -> Traced:
-    point = {name: jax.ShapeDtypeStruct((), value.dtype) for name, value in example.items()}
+    point = one_point(example)
 
     def init(point: Any) -> Turn:
         return Turn(*program.init(point)[:2])
@@ -52,6 +59,14 @@ def to_jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     """In JAX's basic primitives, with its composite ones expanded; and the shape of the result."""
     traced = jax.jit(function).trace(*args)
     return traced.lojax.jaxpr, traced.out_info
+
+
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Those within calls, branches and loops too."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
 
 
 def _strong(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import cast
 
 from sweepax.errors import InputError, brief, suggestion
+from sweepax.kernels.devices import BATCHES, Devices, has_accelerator
 from sweepax.kernels.fields.field import Stencil
-from sweepax.kernels.grids.kernel import GridKernel, Native, device_lanes
+from sweepax.kernels.grids.kernel import GridKernel, Native, device_grids
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.lattices.lattice import Lattice
 from sweepax.kernels.program import Hosted, Kernel, Program
@@ -19,13 +20,13 @@ from sweepax.kernels.simd.lanes import Unsupported
 from sweepax.kernels.simd.machine import Machine
 from sweepax.kernels.simd.rows import FieldRows
 from sweepax.kernels.simd.sites import LatticeSites
-from sweepax.kernels.xla import XlaKernel, has_accelerator
+from sweepax.kernels.xla.kernel import XlaKernel, device_points
 from sweepax.plan import Plan
 from sweepax.storage.chunks import Chunks
 
 BACKENDS = ("simd", "xla")
 MAX_CHUNK_POINTS = 2**24
-_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**23, 2**26  # of results
+_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**23, 2**28  # of results
 _CPU_CHUNK_CELLS, _CHUNKS = 2**17, 64
 
 
@@ -52,7 +53,7 @@ class Options:
     @property
     def threads(self) -> int:
         if self.workers or self.accelerated:
-            return self.workers or 1
+            return self.workers or BATCHES
         return (
             len(os.sched_getaffinity(0))
             if hasattr(os, "sched_getaffinity")
@@ -67,16 +68,15 @@ class Options:
         return chunks
 
     def _chunk_points(self, plan: Plan) -> int:
-        room = _ACCELERATOR_CHUNK_BYTES if self.accelerated else _CPU_CHUNK_BYTES
-        most = max(1, room // plan.point_bytes)
+        if self.accelerated:
+            return _accelerator_points(plan, Devices.visible())
+        most = max(1, _CPU_CHUNK_BYTES // plan.point_bytes)
         if isinstance(plan.program, GridProgram):
-            if self.accelerated:
-                return min(most, device_lanes(plan.program, plan.sample(1), plan.dtype))
             few = max(1, _CPU_CHUNK_CELLS // math.prod(plan.program.motion.shape))
             return min(most, few, math.ceil(plan.points / _CHUNKS))
         # Enough chunks to share among cores, but few enough that their files cost little.
         pieces = min(_CHUNKS, math.sqrt(plan.points) / 4)
-        return most if self.accelerated else min(most, max(32, math.ceil(plan.points / pieces)))
+        return min(most, max(32, math.ceil(plan.points / pieces)))
 
     def compile(self, plan: Plan, capacity: int, scratch: Path | None = None) -> Kernel:
         """A kernel for batches of up to `capacity` points. Large snapshots wait in `scratch`."""
@@ -89,7 +89,7 @@ class Options:
                     f"simd can't compile {reason}, so this sweep runs on the slower xla back end"
                 )
                 warnings.warn(notice, stacklevel=1)
-        return Hosted(_xla(plan, capacity, scratch), plan.program.host)
+        return Hosted(xla_kernel(plan, capacity, scratch), plan.program.host)
 
     def _simd(self, plan: Plan, capacity: int, scratch: Path | None) -> Kernel:
         program, example = plan.program, plan.sample(1)
@@ -104,7 +104,18 @@ class Options:
         return GridKernel(program, example, plan.dtype, capacity, native, scratch)
 
 
-def _xla(plan: Plan, capacity: int, scratch: Path | None) -> Kernel:
+def xla_kernel(
+    plan: Plan, capacity: int, scratch: Path | None = None, devices: Devices | None = None
+) -> Kernel:
     if isinstance(plan.program, Program):
-        return XlaKernel(plan.program, plan.sample(1), plan.dtype, capacity)
-    return GridKernel(plan.program, plan.sample(1), plan.dtype, capacity, scratch=scratch)
+        return XlaKernel(plan.program, plan.sample(1), plan.dtype, capacity, devices)
+    return GridKernel(plan.program, plan.sample(1), plan.dtype, capacity, None, scratch, devices)
+
+
+def _accelerator_points(plan: Plan, devices: Devices) -> int:
+    if isinstance(plan.program, Program):
+        each = device_points(plan.program, plan.sample(1), plan.dtype, devices.room)
+    else:
+        each = device_grids(plan.program, plan.sample(1), plan.dtype, devices.room)
+    stored = max(1, _ACCELERATOR_CHUNK_BYTES // plan.point_bytes)
+    return min(each * devices.count, stored, MAX_CHUNK_POINTS)

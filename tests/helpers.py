@@ -9,7 +9,7 @@ import numpy as np
 import sweepax
 from sweepax.kernels.program import Program, Turn, Watch
 from sweepax.kernels.simd.kernel import SimdKernel
-from sweepax.kernels.xla import XlaKernel
+from sweepax.kernels.xla.kernel import XlaKernel
 from sweepax.spec.schema import Model
 
 SWEEPAX = [sys.executable, "-m", "sweepax"]

@@ -1,14 +1,16 @@
 """Running a stepper until a verdict, and reporting where it ended."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from sweepax.kernels.lockstep import repeat_while
 from sweepax.kernels.program import Point, Program, Turn
-from sweepax.kernels.status import Status
+from sweepax.kernels.status import KEPT, Status
 from sweepax.kernels.stepper import Position, Stepper, first_status
 from sweepax.kernels.system import Quantity, System, Tree, all_finite, eps, total
 
@@ -54,7 +56,7 @@ def march(
         at = position(state)
         return (at.status == Status.PENDING.value) & (at.t < t_stop) & (at.steps < limit)
 
-    return lax.while_loop(going, step, state)
+    return repeat_while(going, step, state)
 
 
 def judge(point: Point, position: Position, verdicts: Verdicts) -> Position:
@@ -96,9 +98,7 @@ def outcome(position: Position) -> dict[str, Array]:
 def report(system: System, point: Point, position: Position) -> dict[str, Array]:
     """The states and outputs, NaN where the point failed, and how it ended."""
     results = outcome(position)
-    kept = (results["status"] == Status.OK.value) | (
-        results["status"] == Status.NOT_CONVERGED.value
-    )
+    kept = reduce(jnp.logical_or, (results["status"] == code.value for code in KEPT))
     observed = system.observe(point, position.t, position.y)
     return {name: jnp.where(kept, value, jnp.nan) for name, value in observed.items()} | results
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from sweepax.kernels.analyses.ending import escaped, judge, march, report
 from sweepax.kernels.analyses.regimes import Evidence, Regime, classify
 from sweepax.kernels.analyses.tangents import Stretch, Tangents
+from sweepax.kernels.lockstep import lockstep
 from sweepax.kernels.program import Point, Program, Results, Turn, Values, concluding
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper
@@ -149,7 +150,8 @@ class _Run(NamedTuple):
             position = moved.position._replace(y=y, status=motion.position.status)
             return moved._replace(position=position), state[1] + total(y[: self.tangents.size])
 
-        far, checksum = lax.fori_loop(0, _LEAP, unchecked, (motion, motion.position.t))
+        start, unroll = (motion, motion.position.t), 4 if lockstep.value else 1  # fewer launches
+        far, checksum = lax.fori_loop(0, _LEAP, unchecked, start, unroll=unroll)
         safe, least = jnp.isfinite(checksum), float(jnp.finfo(checksum.dtype).tiny) ** (2 / 3)
         for v in self.tangents.split(far.position.y)[1:]:
             safe &= (dot(v, v) > least) & (dot(v, v) < 1 / least)

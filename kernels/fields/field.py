@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from sweepax.kernels.lockstep import repeat_while
 from sweepax.kernels.program import Point
 from sweepax.kernels.solvers.tableau import Tableau
 from sweepax.kernels.system import System, Vector, larger, total
@@ -118,7 +119,8 @@ class Stencil:
         )
 
     def burst(self, point: Point, cells: Vector, order: Burst) -> Vector:
-        def step(index: Array, y: Vector) -> Vector:
+        def step(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+            index, y = carry
             trial = running = y
             for number, stage in enumerate(self.stages, 1):
                 t = order.t + (index.astype(order.t.dtype) + stage.at) * order.h
@@ -129,6 +131,8 @@ class Stencil:
                 running = tuple(
                     u + order.h * stage.weight * du for u, du in zip(running, slope, strict=True)
                 )
-            return trial
+            return index + 1, trial
 
-        return lax.fori_loop(0, order.steps, step, cells)
+        # Two steps at a time pass the grid back and forth, where one would have to copy it.
+        start = jnp.zeros_like(order.steps), cells
+        return repeat_while(lambda carry: carry[0] < order.steps, step, start, unroll=2)[1]

@@ -6,15 +6,16 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sweepax.kernels.devices import Devices, nbytes, stacked
 from sweepax.kernels.grids.program import Cells, GridProgram, Stand
 from sweepax.kernels.grids.spool import Spool
+from sweepax.kernels.lockstep import lockstep
 from sweepax.kernels.program import Point, Results, Values, Watch
 from sweepax.kernels.status import KEPT, Status
-from sweepax.kernels.tracing import precision
+from sweepax.kernels.tracing import one_point, precision
 
 _CPU_CELLS, _CPU_LANES = 2**15, 256  # at once: enough to hide Python, few enough for the cache
 _COPIES = 16  # of its state that a grid may need on a device: stages, slopes, the last good state
@@ -29,13 +30,11 @@ class Native(Protocol):
     def __call__(self, point: Values, cells: Cells, order: Any) -> Any: ...
 
 
-def device_lanes(program: GridProgram, example: Values, dtype: np.dtype) -> int:
-    """How many grids fit in an accelerator's memory."""
+def device_grids(program: GridProgram, example: Values, dtype: np.dtype, memory: int) -> int:
+    """How many grids an accelerator can step at once, within `memory` bytes."""
     with precision(dtype):
-        stand = jax.eval_shape(program.init, _one(example))
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(stand))
-    memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-    return max(1, memory // 2 // (_COPIES * size))
+        stand = jax.eval_shape(program.init, one_point(example))
+    return max(1, memory // (_COPIES * nbytes(stand)))
 
 
 class GridKernel:
@@ -47,23 +46,23 @@ class GridKernel:
         capacity: int,
         native: Native | None = None,
         scratch: Path | None = None,
+        devices: Devices | None = None,
     ) -> None:
         """With `native` it is the simd back end. Large samples wait in `scratch`, if given."""
         self._program, self._dtype, self._native, self._scratch = program, dtype, native, scratch
-        device = jax.devices("cpu" if native else None)[0]
+        if devices is None:
+            devices = Devices(jax.devices("cpu")[:1]) if native else Devices.visible(capacity)
         self.backend = "simd" if native else "xla"
-        self.device = native.device if native else f"{device.platform} ({device.device_kind})"
-        self._serial = device.platform == "cpu"
-        if self._serial:
-            self._held = min(
-                capacity, _CPU_LANES, -(-_CPU_CELLS // math.prod(program.motion.shape))
-            )
+        self.device = native.device if native else str(devices)
+        if devices.accelerated:
+            room = device_grids(program, example, dtype, devices.room)
         else:
-            self._held = min(capacity, device_lanes(program, example, dtype))
-        self.lanes = 1 if self._serial else self._held
-        self._device = device
-        with precision(dtype), jax.default_device(device):
-            self._compile(_one(example))
+            room = min(_CPU_LANES, -(-_CPU_CELLS // math.prod(program.motion.shape)))
+        self._devices, self._share = devices, min(room, -(-capacity // devices.count))
+        self._held = self._share * devices.count
+        self.lanes = self._held if devices.accelerated else devices.count
+        with precision(dtype), lockstep(devices.accelerated):
+            self._compile(one_point(example))
 
     def _compile(self, point: Any) -> None:
         program = self._program
@@ -95,15 +94,16 @@ class GridKernel:
             # A loop gives each point the same instructions, whatever the number of lanes.
             return lax.map(lambda lane: function(*lane), args)
 
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((self._held, *x.shape), x.dtype), args)
-        return jax.jit(serial if self._serial else jax.vmap(function)).lower(*shapes).compile()
+        serial.__name__ = function.__name__
+        lanes = jax.vmap(function) if self._devices.accelerated else serial
+        return self._devices.compile(lanes, *stacked(args, self._share))
 
     def __call__(self, values: Values, count: int, watch: Watch) -> Results:
         columns = {name: np.broadcast_to(value, count) for name, value in values.items()}
         output = _Output(self._program, self._results, count, self._scratch)
         holds, waiting = np.full(self._held, -1), iter(range(count))
-        with precision(self._dtype), jax.default_device(self._device):
-            stand = jax.tree.map(lambda x: jnp.zeros((self._held, *x.shape), x.dtype), self._stand)
+        with precision(self._dtype):
+            stand = jax.tree.map(lambda x: np.zeros((self._held, *x.shape), x.dtype), self._stand)
             stand = stand._replace(status=stand.status + Status.OK.value)
             while watch.finished < count:
                 watch.raise_if_stopped()
@@ -111,6 +111,7 @@ class GridKernel:
                 holds[vacant] = [next(waiting, -1) for _ in range(vacant.sum())]
                 if (fresh := vacant & (holds >= 0)).any():
                     point = {name: column[holds] for name, column in columns.items()}
+                    point = point if self._native else self._devices.put(point)
                     stand = self._restart(point, stand, fresh)
                 else:
                     stand = self._review(point, stand, self._burst(point, stand.cells, stand.order))
@@ -159,7 +160,3 @@ class _Output:
             for row in range(filled, self._rows):
                 array[index, row] = np.nan if array.dtype.kind == "f" else 0
         self.finished += 1
-
-
-def _one(example: Values) -> Any:
-    return {name: jax.ShapeDtypeStruct((), value.dtype) for name, value in example.items()}

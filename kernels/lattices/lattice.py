@@ -142,8 +142,9 @@ class Lattice:
             return sites.at[site].set(targets[kind, state, (luck >= chances).sum()])
 
         def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            first = (order.t + index) * (self.sites * self.trials)
-            sites = lax.fori_loop(first, first + self.sites * self.trials, trial, carry[0])
+            count = self.sites * self.trials  # known, so that a GPU needn't test it for each lane
+            first = (order.t + index) * count
+            sites = lax.fori_loop(0, count, lambda i, sites: trial(first + i, sites), carry[0])
             return sites, carry[1].at[index].set(self.totals(sites))
 
         history = jnp.zeros((self.longest, self.states), order.totals.dtype)

@@ -14,7 +14,7 @@ from sweepax.kernels.simd.arrays import COMBINATIONS, MOVES, boxed, each
 from sweepax.kernels.simd.elementwise import ELEMENTWISE
 from sweepax.kernels.simd.lanes import I64, INDEX, Builder, Cell, Lanes, Unsupported
 from sweepax.kernels.simd.latency import instructions
-from sweepax.kernels.tracing import to_jaxpr
+from sweepax.kernels.tracing import CALLS, to_jaxpr
 
 Arrays = list[np.ndarray]
 """Each holds either plain numbers, known while lowering, or `Lanes`."""
@@ -22,7 +22,6 @@ Arrays = list[np.ndarray]
 MAX_ELEMENTS = 2500  # in one array: unrolling more costs longer than it saves
 MAX_INSTRUCTIONS = 400_000
 _INLINED = 400  # instructions, in a function
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _SCATTERS = {"scatter": lambda old, new: new, "scatter-add": ELEMENTWISE["add"]}
 
 
@@ -77,7 +76,7 @@ class _Lowering:
         name, params = eqn.primitive.name, eqn.params
         dtypes = [_dtype(var) for var in eqn.outvars]
         constant = all(x.dtype != object for x in args)
-        if name in _CALLS:
+        if name in CALLS:
             return self._call(params.get("jaxpr") or params["call_jaxpr"], args, live)
         if name in ("cond", "while", "scan"):
             return getattr(self, f"_{name}")(args, live, **params)

@@ -1,0 +1,1 @@
+"""The back end for GPUs, and for whatever `simd` can't lower."""

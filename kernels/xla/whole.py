@@ -1,0 +1,64 @@
+"""Having XLA compile a loop for the CPU as one function, as it does by itself only for tiny ones.
+
+Its emitter for such functions aborts the process on what it doesn't know. So it is only given
+plain arithmetic on small arrays.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from sweepax.kernels.simd.arrays import MOVES
+from sweepax.kernels.simd.elementwise import ELEMENTWISE
+from sweepax.kernels.tracing import CALLS, equations
+
+_PLAIN = {
+    *ELEMENTWISE,
+    *MOVES.keys() - {"device_put"},
+    *CALLS,
+    *(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or")),
+    *("dynamic_slice", "dynamic_update_slice", "cond", "while", "scan"),
+}
+_SMALL = 256  # elements. XLA hands larger arrays to libraries, which that emitter can't call
+
+
+def is_plain(jaxpr: Any) -> bool:
+    def small(value: Any) -> bool:
+        dtype = getattr(value, "dtype", None)
+        return isinstance(dtype, np.dtype) and dtype.kind in "biuf" and value.size <= _SMALL
+
+    return all(
+        eqn.primitive.name in _PLAIN and all(small(x.aval) for x in (*eqn.invars, *eqn.outvars))
+        for eqn in equations(jaxpr)
+    )
+
+
+def compiled_whole(function: Callable[..., Any], *args: Any) -> Any:
+    """Arguments travel as one array of words, because an unused argument also aborts it."""
+    leaves, tree = jax.tree.flatten(args)
+    word = jax.dtypes.canonicalize_dtype(np.uint64)
+
+    def unpacking(words: Array) -> Any:
+        parts = lax.split(words, [leaf.size for leaf in leaves])
+        return function(*jax.tree.unflatten(tree, map(_from_words, parts, leaves)))
+
+    words = jnp.concatenate([_bits(leaf).astype(word).ravel() for leaf in leaves])
+    (first, *rest), results = jax.tree.flatten(jax.jit(unpacking)(words))
+    first = set_xla_metadata(first, xla_cpu_small_call=True, inlineable=False)  # marks its maker
+    return jax.tree.unflatten(results, [first, *rest])
+
+
+def _bits(x: Array) -> Array:
+    return x if x.dtype == bool else lax.bitcast_convert_type(x, f"u{x.dtype.itemsize}")
+
+
+def _from_words(words: Array, like: Array) -> Array:
+    if like.dtype == bool:
+        return words.reshape(like.shape) != 0
+    bits = words.reshape(like.shape).astype(f"u{like.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits, like.dtype)
