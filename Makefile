@@ -2,11 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --prefer-binary --constraint constraints.txt
+EXTRAS ?= $(if $(shell nvidia-smi --list-gpus 2>/dev/null | grep ^GPU),[cuda])
 
 # Modules are compiled as they are first imported. Unless that is kept, each process starts slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks bench pins
+.PHONY: demo test lint notebooks bench gpu-check pins
 
 demo: $(VENV)/.package
 	$(BIN)/sweepax run molnar-series1 -o molnar.zarr
@@ -36,6 +37,13 @@ bench: $(VENV)/.group-bench
 	$(BIN)/python benchmarks/ensembles.py
 	$(BIN)/python benchmarks/compiling.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/overheads.py
+	$(BIN)/python benchmarks/accelerator.py
+
+# Needs no GPU, but 6 GB of CUDA's libraries, which get an environment of their own.
+gpu-check:
+	$(MAKE) .venv-gpu/.package VENV=.venv-gpu EXTRAS=[cuda]
+	.venv-gpu/bin/python benchmarks/gpu_check.py
 
 # Pins for Python 3.11. Later Pythons get the newest releases, as their users do.
 pins:
@@ -50,7 +58,7 @@ pins:
 $(VENV)/.package: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) "pip>=25.1"
-	$(INSTALL) -e .
+	$(INSTALL) -e ".$(EXTRAS)"
 	touch $@
 
 $(VENV)/.group-%: $(VENV)/.package

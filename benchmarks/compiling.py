@@ -28,5 +28,5 @@ if __name__ == "__main__":
     seconds(2, "simd")  # imports
     sizes = [10, 20, 40, 80, 160]
     rows = [["simd", *(seconds(size, "simd") for size in sizes)]]
-    rows.append(["xla", *(seconds(size, "xla") if size <= 10 else "" for size in sizes)])
+    rows.append(["xla", *(seconds(size, "xla") if size <= 40 else "" for size in sizes)])
     print_table("Seconds to compile, with tsit5", ["states", *map(str, sizes)], rows)

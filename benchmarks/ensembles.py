@@ -4,20 +4,21 @@ from importlib.util import find_spec
 
 from timing import pin_to_one_core, print_race, race, sweepax_run
 
+LORENZ = {
+    "model": {"name": "lorenz"},
+    "sweep": {"rho": {"start": 0, "stop": 21, "num": 10**5}},
+    "analysis": {"kind": "final", "t_end": 1},
+}
+
 
 def lorenz(points=8192, tolerance=1e-8):
     import ensemble_peers as peers
 
-    spec = {
-        "model": {"name": "lorenz"},
-        "sweep": {"rho": {"start": 0, "stop": 21, "num": 10**5}},
-        "analysis": {"kind": "final", "t_end": 1},
-    }
     runs = {}
     for method in ("dop853", "tsit5"):
         solver = {"method": method, "rtol": tolerance, "atol": tolerance}
         runs[f"sweepax, {method}"], values = sweepax_run(
-            spec | {"solver": solver}, points, "x", ordered=True
+            LORENZ | {"solver": solver}, points, "x", ordered=True
         )
     rho = values["rho"]
     runs["heyoka, batch mode"] = peers.lorenz_heyoka(rho, tolerance)

@@ -1,11 +1,18 @@
 """Lyapunov exponents of maps on one core, beside Numba and pynamicalsys, compiling left out."""
 
-import sys
 import tempfile
 from functools import partial
 
 import numpy as np
-from timing import pin_to_one_core, print_race, print_table, race, sweepax_run, whole_process
+from timing import (
+    SWEEPAX,
+    pin_to_one_core,
+    print_race,
+    print_table,
+    race,
+    sweepax_run,
+    whole_process,
+)
 
 ROUNDS = 21
 HENON = np.array([0.41922, -1.62319])  # Sprott, Chaos and Time-Series Analysis
@@ -55,7 +62,7 @@ def memory():
     for t_end in (10**4, 10**6, 10**8):
         with tempfile.TemporaryDirectory() as folder:
             fixed = [f"--set={setting}" for setting in ("eta_f=40", "gamma=2", f"t_end={t_end}")]
-            command = [sys.executable, "-m", "sweepax", "run", "kebir-lyapunov", "-o", folder]
+            command = [*SWEEPAX, "run", "kebir-lyapunov", "-o", folder]
             rows.append([f"{t_end:,}", f"{whole_process(*command, *fixed)[1] / 1e6:.0f} MB"])
     print_table(
         "One point of kebir-lyapunov, as a whole process", ["iterations", "peak memory"], rows

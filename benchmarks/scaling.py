@@ -1,14 +1,14 @@
 """Whole processes as a sweep grows, a plan of ten billion points, and exports of series 1."""
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from timing import print_table, whole_process
+from timing import SWEEPAX, print_table, whole_process
 
-SWEEPAX = [sys.executable, "-m", "sweepax"]
 # As the command line would run it on a disk that is large enough.
 ANY_DISK = (
     "import sweepax.cli, sweepax.sweep as s; s.free_bytes = lambda _: 10**18; sweepax.cli.main()"
@@ -65,5 +65,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
+    os.environ["JAX_PLATFORMS"] = "cpu"
     with tempfile.TemporaryDirectory() as scratch:
         main(Path(scratch))

@@ -1,7 +1,8 @@
-"""Molnár steady states on one core: sweepax beside Numba and diffrax, compiling left out."""
+"""Molnár steady states on one core: sweepax beside C, Numba and diffrax, compiling left out."""
 
 from functools import partial
 
+import molnar_c
 import numpy as np
 from molnar_exact import AXES, final_density
 from timing import pin_to_one_core, print_race, race, sweepax_run
@@ -17,8 +18,10 @@ def main():
 
     simd, values = sweepax_run("molnar-series1", POINTS, "N")
     points = np.column_stack([values[name] for name in (*AXES, "invader")])
+    lanes, plain_c = molnar_c.fastest(points, *SETTINGS.values())
     runs = {
         "sweepax, simd": simd,
+        f"C, {lanes} lanes": plain_c,
         "sweepax, xla": sweepax_run("molnar-series1", POINTS, "N", "xla")[0],
         "Numba, scalar loop": partial(molnar_numba.steady_states, points, *SETTINGS.values()),
         **{

@@ -1,12 +1,13 @@
 """All of Molnár's Table 1 from the command line: time, memory and error."""
 
+import os
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from molnar_exact import AXES, final_density
-from timing import print_table, whole_process
+from timing import SWEEPAX, flush_denormals, print_table, whole_process
 
 SERIES = ("molnar-series1", "molnar-series2")
 
@@ -26,6 +27,7 @@ def numba_run(series):
 
     axes = map(values, tomllib.loads(EXAMPLES.text(series))["sweep"].values())
     points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), -1).reshape(-1, 6)
+    flush_denormals()
     steady_states_parallel(points, 1e-8, 1e-10, 1e-8)
 
 
@@ -55,7 +57,7 @@ def main():
         stores = {series: Path(folder, series) for series in SERIES}
         rows = []
         for series, store in stores.items():
-            ours, peak = whole_process(sys.executable, "-m", "sweepax", "run", series, "-o", store)
+            ours, peak = whole_process(*SWEEPAX, "run", series, "-o", store)
             theirs, _ = whole_process(sys.executable, __file__, series)
             figures = f"{ours:.1f}", f"{peak / 1e6:.0f}", f"{theirs:.1f}", f"{theirs / ours:.1f}"
             rows.append([series, *figures])
@@ -72,4 +74,5 @@ def main():
 
 
 if __name__ == "__main__":
+    os.environ["JAX_PLATFORMS"] = "cpu"
     numba_run(sys.argv[1]) if sys.argv[1:] else main()

@@ -1,14 +1,33 @@
 """Timing that holds up on a shared machine."""
 
+import ctypes
 import os
+import platform
 import subprocess
+import sys
 import time
 
 import numpy as np
 
+SWEEPAX = [sys.executable, "-m", "sweepax"]
+
+
+def flush_denormals():
+    """As sweepax does for itself. Without it, peers run up to eight times slower on Intel's cores.
+
+    It holds for this thread, and for those that it starts.
+    """
+    if (sys.platform, platform.machine()) == ("linux", "x86_64"):
+        libm, environment = ctypes.CDLL("libm.so.6"), (ctypes.c_uint32 * 8)()
+        libm.fegetenv(environment)
+        environment[7] |= 0x8040  # MXCSR
+        libm.fesetenv(environment)
+
 
 def pin_to_one_core():
     """Call it before JAX or Numba start their threads."""
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    flush_denormals()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
@@ -44,16 +63,20 @@ def print_table(title, header, rows):
         print("|", " | ".join(row), "|", flush=True)
 
 
-def print_race(title, seconds, unit, errors):
+def quartiles(ratios):
+    figures = (float(f"{x:.3g}") for x in np.percentile(ratios, [50, 25, 75]))
+    return "{:g} ({:g}–{:g})".format(*figures)
+
+
+def print_race(title, seconds, unit, errors, where="one core"):
     """Each ratio is to the first contestant, and is taken within a round."""
     (label, scale), first = unit, next(iter(seconds.values()))
     rows = []
     for name, times in seconds.items():
-        low, ratio, high = np.percentile(times / first, [25, 50, 75])
-        spread = "{:g} ({:g}–{:g})".format(*(float(f"{x:.3g}") for x in (ratio, low, high)))
+        spread = quartiles(times / first)
         rows.append([name, f"{np.median(times) * scale:,.2f}", spread, f"{errors[name]:.1e}"])
     header = ["", label, "time over the first's (quartiles)", "error"]
-    print_table(f"{title}: one core, medians of {len(first)} rounds", header, rows)
+    print_table(f"{title}: {where}, medians of {len(first)} rounds", header, rows)
 
 
 def sweepax_run(spec, points, variable, backend="simd", ordered=False):

@@ -39,20 +39,27 @@ class Options:
     chunk_points: int | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "backend", self.backend or os.getenv("SWEEPAX_BACKEND") or None)
         if self.backend is not None and self.backend not in BACKENDS:
             advice = suggestion(str(self.backend), BACKENDS)
-            raise InputError(f"unknown backend {brief(self.backend)}. {advice}")
+            source = " in SWEEPAX_BACKEND" * (self.backend == os.getenv("SWEEPAX_BACKEND"))
+            raise InputError(f"unknown backend {brief(self.backend)}{source}. {advice}")
         for name, value in (("workers", self.workers), ("chunk points", self.chunk_points)):
             if value is not None and (not isinstance(value, Integral) or value < 1):
                 raise InputError(f"{name} must be a whole number from 1 up, not {brief(value)}")
 
-    @property
-    def accelerated(self) -> bool:
-        return self.backend != "simd" and has_accelerator()
+    def backend_for(self, plan: Plan) -> str:
+        if self.backend:
+            return self.backend
+        # A lattice changes one site at a time, and each change would cost a GPU three launches.
+        serial = isinstance(getattr(plan.program, "motion", None), Lattice)
+        return "xla" if has_accelerator() and not serial else "simd"
 
-    @property
-    def threads(self) -> int:
-        if self.workers or self.accelerated:
+    def accelerated(self, plan: Plan) -> bool:
+        return self.backend_for(plan) == "xla" and has_accelerator()
+
+    def threads(self, plan: Plan) -> int:
+        if self.workers or self.accelerated(plan):
             return self.workers or BATCHES
         return (
             len(os.sched_getaffinity(0))
@@ -68,7 +75,7 @@ class Options:
         return chunks
 
     def _chunk_points(self, plan: Plan) -> int:
-        if self.accelerated:
+        if self.accelerated(plan):
             return _accelerator_points(plan, Devices.visible())
         most = max(1, _CPU_CHUNK_BYTES // plan.point_bytes)
         if isinstance(plan.program, GridProgram):
@@ -81,7 +88,7 @@ class Options:
     def compile(self, plan: Plan, capacity: int, scratch: Path | None = None) -> Kernel:
         """A kernel for batches of up to `capacity` points. Large snapshots wait in `scratch`."""
         scratch = None if plan.searched else scratch
-        if self.backend != "xla" and not self.accelerated:
+        if self.backend_for(plan) == "simd":
             try:
                 return Hosted(self._simd(plan, capacity, scratch), plan.program.host)
             except Unsupported as reason:
@@ -92,16 +99,27 @@ class Options:
         return Hosted(xla_kernel(plan, capacity, scratch), plan.program.host)
 
     def _simd(self, plan: Plan, capacity: int, scratch: Path | None) -> Kernel:
-        program, example = plan.program, plan.sample(1)
+        program, example, machine = plan.program, plan.sample(1), processor()
         if isinstance(program, Program):
-            return SimdKernel(program, example, plan.dtype)
+            return SimdKernel(program, example, plan.dtype, machine)
         native: Native
         if isinstance(program.motion, Stencil):
-            cores = self.threads // math.ceil(plan.points / capacity)  # that no other chunk needs
-            native = FieldRows(program.motion, example, plan.dtype, cores, Machine.host())
+            cores = self.threads(plan) // math.ceil(plan.points / capacity)  # that no chunk needs
+            native = FieldRows(program.motion, example, plan.dtype, cores, machine)
         else:
-            native = LatticeSites(cast(Lattice, program.motion), Machine.host())
+            native = LatticeSites(cast(Lattice, program.motion), machine)
         return GridKernel(program, example, plan.dtype, capacity, native, scratch)
+
+
+def processor() -> Machine:
+    """This one, or the older kind that SWEEPAX_CPU names."""
+    host, name = Machine.host(), os.environ.get("SWEEPAX_CPU")
+    if not name:
+        return host
+    if name not in (levels := host.levels()):
+        choices = ", ".join(levels) or "nothing else"
+        raise InputError(f"SWEEPAX_CPU is {brief(name)}, but this processor can run as {choices}")
+    return levels[name]
 
 
 def xla_kernel(

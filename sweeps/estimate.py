@@ -22,7 +22,12 @@ class Estimate:
 
 
 def estimate(plan: Plan, options: Options) -> Estimate:
-    count, watch = min(plan.points, _SAMPLE, _SAMPLE_BYTES // plan.point_bytes + 1), Watch()
+    chunks, watch = options.chunks(plan), Watch()
+    if options.accelerated(plan):  # only a whole chunk fills the devices, and two run no faster
+        count, workers = chunks.chunk_points, 1
+    else:
+        count = min(plan.points, _SAMPLE, _SAMPLE_BYTES // plan.point_bytes + 1)
+        workers = min(options.threads(plan), chunks.count)
     began = time.perf_counter()
     kernel, values = options.compile(plan, count), plan.sample(count)
     compiled = time.perf_counter()
@@ -39,6 +44,5 @@ def estimate(plan: Plan, options: Options) -> Estimate:
         timer.cancel()
     # Points run side by side, so a sample in which none finished says little of their rate.
     each = (time.perf_counter() - compiled) / (watch.finished or count)
-    workers = min(options.threads, options.chunks(plan).count)
     seconds = compiled - began + each * plan.points / workers
     return Estimate(seconds, halfway == [watch.finished], kernel.backend, workers)

@@ -50,7 +50,7 @@ class Cores:
         scratch: Path | None = None,
     ) -> None:
         self._plan, self._chunks, self._commit = plan, chunks, commit
-        self._workers = options.threads
+        self._workers = options.threads(plan)
         self._kernel = options.compile(plan, chunks.chunk_points, scratch)
         self.provenance = provenance(plan, self._kernel)
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import sweepax
+from sweepax.backends import processor
+from sweepax.kernels.devices import Devices
 from sweepax.kernels.program import Program, Turn, Watch
 from sweepax.kernels.simd.kernel import SimdKernel
 from sweepax.kernels.xla.kernel import XlaKernel
@@ -15,12 +17,21 @@ from sweepax.spec.schema import Model
 SWEEPAX = [sys.executable, "-m", "sweepax"]
 
 
-def compiled(program, values, backend="simd", dtype="float64", **options):
+class PosingAsGpu(Devices):
+    """CPUs that run the code written for accelerators."""
+
+    def __init__(self, devices):
+        super().__init__(devices)
+        self.accelerated = True
+
+
+def compiled(program, values, backend="simd", dtype="float64", machine=None):
     values = {name: np.asarray(value) for name, value in values.items()}
     count = max(value.size for value in values.values())
     if backend == "simd":
-        return SimdKernel(program, values, np.dtype(dtype), **options), values, count
-    return XlaKernel(program, values, np.dtype(dtype), count), values, count
+        return SimdKernel(program, values, np.dtype(dtype), machine or processor()), values, count
+    devices = PosingAsGpu.visible(count) if backend == "as a gpu" else None
+    return XlaKernel(program, values, np.dtype(dtype), count, devices), values, count
 
 
 def run_program(program, values, backend="simd", **options):

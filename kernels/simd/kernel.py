@@ -13,10 +13,9 @@ class SimdKernel:
     backend = "simd"
 
     def __init__(
-        self, program: Program, example: Values, dtype: np.dtype, machine: Machine | None = None
+        self, program: Program, example: Values, dtype: np.dtype, machine: Machine
     ) -> None:
         """`example` shows which values are shared, and their types. Raises `Unsupported`."""
-        machine = machine or Machine.host()
         self._rows = program.samples
         with precision(dtype):
             self._traced = traced = trace(program, example)

@@ -13,6 +13,7 @@ from sweepax.kernels.simd.lanes import INDEX, Builder, Unsupported
 
 _X86_FLUSH = 0x8040  # MXCSR: flush to zero, denormals are zero
 _ARM_FLUSH = 1 << 24  # FPCR.FZ
+_LEVELS = {"x86-64": "+sse2", "x86-64-v3": "+avx,+avx2,+fma,+bmi2", "x86-64-v4": "+avx512f"}
 
 
 class Code:
@@ -41,6 +42,14 @@ class Machine:
         except RuntimeError:
             features = ""
         return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+    def levels(self) -> dict[str, "Machine"]:
+        """The standard processors whose code also runs on this one."""
+        return {
+            name: Machine(self.triple, name, features)
+            for name, features in _LEVELS.items()
+            if set(features.split(",")) <= set(self.features.split(","))
+        }
 
     def width(self, itemsize: int, held: int, to_fill: float = 1) -> int:
         """Lanes for a program that keeps `held` numbers a point.
@@ -79,9 +88,16 @@ class Machine:
         else:
             builder.invoke("llvm.aarch64.set.fpcr", ir.VoidType(), mode)
 
-    def compile(self, module: ir.Module, name: str) -> "Code":
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
+    def compile(self, module: ir.Module, name: str) -> Code:
+        parsed, target, context = self.optimise(module)
+        engine = llvm.create_mcjit_compiler(parsed, target)
+        engine.finalize_object()
+        return Code(engine, context, module.globals[name])
+
+    def optimise(self, module: ir.Module) -> tuple[Any, Any, Any]:
+        """LLVM's module, its target machine, and the context that must outlive them."""
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
         target = llvm.Target.from_triple(self.triple).create_target_machine(
             cpu=self.cpu, features=self.features, opt=2, jit=True
         )
@@ -94,6 +110,4 @@ class Machine:
         tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
         passes = llvm.create_pass_builder(target, tuning)
         passes.getModulePassManager().run(parsed, passes)
-        engine = llvm.create_mcjit_compiler(parsed, target)
-        engine.finalize_object()
-        return Code(engine, context, module.globals[name])
+        return parsed, target, context

@@ -54,7 +54,7 @@ class XlaKernel:
         axes = {name: 0 if value.ndim else None for name, value in example.items()}
         program = replace(program, init=jax.jit(program.init), step=jax.jit(program.step))  # cached
         with precision(dtype), lockstep(devices.accelerated):
-            way = round_for(trace(program, example).step, devices.accelerated)
+            way = round_for(trace(program, example), devices.accelerated)
             batch = Batch(program, axes, share, lanes, way)
             point = {
                 name: jax.ShapeDtypeStruct((share,) * value.ndim, value.dtype)

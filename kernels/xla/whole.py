@@ -15,16 +15,19 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from sweepax.kernels.simd.arrays import MOVES
 from sweepax.kernels.simd.elementwise import ELEMENTWISE
+from sweepax.kernels.system import Tree
 from sweepax.kernels.tracing import CALLS, equations
 
+_CONTROL = ("cond", "while", "scan")
 _PLAIN = {
     *ELEMENTWISE,
     *MOVES.keys() - {"device_put"},
     *CALLS,
     *(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or")),
-    *("dynamic_slice", "dynamic_update_slice", "cond", "while", "scan"),
+    *("dynamic_slice", "dynamic_update_slice", *_CONTROL),
 }
 _SMALL = 256  # elements. XLA hands larger arrays to libraries, which that emitter can't call
+_REPEATS = 8
 
 
 def is_plain(jaxpr: Any) -> bool:
@@ -36,6 +39,23 @@ def is_plain(jaxpr: Any) -> bool:
         eqn.primitive.name in _PLAIN and all(small(x.aval) for x in (*eqn.invars, *eqn.outvars))
         for eqn in equations(jaxpr)
     )
+
+
+def is_scalar(jaxpr: Any) -> bool:
+    """With no arrays, loops or branches."""
+    steps = list(equations(jaxpr))
+    values = [*jaxpr.in_avals, *(x.aval for eqn in steps for x in (*eqn.invars, *eqn.outvars))]
+    return not any(x.shape for x in values) and not any(x.primitive.name in _CONTROL for x in steps)
+
+
+def in_registers(step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Apply a scalar `step` at least once, and in practice `_REPEATS` times.
+
+    XLA stores every intermediate value, except inside a reduction. Here all its inputs are the
+    state itself, so whatever order XLA reduces them in, the result is some later state.
+    """
+    copies = jax.tree.map(lambda x: jnp.broadcast_to(x, _REPEATS), state)
+    return lax.reduce(copies, state, lambda latest, _: step(latest), (0,))
 
 
 def compiled_whole(function: Callable[..., Any], *args: Any) -> Any:

@@ -13,6 +13,11 @@ from helpers import compiled, run_program
 from sweepax.kernels.program import Program, Sample, Stopped, Turn, Watch
 
 
+@pytest.fixture(params=["simd", "xla", "as a gpu"])
+def backend(request):
+    return request.param
+
+
 def collatz_step(point, state):
     n, steps = state
     n = jnp.where(n % 2 == 0, n // 2, 3 * n + 1)
@@ -37,6 +42,15 @@ def test_points_of_every_length_get_their_own_results_and_samples(backend):
     paths = [collatz_path(int(n)) for n in starts]
     assert results["steps"].tolist() == list(map(len, paths))
     np.testing.assert_array_equal(results["path"], [(p + [np.nan] * 6)[1:6] for p in paths])
+
+
+def test_a_later_sample_replaces_an_earlier_one(backend):
+    def step(point, count):
+        return Turn(count + 1, count == point["n"], Sample(count % 3, {"x": count.astype(float)}))
+
+    ring = Program(lambda _: Turn(jnp.zeros((), int), jnp.asarray(False)), step, lambda *_: {}, 3)
+    results = run_program(ring, {"n": [1, 20, 100]}, backend)
+    np.testing.assert_array_equal(results["x"], [[0, 1, np.nan], [18, 19, 20], [99, 100, 98]])
 
 
 def test_one_kernel_serves_shorter_batches(backend):

@@ -102,11 +102,27 @@ def test_bits_do_not_depend_on_workers_on_xla():
 
 
 def test_a_gpu_gets_xla(monkeypatch):
+    monkeypatch.delenv("SWEEPAX_BACKEND", raising=False)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert Options().backend_for(make_plan("tainaka-lattice")) == "simd"
     assert run(decay()).backend == "xla"
     assert run(decay(), backend="simd").backend == "simd"
     monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     assert run(decay()).backend == "simd"
+
+
+def test_the_environment_can_choose_the_back_end(monkeypatch):
+    monkeypatch.setenv("SWEEPAX_BACKEND", "xla")
+    assert [run(decay(), backend=name).backend for name in (None, "simd")] == ["xla", "simd"]
+    monkeypatch.setenv("SWEEPAX_BACKEND", "cuda")
+    with pytest.raises(sweepax.InputError, match="'cuda' in SWEEPAX_BACKEND"):
+        run(decay())
+
+
+def test_a_processor_level_that_cannot_be_run_is_refused(monkeypatch):
+    monkeypatch.setenv("SWEEPAX_CPU", "z80")
+    with pytest.raises(sweepax.InputError, match="SWEEPAX_CPU is 'z80', but this processor"):
+        run(decay(), backend="simd")
 
 
 def test_global_jax_settings_are_left_alone(backend):
