@@ -44,7 +44,10 @@ def is_plain(jaxpr: Any) -> bool:
 def is_scalar(jaxpr: Any) -> bool:
     """With no arrays, loops or branches."""
     steps = list(equations(jaxpr))
-    values = [*jaxpr.in_avals, *(x.aval for eqn in steps for x in (*eqn.invars, *eqn.outvars))]
+    values: list[Any] = [
+        *jaxpr.in_avals,
+        *(x.aval for eqn in steps for x in (*eqn.invars, *eqn.outvars)),
+    ]
     return not any(x.shape for x in values) and not any(x.primitive.name in _CONTROL for x in steps)
 
 
