@@ -181,11 +181,9 @@ def _pace(system: System, h: Array, t: Array, trial: Trial) -> Array:
     """
     negligible = float(jnp.finfo(h.dtype).tiny) ** (2 / 3)  # well clear of underflow
     states = zip(trial.y, trial.slope, system.nonnegative, strict=True)
-    log2, bound = control.rough_log2, jnp.finfo(h.dtype).maxexp - 2  # cheaper than dividing
-    times = (log2(x + negligible) - log2(dx) for x, dx, bounded in states if bounded)
-    least = smaller(larger(reduce(smaller, times), -bound), bound)
+    times = ((x + negligible) / jnp.abs(dx) for x, dx, bounded in states if bounded)
     floor = larger(0.2 * h, 4096 * eps(t) * t)  # so that a state bound for zero gets there
-    return larger(control.rough_exp2(least), floor)
+    return larger(reduce(smaller, times), floor)
 
 
 def _unsettled(trial: Trial, h: Array) -> Array:
