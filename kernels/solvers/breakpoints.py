@@ -44,7 +44,7 @@ class Breakpoints:
         if "solver.max_dt" in point:
             t_stop = smaller(t_stop, position.t + point["solver.max_dt"])
         moved = self._inner.step(piece, position._replace(memory=memory), t_stop, forced)
-        moved = moved._replace(memory=(moved.memory, moved.t >= ahead))
+        moved = moved._replace(memory=(moved.memory, moved.t >= ahead), fired=position.fired)
         return lax.cond(stale, lambda: self.refresh(point, position), lambda: moved)
 
     def refresh(self, point: Point, position: Position) -> Position:

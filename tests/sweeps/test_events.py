@@ -89,6 +89,15 @@ def test_breakpoints_catch_a_pulse(solver):
     )
 
 
+@pytest.mark.parametrize("solver", METHODS)
+def test_events_within_a_pulse(solver):
+    model = NEURON | {"equations": {"v": "where(5 < t < 5.01, 100*I, 0)"}}
+    solver = solver | {"breakpoints": [5, 5.01]}
+    data = run(analysed(model, "final", {"I": [0.5, 1.25, 3.75]}, solver, t_end=10))
+    assert_array_equal(data.events, [0, 1, 3])
+    assert_allclose(data.v, [0.5, 0.25, 0.75], atol=1e-7)
+
+
 def test_a_pulse_under_other_analyses(backend):
     model = inline({"x": "where(5 < t < 5.01, 100, 0) - x"}, x=0)
     solver, peak = {"breakpoints": [5, 5.01]}, 100 * (1 - np.exp(-0.01))
