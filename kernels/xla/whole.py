@@ -20,7 +20,7 @@ from sweepax.kernels.tracing import CALLS, equations
 
 _CONTROL = ("cond", "while", "scan")
 _PLAIN = {
-    *ELEMENTWISE,
+    *ELEMENTWISE.keys() - {"erf", "erfc", "lgamma"},  # XLA may expand these into calls
     *MOVES.keys() - {"device_put"},
     *CALLS,
     *(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or")),

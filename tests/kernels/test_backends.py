@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import compiled, run_program
+from jax import lax
 
 from sweepax.kernels.program import Program, Sample, Stopped, Turn, Watch
+from sweepax.kernels.tracing import precision
 
 
 @pytest.fixture(params=["simd", "xla", "as a gpu"])
@@ -82,3 +84,34 @@ def test_an_endless_point_holds_up_no_other_and_can_be_stopped(backend):
         with pytest.raises(Stopped):
             result.result()
     assert watch.finished == count - 1
+
+
+MATRIX = np.arange(256.0).reshape(16, 16) / 256
+FUNCTIONS = {
+    "special": lambda x: lax.erf(x) + lax.erfc(x * x) + lax.lgamma(x),
+    "elementary": lambda x: (
+        sum(f(x) for f in (jnp.tan, jnp.arcsin, jnp.arctanh, jnp.cbrt, jnp.expm1, jnp.cosh))
+        + sum(f(x) for f in (lax.logistic, jnp.round))
+        + x**x % jnp.arctan2(x, 3)
+    ),
+    "arrays": lambda x: jnp.exp(x * MATRIX).T[::-1].sum(0).max() + jnp.pad(x[None], 2).prod(),
+    "control": lambda x: lax.cond(
+        x > 0.5, lambda: lax.fori_loop(0, 3, lambda _, y: y * x, x), x.copy
+    ),
+    "libraries": lambda x: jnp.sort(jnp.linalg.solve(x * MATRIX + np.eye(16), MATRIX[0]))[3],
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_xla_compiles_any_step_for_the_cpu(name):
+    """Plain steps go to an emitter that aborts on what it doesn't know."""
+    x, function = np.array([0.2, 0.7]), FUNCTIONS[name]
+    program = Program(
+        init=lambda point: Turn(point["x"], jnp.asarray(False)),
+        step=lambda point, state: Turn(function(state), jnp.asarray(True)),
+        finish=lambda point, state: {"y": state},
+    )
+    with precision(x.dtype):
+        wanted = [function(jnp.asarray(value)) for value in x]
+    results = run_program(program, {"x": x, "unused": [1, 2]}, "xla")
+    np.testing.assert_allclose(results["y"], wanted, rtol=1e-12)
