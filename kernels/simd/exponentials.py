@@ -167,10 +167,10 @@ def power(x: Lanes, y: Lanes) -> Lanes:
     """The usual case by a short way, and the lanes that it doesn't suit by the long one."""
     n, f = _split_log(x)
     s = f / (2 + f)
-    rest = multiply_add(s * s * s, _atanh_series(s * s), multiply_add(-s, f, f))  # log(1 + f)
+    rest = fused(s * s * s, _atanh_series(s * s), fused(-s, f, f))  # log(1 + f)
     # The first term of the series is enough to choose the power of two, and is ready sooner.
     shifted = multiply_add(s, y * (2.01 / math.log(2)), y * n) + ROUNDER
-    r = multiply_add(y, rest, fused(y, n, ROUNDER - shifted) * math.log(2))
+    r = fused(y, rest, fused(y, n, ROUNDER - shifted) * math.log(2))
     result = Cell.of(_doubled(multiply_add(r * r, polynomial(r, _EXP), 1 + r), shifted))
     # Zero, negative numbers, infinity and NaN all have a huge n.
     unusual = ~((abs(n) < 1000 / _SMALL_POWER) & (abs(y) <= _SMALL_POWER))
