@@ -27,7 +27,7 @@ from sweepax.storage.chunks import Chunks
 BACKENDS = ("simd", "xla")
 MAX_CHUNK_POINTS = 2**24
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**23, 2**28  # of results
-_CPU_CHUNK_CELLS, _CHUNKS = 2**17, 64
+_CPU_CHUNK_CELLS, _CHUNKS = 2**17, 128
 
 
 @dataclass(frozen=True)
