@@ -39,10 +39,12 @@ class Options:
     chunk_points: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "backend", self.backend or os.getenv("SWEEPAX_BACKEND") or None)
+        source = ""
+        if self.backend is None and (chosen := os.getenv("SWEEPAX_BACKEND")):
+            object.__setattr__(self, "backend", chosen)
+            source = " in SWEEPAX_BACKEND"
         if self.backend is not None and self.backend not in BACKENDS:
             advice = suggestion(str(self.backend), BACKENDS)
-            source = " in SWEEPAX_BACKEND" * (self.backend == os.getenv("SWEEPAX_BACKEND"))
             raise InputError(f"unknown backend {brief(self.backend)}{source}. {advice}")
         for name, value in (("workers", self.workers), ("chunk points", self.chunk_points)):
             if value is not None and (not isinstance(value, Integral) or value < 1):

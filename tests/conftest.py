@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 
@@ -8,6 +9,9 @@ os.environ["NUMBA_DISABLE_JIT"] = "1"  # py-pde spends far longer compiling than
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # many processes share a GPU
 if has_accelerator():  # tests that name no back end are written for simd
     os.environ["SWEEPAX_BACKEND"] = "simd"
+
+# A shell's background job ignores Ctrl-C, and so would the processes that tests send it to.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(params=["simd", "xla"])

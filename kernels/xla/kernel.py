@@ -28,9 +28,8 @@ def device_points(program: Program, example: Values, dtype: np.dtype, memory: in
         state = jax.eval_shape(program.init, point).state
         sample = jax.eval_shape(program.step, point, state).sample
         results = jax.eval_shape(program.finish, point, state)
-    size = _COPIES * nbytes((point, state, results)) + 2 * (program.samples + STEPS) * nbytes(
-        sample
-    )
+    sampled = 2 * (program.samples + STEPS) * nbytes(sample)
+    size = _COPIES * nbytes((point, state, results)) + sampled
     return max(1, min(memory // size, _REFILLS * _ACCELERATOR_LANES))
 
 
