@@ -5,6 +5,7 @@ import shutil
 from contextlib import contextmanager
 
 import pytest
+from helpers import plain_environment
 from playwright.sync_api import expect, sync_playwright
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -17,7 +18,8 @@ def browsing(service):
     expect.set_options(timeout=60_000)
     fetched, faults = [], []
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=CHROMIUM).new_page()
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, env=plain_environment())
+        page = browser.new_page()
         page.on("request", lambda request: fetched.append(request.url.removeprefix("blob:")))
         page.on("pageerror", lambda error: faults.append(error))
         yield page

@@ -4,6 +4,7 @@ import signal
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from ptx.device import Gpu
 
 from sweepax.kernels.devices import Devices, has_accelerator
@@ -11,8 +12,6 @@ from sweepax.kernels.devices import Devices, has_accelerator
 os.environ["NUMBA_DISABLE_JIT"] = "1"  # py-pde spends far longer compiling than solving
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # many processes share a GPU
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has a worker already
-if "mimalloc" in os.getenv("LD_PRELOAD", "") and "PYTEST_XDIST_WORKER" in os.environ:
-    del os.environ["LD_PRELOAD"]  # tests of memory limits start processes as users have them
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only for profilers, and slow to write
 if has_accelerator():  # tests that name no back end are written for simd
     os.environ["SWEEPAX_BACKEND"] = "simd"
@@ -40,6 +39,22 @@ def pytest_collection_modifyitems(config, items):
     if Devices.visible().nvidia or config.getoption("--interpret-cuda"):
         return
     items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compiled_once(tmp_path_factory):
+    """Tests and back ends share many of XLA's programs. Each worker begins with none."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("xla")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
+    compilation_cache.reset_cache()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _swept_once():
+    """What outlives a module's tests is JAX's, and needn't be searched for garbage again."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 _GIVES_WAY = pytest.mark.filterwarnings("ignore:cuda can't compile a (field|lattice)")

@@ -1,5 +1,6 @@
 """Shorthands that several test files share."""
 
+import os
 import subprocess
 import sys
 
@@ -100,6 +101,11 @@ def run(spec, *store, **options):
 def words(data, name="status"):
     meanings = data[name].flag_meanings.split()
     return [meanings[code] for code in data[name].values.ravel()]
+
+
+def plain_environment():
+    """Without the faster malloc that `make test` may preload."""
+    return {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
 
 
 def cli(*args, **options):

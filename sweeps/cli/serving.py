@@ -13,6 +13,7 @@ from sweepax.cli.output import fail
 from sweepax.cli.stores import plot
 from sweepax.errors import needing
 from sweepax.kernels.status import Status
+from sweepax.loading import loading
 from sweepax.results.report import status_lines
 from sweepax.running.audit_record import audit_line
 from sweepax.service.settings import Limits, Settings
@@ -56,7 +57,7 @@ def serve(
     max_check_time: Annotated[float, _limit("TIME", "To check or to draw.")] = Limits.check_time,
 ) -> None:
     """Take sweeps over HTTP and from a browser, and run them in turn."""
-    with needing("service", "sweepax serve"):
+    with loading(), needing("service", "sweepax serve"):
         from sweepax.service import server
 
     limits = Limits(

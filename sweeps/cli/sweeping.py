@@ -1,6 +1,5 @@
 """Commands that take a spec."""
 
-import gc
 import os
 import signal
 import time
@@ -14,6 +13,7 @@ from sweepax.cli.options import Backend, Scheduler, Token, Workers
 from sweepax.cli.output import fail, print_facts, sweep_facts
 from sweepax.cli.stores import plot
 from sweepax.errors import InputError, store_faults
+from sweepax.loading import loading
 from sweepax.results.report import by_status, status_lines
 from sweepax.running.audit_record import audit_line
 from sweepax.running.units import points_in_words, size_in_words, time_in_words
@@ -172,12 +172,10 @@ def check(
 def _exit_at_once() -> Iterator[None]:
     """For work that writes nothing. JAX can garble or swallow a KeyboardInterrupt as it loads."""
     previous = signal.signal(signal.SIGINT, lambda *_: os._exit(130))
-    gc.disable()  # what loads is kept to the end, so to walk it now or later would be a waste
     try:
-        yield
+        with loading():
+            yield
     finally:
-        gc.freeze()
-        gc.enable()
         signal.signal(signal.SIGINT, previous)
 
 

@@ -7,6 +7,7 @@ import typer
 
 from sweepax.cli.options import Backend, Token, Workers
 from sweepax.errors import InputError, needing
+from sweepax.loading import loading
 from sweepax.service.settings import Limits, Settings
 
 
@@ -25,7 +26,7 @@ def view(
     """Explore a store in a browser: slice it, click on a point, and sweep a part more finely."""
     if "://" in store:
         raise InputError(f"{store}: sweepax view takes a store on this machine, and not a URL")
-    with needing("service", "sweepax view"):
+    with loading(), needing("service", "sweepax view"):
         from sweepax.service import viewer
 
     path = Path(store).expanduser()

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from sweepax.errors import InputError
+from sweepax.loading import loading
 
 GRACE = 2  # seconds in which to unwind, and so tell a cluster's workers to stop
 _POLL = 0.1
@@ -129,7 +130,8 @@ def _work(connection: Connection) -> None:
     with suppress(OSError):  # if memory runs out, Linux then takes this process first
         Path("/proc/self/oom_score_adj").write_text("1000")
     threading.Thread(target=_follow_server, daemon=True).start()
-    from sweepax.service.explorer.tasks import ExplorerTasks
+    with loading():
+        from sweepax.service.explorer.tasks import ExplorerTasks
 
     tasks = ExplorerTasks(lambda news: connection.send(("news", news)))
     while True:

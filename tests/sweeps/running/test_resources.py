@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import decay, run
+from helpers import decay, plain_environment, run
 
 from sweepax import InputError
 from sweepax.running.backends import Options
@@ -69,7 +69,8 @@ def test_under_a_ulimit_a_run_works_or_is_refused(limit):
 
     def lines(spare):
         command = [sys.executable, "-c", LIMITED, *names, str(spare)]
-        return subprocess.check_output(command, text=True, timeout=120).splitlines()
+        options = {"env": plain_environment(), "text": True, "timeout": 120}
+        return subprocess.check_output(command, **options).splitlines()
 
     large, small = lines(600 + 32 * len(os.sched_getaffinity(0)))
     assert f"that ulimit {flag} leaves. Give a store" in large
