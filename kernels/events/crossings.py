@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.switches.bumps import leaps_peak
 from sweepax.kernels.system import eps
 
 _CAUTION = 3  # times the estimated error
@@ -49,6 +50,13 @@ def is_resolved(
     leaves &= (rise != 0) | (first != 0) | (last != 0)  # it may rest on a level
     brief = h <= eps(h) ** 0.75 * end.t
     return (rising | falling | ~leaves | ~jnp.isfinite(most - least)).all() | brief
+
+
+def hides_peak(start: Look, end: Look, bounds: tuple[Array, Array], allowance: Array) -> Array:
+    """No cubic follows a signal over a sharp peak, such as the corner of `abs`."""
+    h, (low, high) = end.t - start.t, bounds
+    ends = start.value, start.rate * h, end.value, end.rate * h
+    return leaps_peak(*ends, low - allowance, high + allowance).any()
 
 
 def _error(before: Look, start: Look, h: Array, rise: Array, first: Array, last: Array) -> Array:

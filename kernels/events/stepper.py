@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.events.bracket import Bracket
-from sweepax.kernels.events.crossings import Look, is_resolved
+from sweepax.kernels.events.crossings import Look, hides_peak, is_resolved
 from sweepax.kernels.events.jump import Jump
-from sweepax.kernels.events.memory import Memory, excess, has_crossed, holding, look_at
+from sweepax.kernels.events.memory import Memory, excess, has_crossed, hides_bump, holding, look_at
 from sweepax.kernels.events.switched import Held, Switched
 from sweepax.kernels.program import Point
 from sweepax.kernels.restart import RESUMED
@@ -127,6 +127,11 @@ class Events:
         bounds = switched.levels.bounds(memory.held.modes)
         tried = own & ~memory.searching & (h > 0) & (end.status == Status.PENDING.value)
         rough = tried & ~is_resolved(memory.before, memory.here, look, bounds, allowance)
+        bump = hides_bump(switched, point, start, end) if self.adaptive else None
+        if bump is not None or switched.has_corners:
+            hidden = hides_peak(memory.here, look, bounds, allowance) | (bump is not None and bump)
+            # At a jump that nothing holds, no step would be short enough.
+            rough |= tried & hidden & (h > eps(h) ** 0.75 * (end.t + eps(h) * point["t_end"]))
         begins = tried & ~rough & crossed.any()
 
         search = self._search(memory, look, rounding, crossed, begins)

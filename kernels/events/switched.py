@@ -68,6 +68,7 @@ class Switched:
         self.levels = Modes([*self.in_states.modes.levels, *own, *[Levels.FROM] * self._extra])
         self.is_switch = np.arange(len(self.levels)) < len(self.in_states)
         numbers = traced.graph.results["signals"]
+        self.has_corners = self.in_states.have_corners(*(numbers[i] for i in self.crossing))
         self.wraps_in_state = np.isin(numbers, list(traced.wrapping(in_states=True)))
         self.wraps_in_time = np.isin(numbers, list(traced.wrapping(in_states=False)))
         self.system = replace(
@@ -85,6 +86,13 @@ class Switched:
         idle = [jnp.ones_like(t)] * self._extra
         rest = [*self._own(point, t, y), *(self.pushes(point, t, y) if self.slides else idle)]
         return jnp.concatenate([*parts, *([jnp.stack(rest)] if rest else [])])
+
+    def sources(self, point: Point, t: Array, y: Vector) -> list[Array]:
+        """What the signals are, or are the rates of, apart from those for sliding."""
+        modes, seen = point[HELD].modes, within_piece(point, t)  # type: ignore[attr-defined]
+        own = self._held("signals", point, seen, y) if self.crossing else []
+        parts = [self.in_states.arguments(point, seen, y, modes)] if self.in_states else []
+        return [*parts, *(own[i] for i in self.crossing)]
 
     def conditions(self, point: Point, t: Array, y: Vector) -> list[Array]:
         """For each event, whether its condition holds. One that has none is false."""

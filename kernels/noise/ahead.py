@@ -4,6 +4,7 @@ Derivatives tell only of the place where it is. From a flat stretch, a long step
 steep wall, or right across a curved boundary.
 """
 
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
@@ -14,6 +15,7 @@ from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.control import End, Pace, least_step
 from sweepax.kernels.noise.methods import Terms
 from sweepax.kernels.solvers.runge_kutta import stage
+from sweepax.kernels.switches.bumps import leaps_bump, leaps_peak
 from sweepax.kernels.system import Vector, dot, greatest, larger, smaller
 
 _DEVIATIONS = 4  # of the step's noise, to either side
@@ -73,14 +75,26 @@ class _Ahead:
 
     def curvature(self) -> Array:
         """How far the boundaries' signals stray from straight lines, over their sizes."""
-        system, (t, start, _), found = self._terms.system, self._at, [0 * self._h]
+        system, found = self._terms.system, [0 * self._h]
         for boundary in (x for x in boundaries(system).values() if not x.wraps):
             signals = partial(boundary.signals, self._terms.point)
             for y in map(system.clip, self._places):
-                line = jax.jvp(signals, (t, start), (self._h, tuple(map(jnp.subtract, y, start))))
-                for near, change, there in zip(*line, signals(self._centre.t, y), strict=True):
-                    found.append(_known(abs(there - near - change) / (abs(near) + abs(change))))
+                found.extend(self._strays(signals, y))
         return greatest(found)
+
+    def _strays(self, signals: Callable[[Array, Vector], Vector], y: Vector) -> Iterator[Array]:
+        """On the way to `y`. What could hide a crossing counts as twice too much."""
+        way = self._h, tuple(map(jnp.subtract, y, self._at.y))
+        start, end = (self._at[:2], way), ((self._centre.t, y), way)
+        lines = zip(*jax.jvp(signals, *start), *jax.jvp(signals, *end), strict=True)
+        for near, first, there, last in lines:
+            yield _known(abs(there - near - first) / (abs(near) + abs(first)))
+            side = jnp.sign(near)
+            leaps = leaps_peak(side * near, side * first, side * there, side * last, 0, jnp.inf)
+            leaps |= (first * jnp.sign(last) < 0) & (side * there < 0)  # a chord would misplace it
+            yield 2 * _STRAY * leaps.astype(near.dtype)
+        if (bump := leaps_bump(signals, start, end)) is not None:
+            yield 2 * _STRAY * bump.astype(self._h.dtype)
 
 
 def _known(x: Array) -> Array:

@@ -14,6 +14,8 @@ from sweepax.kernels.switches.graph import Apply, Graph, Node
 from sweepax.kernels.switches.modes import Modes, mode_of
 from sweepax.kernels.system import Shapes, Vector
 
+_EXTREMES = ("reduce_max", "reduce_min")
+
 Choice = Callable[[slice, Array, Array], Array]
 """The modes to use for some switches, given their arguments and the modes that those call for."""
 
@@ -105,6 +107,13 @@ class Switches:
 
     def __len__(self) -> int:
         return len(self.modes)
+
+    def have_corners(self, *others: int) -> bool:
+        """Whether a kink that isn't one of them goes into their arguments, or into `others`."""
+        nodes = self._graph.leading_to([list(self._places), others])
+        free = (x for x in nodes if x.outputs not in self._places)
+        kinks = (x for x in free if _is_kink(x) or x.eqn.primitive.name in _EXTREMES)
+        return any(x.outputs[0] in self._traced.on_states for x in kinks)
 
     def affect(self, name: str) -> bool:
         nodes = self._graph.leading_to(self._graph.results[name])
