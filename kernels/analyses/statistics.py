@@ -19,6 +19,7 @@ from sweepax.kernels.solvers.breakpoints import within_piece
 from sweepax.kernels.solvers.steppers import Adaptive
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, floor_of, is_jumping, with_rate
+from sweepax.kernels.switches.bumps import hides_bump
 from sweepax.kernels.system import Quantity, System, Vector, choose, eps, larger, smaller, some
 
 _State = tuple[Position, dict[str, Summary], Array]  # the last is the longest step allowed
@@ -115,7 +116,8 @@ def _gather(
     tolerance = point["solver.rtol"] ** 0.6 if "solver.rtol" in point else 1e-3
     floor = floor_of(system.observe, point, end)
     weight = next(iter(summaries.values())).weight if summaries else h  # they all have the same
-    merged, rough = {}, jnp.asarray(False)
+    bump = hides_bump(lambda t, y: list(map(observe(t, y).get, summaries)), start, end)
+    merged, rough = {}, jnp.asarray(False) if bump is None else bump
     for name, summary in summaries.items():
         values, rates = [x[name] for x, _ in looks], [dx[name] * (h / 2) for _, dx in looks]
         if name not in system.names[: own_states(system)]:  # as at the zero of a root

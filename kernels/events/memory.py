@@ -1,7 +1,6 @@
 """What the search for crossings keeps from step to step, and its looks at the signals."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +11,6 @@ from sweepax.kernels.events.bracket import Bracket
 from sweepax.kernels.events.crossings import Look
 from sweepax.kernels.events.switched import HELD, Held, Switched
 from sweepax.kernels.program import Point
-from sweepax.kernels.stepper import Position
-from sweepax.kernels.switches.bumps import leaps_bump
 from sweepax.kernels.system import Vector, counted, eps
 
 
@@ -52,12 +49,6 @@ def look_at(
     shift = derivative(5.3 * eps(t) * t, tuple(s * x for s, x in zip(shares, y, strict=True)))
     rounding = jnp.where(jnp.isfinite(shift), jnp.abs(shift), 0)
     return Look(t, value, derivative(jnp.ones_like(t), slope)), rounding, derivative
-
-
-def hides_bump(switched: Switched, point: Point, start: Position, end: Position) -> Array | None:
-    h, size = end.t - start.t, switched.size
-    ends = (((x.t, x.y[:size]), (h, tuple(h * v for v in x.slope[:size]))) for x in (start, end))
-    return leaps_bump(partial(switched.sources, point), *ends)
 
 
 def excess(switched: Switched, memory: Memory, value: Array, rounding: Array) -> Array:

@@ -6,6 +6,7 @@ the jump. So an analysis sees both sides of it.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,13 +16,14 @@ from jax import Array, lax
 from sweepax.kernels.events.bracket import Bracket
 from sweepax.kernels.events.crossings import Look, hides_peak, is_resolved
 from sweepax.kernels.events.jump import Jump
-from sweepax.kernels.events.memory import Memory, excess, has_crossed, hides_bump, holding, look_at
+from sweepax.kernels.events.memory import Memory, excess, has_crossed, holding, look_at
 from sweepax.kernels.events.switched import Held, Switched
 from sweepax.kernels.program import Point
 from sweepax.kernels.restart import RESUMED
 from sweepax.kernels.solvers.breakpoints import Breakpoints
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Happenings, Position, first_status
+from sweepax.kernels.switches.bumps import hides_bump
 from sweepax.kernels.switches.modes import Levels
 from sweepax.kernels.system import System, Vector, choose, eps, larger, smaller
 
@@ -127,7 +129,7 @@ class Events:
         bounds = switched.levels.bounds(memory.held.modes)
         tried = own & ~memory.searching & (h > 0) & (end.status == Status.PENDING.value)
         rough = tried & ~is_resolved(memory.before, memory.here, look, bounds, allowance)
-        bump = hides_bump(switched, point, start, end) if self.adaptive else None
+        bump = hides_bump(partial(switched.sources, point), start, end) if self.adaptive else None
         if bump is not None or switched.has_corners:
             hidden = hides_peak(memory.here, look, bounds, allowance) | (bump is not None and bump)
             # At a jump that nothing holds, no step would be short enough.

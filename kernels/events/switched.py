@@ -90,6 +90,7 @@ class Switched:
     def sources(self, point: Point, t: Array, y: Vector) -> list[Array]:
         """What the signals are, or are the rates of, apart from those for sliding."""
         modes, seen = point[HELD].modes, within_piece(point, t)  # type: ignore[attr-defined]
+        y = y[: self.size]
         own = self._held("signals", point, seen, y) if self.crossing else []
         parts = [self.in_states.arguments(point, seen, y, modes)] if self.in_states else []
         return [*parts, *(own[i] for i in self.crossing)]

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.stepper import Position
 from sweepax.kernels.switches.graph import Graph
 from sweepax.kernels.system import Vector, larger, smaller, some
 
@@ -50,6 +51,15 @@ def leaps_bump(
 
     ends = zip(watched, *jax.jvp(arguments, *start), *jax.jvp(arguments, *end), strict=True)
     return some(test(a, _turn(a, first, b, last), b) for (_, test), a, first, b, last in ends)
+
+
+def hides_bump(
+    signals: Callable[[Array, Vector], Any], start: Position, end: Position
+) -> Array | None:
+    """In a flow's step."""
+    h = end.t - start.t
+    ends = (((at.t, at.y), (h, tuple(h * x for x in at.slope))) for at in (start, end))
+    return leaps_bump(signals, *ends)
 
 
 def leaps_peak(a: Array, first: Array, b: Array, last: Array, low: Any, high: Any) -> Array:

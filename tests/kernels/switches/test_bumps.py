@@ -50,6 +50,13 @@ def test_switches_in_the_equations(backend):
     assert_allclose([data.a, data.b], 0.2, rtol=1e-7)
 
 
+def test_the_statistics_of_an_output():
+    model = gliding(outputs={"near": "exp(-1e4*(x - c)^2)"})
+    data = run(analysed(model, "statistics", {"c": CENTRES.tolist()}, t_end=1000))
+    assert_allclose(data.near_max, 1, rtol=1e-5)
+    assert_allclose(data.near_mean, np.pi**0.5 / 1e5, rtol=1e-5)
+
+
 def test_an_event_that_is_a_number():
     events = [{"when": "exp(-(x - c)^2) - 0.5", "reset": {"v": "v"}}]
     assert (ended(gliding(events=events), solver={"dtype": "float32"}).events == 2).all()
