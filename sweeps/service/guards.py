@@ -1,6 +1,7 @@
 """What every request must pass, and the headers that keep a browser from misreading an answer."""
 
 import hmac
+from asyncio import CancelledError
 from urllib.parse import urlsplit
 
 from fastapi import HTTPException
@@ -33,7 +34,7 @@ class Guards:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._app(scope, receive, send)
-        received = 0
+        received, answered = 0, False
 
         async def counted() -> Message:
             nonlocal received
@@ -43,7 +44,9 @@ class Guards:
             return message
 
         async def marked(message: Message) -> None:
+            nonlocal answered
             if message["type"] == "http.response.start":
+                answered = True
                 policy = _POLICY + {"/": _EMPTY_STYLE, "/docs": _INLINE}.get(scope["path"], "")
                 MutableHeaders(scope=message).update(_HEADERS | {"Content-Security-Policy": policy})
             await send(message)
@@ -53,7 +56,12 @@ class Guards:
         except HTTPException as error:
             refusal = JSONResponse({"detail": error.detail}, error.status_code, error.headers)
             return await refusal(scope, receive, marked)
-        return await self._app(scope, counted, marked)
+        try:
+            await self._app(scope, counted, marked)
+        except CancelledError:  # by uvicorn as it stops, which would print a traceback
+            if not answered:
+                refusal = JSONResponse({"detail": "the service is stopping"}, 503)
+                await refusal(scope, receive, marked)
 
     def _check(self, path: str, headers: Headers) -> None:
         # Another site can point its own name at 127.0.0.1, and so pass for this origin.

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import socket
 
 import pytest
 import requests
@@ -128,3 +129,13 @@ def test_limits_of_queue_disk_and_time(strict):
         job.wait(progress=False)
     assert job.info()["points_done"] == 1
     job.delete()
+
+
+def test_a_request_that_outlasts_the_service_is_told_so(tmp_path):
+    with Service(tmp_path) as service:  # which checks that its log has no traceback
+        head = b"POST /api/v1/sweeps HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n"
+        with socket.create_connection(("127.0.0.1", int(service.port)), 30) as connection:
+            connection.sendall(head + b"Content-Type: text/plain\r\nExpect: 100-continue\r\n\r\n")
+            assert b" 100 " in connection.recv(999)  # it waits for a body, which never comes
+            service.process.terminate()
+            assert b" 503 " in connection.recv(999)
