@@ -1,8 +1,8 @@
 """Whether a step could leap a narrow bump or a sharp peak in a signal.
 
 A bump's tails are flat, so the signal itself gives no warning. What it is made from does: the
-argument of an exponential passes near zero there, or a denominator or the gap
-between the two sides of a `max` dips.
+argument of an exponential passes near zero there, or something dips, such as a denominator or the
+gap between the two sides of a `max`.
 """
 
 from collections.abc import Callable, Iterator
