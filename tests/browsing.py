@@ -27,6 +27,26 @@ def browsing(service):
     assert all(url.startswith((service.url, "data:")) for url in fetched)
 
 
+class Delay:
+    """Keeps the page's requests to a route from the service, until they are let go."""
+
+    def __init__(self, page, route):
+        self.page, self.held, self.holding = page, [], True
+        page.route(f"**/{route}", lambda x: self.held.append(x) if self.holding else x.continue_())
+
+    def wait(self):
+        for _ in range(3000):
+            if self.held:
+                return
+            self.page.wait_for_timeout(20)
+        pytest.fail("the page made no request")
+
+    def let_go(self, hold_next=False):
+        self.wait()
+        self.holding = hold_next
+        self.held.pop().continue_()
+
+
 def shoot(page, state):
     if folder := os.environ.get("SWEEPAX_SCREENSHOTS"):
         page.screenshot(path=f"{folder}/{state}.png", full_page=True)

@@ -9,18 +9,25 @@ function say(words, className = "") {
   Object.assign($("region-words"), { textContent: words, className });
 }
 
+// The field may be in use by the time that a suggestion comes. Typing must replace it, not add to it.
+function suggest(factor) {
+  $("factor").value = factor;
+  if (document.activeElement === $("factor")) $("factor").select();
+}
+
 const describe = latestOnly(async (own) => {
   const answer = await post(`sweeps/${own.id}/explorer/finer`, own.region).catch((error) => error);
   if (own !== offer) return;
   if (answer instanceof Error) return say(answer.message, "bad");
   say(`${count(answer.points)} points: ${answer.words}`);
-  $("factor").value = own.region.factor = answer.factor;
+  if (own.typed === undefined) suggest(answer.factor);
+  own.region.factor = answer.factor;
   $("refine").disabled = false;
 });
 
 function propose(changed) {
   $("refine").disabled = true;
-  describe((offer = changed));
+  describe((offer = { ...changed, region: { ...changed.region, factor: changed.typed } }));
 }
 
 export function offerFiner(id, slice, zoomed) {
@@ -35,13 +42,13 @@ export function offerFiner(id, slice, zoomed) {
   if (!sides.length) {
     offer = null;
     say("No side of this box is an axis of the sweep, so it can't be swept more finely.", "quiet");
-  } else if (key !== offer?.key) propose({ id, key, region });
+  } else if (key !== offer?.key) propose({ id, key, region, typed: id === offer?.id ? offer.typed : undefined });
 }
 
 $("factor").oninput = () => {
   $("refine").disabled = true;
-  if ($("factor").value) propose({ ...offer, region: { ...offer.region, factor: $("factor").valueAsNumber } });
-  else offer = { ...offer };
+  if ($("factor").value) propose({ ...offer, typed: $("factor").valueAsNumber });
+  else offer = { ...offer, typed: undefined };
 };
 $("refine").onclick = async () => {
   $("refine").disabled = true;

@@ -13,15 +13,17 @@ let view = null;
 
 const wanted = ({ sweep, choice }) => JSON.stringify([sweep.state, sweep.points_done, choice]);
 
-function show(own, { heights }) {
+const slide = (dim, place) => choose({ at: { ...view.choice.at, [dim]: place } });
+
+function show(own, choice) {
   const { sweep, slice } = own;
   if ($("results").hidden) $("still").open = $("still").classList.toggle("first", slice.own_picture);
   $("results").hidden = false;
-  showControls(sweep.id, slice, (dim, place) => choose({ at: { ...view.choice.at, [dim]: place } }));
+  if (choice === own.choice) showControls(sweep.id, slice, slide); // or they would undo a later choice
   $("hold").checked = Boolean(own.choice.held);
   draw(slice, own.inspected);
   $("inspect").hidden = slice.axes.some((axis) => axis.swept);
-  offerFiner(sweep.id, slice, Object.keys(slice.window).length > 0 || Boolean(heights));
+  offerFiner(sweep.id, slice, Object.keys(slice.window).length > 0 || Boolean(choice.heights));
   offerFiles(sweep, slice);
 }
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import requests
-from browsing import NEEDS_CHROMIUM, browsing, drag, hover, press, shoot
+from browsing import NEEDS_CHROMIUM, Delay, browsing, drag, hover, press, shoot
 from helpers import ode
 from playwright.sync_api import expect
 from serving import Service
@@ -38,6 +38,12 @@ def viewer(tmp_path_factory):
     with Viewer(folder, token="s3cret") as started:
         yield started
     assert contents(folder / "data") == before
+
+
+def sign_in(page, url):
+    page.goto(url)
+    page.fill("#token", "s3cret")
+    press(page, "Sign in")
 
 
 def look_around(page):
@@ -80,9 +86,7 @@ def sweep_a_box(page):
 @NEEDS_CHROMIUM
 def test_exploring(viewer):
     with browsing(viewer) as page:
-        page.goto(viewer.url)
-        page.fill("#token", "s3cret")
-        press(page, "Sign in")
+        sign_in(page, viewer.url)
         look_around(page)
         expect(page.locator("#editor")).to_be_hidden()
         inspect(page)
@@ -95,6 +99,42 @@ def test_exploring(viewer):
         shoot(page, "narrow")
     np.testing.assert_allclose(finer["x"], 2 / (1 / finer["b"] - finer["k"]).T, rtol=1e-6)
     assert json.loads(finer.attrs["reused"])["sources"][0]["store"] == str(viewer.data)
+
+
+@NEEDS_CHROMIUM
+def test_a_late_answer_does_not_spoil_the_factor_being_typed(viewer):
+    with browsing(viewer) as page:
+        sign_in(page, f"{viewer.url}/#store")
+        factor, words = page.locator("#factor"), page.locator("#region-words")
+        delay = Delay(page, "finer")
+        drag(page, (0.31, 0.21), (0.59, 0.49))
+        factor.click()
+        delay.let_go()
+        expect(factor).to_have_value("16")
+        page.keyboard.type("4")
+        assert factor.input_value() == "4"
+        page.get_by_role("slider", name="s").fill("1")
+        expect(words).to_contain_text("in 9 values, at s = 2")
+        press(page, "Zoom out")
+        drag(page, (0.31, 0.21), (0.59, 0.49))
+        expect(words).to_contain_text("in 33 values, at s = 2")
+        expect(factor).to_have_value("16")
+
+
+@NEEDS_CHROMIUM
+def test_a_late_answer_does_not_undo_a_later_choice(viewer):
+    with browsing(viewer) as page:
+        sign_in(page, f"{viewer.url}/#store")
+        expect(page.locator("#across")).to_have_value("k")
+        delay = Delay(page, "slice")
+        page.check("#log")
+        delay.wait()
+        page.select_option("#across", "s")
+        delay.let_go(hold_next=True)
+        delay.wait()
+        assert page.input_value("#across") == "s"
+        delay.let_go()
+        expect(page.locator("#chart .xtitle")).to_have_text("s")
 
 
 def test_the_store_is_only_read_and_no_spec_is_taken(viewer):
