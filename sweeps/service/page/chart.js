@@ -6,6 +6,8 @@ import { literal, tracesOf } from "./traces.js";
 
 const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false, showAxisDragHandles: false };
 const HATCH = "repeating-linear-gradient(135deg, #999 0 1px, white 1px 4px)";
+// Plotly's own circle loses its negative half on a log axis, though it is measured in pixels.
+const RING = "M7,0C7,3.9 3.9,7 0,7C-3.9,7 -7,3.9 -7,0C-7,-3.9 -3.9,-7 0,-7C3.9,-7 7,-3.9 7,0Z";
 const chart = $("chart");
 let [library, shown, traces, listening] = [null, null, [], false];
 export const handlers = { click: null, box: null, out: null };
@@ -23,8 +25,9 @@ export function loadPlotly() {
 function axis(label, log, range, ticks) {
   const scale = { type: log ? "log" : "linear", range: range.map((x) => (log ? Math.log10(x) : x)), autorange: false };
   const named = ticks && { tickvals: ticks.map(([x]) => x), ticktext: ticks.map(([, word]) => literal(word)), ticklabeloverflow: "allow" };
-  const decades = log && range[1] > 30 * range[0];
-  const numbers = { exponentformat: "e", minexponent: 4, minorloglabels: "complete", ...(decades && range[1] < 1e8 * range[0] && { dtick: 1 }) };
+  const span = log ? range[1] / range[0] : 0;
+  const spacing = span > 9 && span < 1e8 && { dtick: span > 30 ? 1 : "D2" }; // decades, or 1, 2 and 5: all nine digits would overlap
+  const numbers = { exponentformat: "e", minexponent: 4, minorloglabels: "complete", ...spacing };
   const frame = { showline: true, mirror: true, ticks: "outside", showgrid: false, zeroline: false, automargin: true };
   return { title: { text: literal(label), standoff: 8 }, ...scale, ...named, ...numbers, ...frame };
 }
@@ -109,7 +112,7 @@ function markOf(slice, at) {
   if (slice.kind === "dots" || !Number.isFinite(y)) {
     return [{ type: "line", yref: "paper", x0: x, x1: x, y0: 0, y1: 1, line: { color: "#d55e00", width: 1 } }];
   }
-  const ring = { type: "circle", xsizemode: "pixel", ysizemode: "pixel", xanchor: x, yanchor: y, x0: -7, x1: 7, y0: -7, y1: 7 };
+  const ring = { type: "path", path: RING, xsizemode: "pixel", ysizemode: "pixel", xanchor: x, yanchor: y };
   return [["white", 4], ["black", 1.5]].map(([color, width]) => ({ ...ring, line: { color, width } }));
 }
 

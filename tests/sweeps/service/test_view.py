@@ -64,6 +64,8 @@ def inspect(page):
         expect(page.locator("#point-words")).to_have_text(f"The run at {words}, s = 2")
         pictures.add(page.get_attribute("#run", "src"))
     assert len(pictures) == 2 and page.locator("#run").evaluate("x => x.naturalWidth") > 500
+    ring = page.locator("#chart .shapelayer path").last.evaluate("x => x.getBBox().width")
+    assert ring == pytest.approx(14, abs=0.1)  # whole, though its axis is logarithmic
     shoot(page, "inspected")
 
 
@@ -74,6 +76,7 @@ def sweep_a_box(page):
         "81 points: k from 0.1 to 0.464159 in 9 values and b from 0.3 to 0.5 in 9 values, at s = 2"
     )
     expect(page.locator("#region-words")).to_have_text(words)
+    expect(page.locator("#chart .xtick text")).to_have_text(["0.1", "0.2", "0.5"])
     shoot(page, "box")
     press(page, "Sweep this box")
     expect(page.locator("#counts")).to_have_text("81 ok")
