@@ -8,6 +8,7 @@ import { carryOver, showResults } from "./results.js";
 const rows = new Map(); // kept between readings, so that focus and clicks survive them
 let sweeps = [];
 let started = false;
+let [asked, answered] = [0, 0]; // a reading that a later one has overtaken is dropped
 let refusal = ""; // of the last button pressed
 const chosen = () => sweeps.find(({ id }) => `#${id}` === location.hash) ?? sweeps[0];
 const isViewed = ({ id }) => id === "store"; // by `sweepax view`, which only reads it
@@ -70,14 +71,19 @@ async function start() {
 }
 
 async function read() {
+  const [own, sent] = [++asked, token()];
+  const answer = await json("sweeps").catch((error) => error);
+  if (own < answered) return;
+  answered = own;
   try {
-    sweeps = await json("sweeps");
+    if (answer instanceof Error) throw answer;
+    sweeps = answer;
     if (!started) await start();
     started = true;
     admit(true, "");
     show();
   } catch (error) {
-    if (error.status === 401) admit(false, token() ? "That token is wrong." : "");
+    if (error.status === 401) admit(false, sent ? "That token is wrong." : "");
     else $("trouble").textContent = error.message;
   }
 }

@@ -2,7 +2,7 @@
 
 import json
 
-from browsing import NEEDS_CHROMIUM, browsing, hover, press, shoot
+from browsing import NEEDS_CHROMIUM, Delay, browsing, hover, press, shoot
 from helpers import decay
 from playwright.sync_api import expect
 from serving import Service
@@ -93,9 +93,21 @@ def send_a_table(page, service):
     expect(page.locator("#error")).to_contain_text("its process was killed")
     page.set_viewport_size({"width": 420, "height": 800})
     shoot(page, "failed")
+
+
+def delete_while_the_list_is_being_read(page):
+    delay = Delay(page, "v1/sweeps")
+    delay.wait()
+    reading = delay.held.pop()
+    outdated = reading.fetch()
     page.once("dialog", lambda dialog: dialog.accept())
     press(page, "Delete")
+    delay.let_go(hold_next=True)
     expect(page.locator("#sweeps li")).to_have_count(1)
+    reading.fulfill(response=outdated)
+    delay.wait()
+    assert page.locator("#sweeps li").count() == 1
+    delay.let_go()
 
 
 def test_a_visit(tmp_path):
@@ -105,6 +117,7 @@ def test_a_visit(tmp_path):
         watch_cancel_and_resume(page)
         assert page.locator("img").count() == 2  # the run and the still picture, and no markup
         send_a_table(page, service)
+        delete_while_the_list_is_being_read(page)
         page.set_viewport_size({"width": 1280, "height": 720})
         page.get_by_text("API docs").click()
         expect(page.get_by_text("/api/v1/sweeps/{id}/cancel")).to_be_visible()
