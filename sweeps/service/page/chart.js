@@ -96,6 +96,8 @@ function listen() {
   chart.on("plotly_hover", tell);
   chart.on("plotly_unhover", () => ($("tip").hidden = true));
   chart.on("plotly_click", (event) => handlers.click(shown, cellAt(event)));
+  // Plotly looks under the pointer at most every 50 ms, and drops a click that comes sooner. This ends its wait.
+  addEventListener("pointerup", () => Plotly.Fx.unhover(chart), { capture: true });
   chart.on("plotly_relayout", dragged);
   chart.on("plotly_doubleclick", () => handlers.out());
   new ResizeObserver(() => chart.offsetWidth && Plotly.Plots.resize(chart)).observe(chart);

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import requests
-from browsing import NEEDS_CHROMIUM, Delay, browsing, drag, hover, press, shoot
+from browsing import NEEDS_CHROMIUM, Delay, browsing, drag, hover, move, press, shoot
 from helpers import ode
 from playwright.sync_api import expect
 from serving import Service
@@ -138,6 +138,21 @@ def test_a_late_answer_does_not_undo_a_later_choice(viewer):
         assert page.input_value("#across") == "s"
         delay.let_go()
         expect(page.locator("#chart .xtitle")).to_have_text("s")
+
+
+@NEEDS_CHROMIUM
+def test_a_quick_click_at_the_end_of_a_move_is_not_lost(viewer):
+    with browsing(viewer) as page:
+        page.clock.install(time=0)
+        sign_in(page, f"{viewer.url}/#store")
+        hover(page, 0.35, 0.45, "k = 0.1")
+        page.clock.pause_at(3600)  # so that the click is quick, however slow the machine
+        move(page, 0.35, 0.55)
+        page.mouse.down()
+        page.clock.run_for(60)
+        page.mouse.up()
+        page.clock.resume()
+        expect(page.locator("#point-words")).to_have_text("The run at b = 0.6, k = 0.1, s = 1")
 
 
 def test_the_store_is_only_read_and_no_spec_is_taken(viewer):
