@@ -16,7 +16,7 @@ _FILE = {"type": "string", "format": "binary"}
 _FORM = {"spec": _FILE, "files": {"type": "array", "items": _FILE}}
 _SPEC = {
     "model": {"name": "logistic"},
-    "sweep": {"r": {"start": 2.5, "stop": 4, "num": 1000}},
+    "sweep": {"r": {"start": 2.5, "stop": 4, "step": 0.01}},
     "analysis": {"kind": "lyapunov", "transient": 1000, "t_end": 5000},
 }
 BODY: dict[str, Any] = {
