@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+from functools import partial
 
 import jax
 import pytest
@@ -39,6 +40,21 @@ def pytest_collection_modifyitems(config, items):
     if Devices.visible().nvidia or config.getoption("--interpret-cuda"):
         return
     items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+
+
+def _on_a_large_stack(function):
+    """CPython maps 16 kB of frames, and frees them, whenever calls pass the end of the last 16 kB.
+
+    Tracing does so thousands of times a second. One huge frame gets a block with room to spare.
+    """
+    return function()
+
+
+_on_a_large_stack.__code__ = _on_a_large_stack.__code__.replace(co_stacksize=2**16)
+
+
+def pytest_runtest_setup(item):
+    item.runtest = partial(_on_a_large_stack, item.runtest)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,9 +3,13 @@
 import io
 import re
 import threading
+from functools import cache
 
 import pytest
 import s3fs
+from botocore.loaders import create_loader
+
+_one_loader = cache(create_loader)  # each new one parses megabytes of AWS's descriptions again
 
 
 class Lab(s3fs.S3FileSystem):
@@ -66,6 +70,7 @@ def bucket(s3_server, monkeypatch, tmp_path):
     for name, value in settings.items():
         monkeypatch.setenv(f"AWS_{name}", value)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("botocore.session.create_loader", _one_loader)
     lab[:] = [remote := Lab(skip_instance_cache=True, use_listings_cache=False)]
     remote.undeletable = []
     remote.mkdir("lab")
