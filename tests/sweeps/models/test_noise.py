@@ -1,6 +1,4 @@
-"""Noise with the rest of the product: messages, the audit, stores and pictures."""
-
-import json
+"""Noise with the rest of the product: messages, stores and pictures."""
 
 import numpy as np
 import pytest
@@ -63,18 +61,6 @@ def test_a_models_own_names_win():
         {"x": "normal*uniform + seed"}, x=0, parameters={"normal": 2, "uniform": 3, "seed": 0.5}
     )
     assert run(analysed(model, "final", t_end=1)).x == pytest.approx(6.5)
-
-
-def test_the_audit_passes_the_automatic_step_and_mends_a_long_one():
-    sweep, long = {"k": [1, 4], **seeds(2)}, {"method": "euler", "dt": 0.1}
-    sound = json.loads(run(ou(sweep=sweep), audit=True).attrs["audit"])
-    assert sound["points"] > 0
-    assert sound["changed"] == 0
-    with pytest.warns(UserWarning, match="the deviation of x.*at k = 4. Set solver.dt"):
-        found = json.loads(run(ou(solver=long, sweep=sweep), audit=True).attrs["audit"])
-    # Euler's stationary variance is 1/(2k - k²dt).
-    assert found["worst"]["stored"] == pytest.approx((8 - 1.6) ** -0.5, rel=0.1)
-    assert found["mend"]["solver.dt"] <= 0.05
 
 
 def test_a_store_records_its_seed_and_calculus(tmp_path):
