@@ -1,9 +1,14 @@
 """Replicates of a random model, and the bound that every statistical test uses."""
 
 import numpy as np
-from helpers import analysed, run, words
+from helpers import analysed, inline, run, words
 
 ERRORS = 4  # standard errors. Seeds are fixed, so a test that passes once always does
+OU = inline({"x": "-k*x + xi"}, noise=["xi"], x=0, parameters={"k": 1})
+
+
+def ou(kind="final", solver=None, sweep=None, analysis=None, **changes):
+    return analysed(OU | changes, kind, sweep, solver, **({"t_end": 1} | (analysis or {})))
 
 
 def seeds(count):

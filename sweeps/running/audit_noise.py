@@ -46,10 +46,11 @@ class NoiseAudit:
         changed = {row for row, _ in changes + shared}
         checked = sum(row in changed or not x.doubtful for row, x in enumerate(trials))
         counts = {"points": checked, "changed": len(changed), "unchecked": chosen - checked}
-        if not changed:
-            return counts | {"limited": limited}
-        row, worst = max(changes or shared, key=lambda found: found[1])
-        return counts | {"limited": limited} | self._described(trials[row], worst)
+        findings: Findings = counts | {"limited": limited}
+        if changed:
+            row, worst = max(changes or shared, key=lambda found: found[1])
+            findings |= self._described(trials[row], worst)
+        return findings
 
     def examine(self, values: Results, stored: Results) -> None:
         budget, steps = self._rerun.budget, stored["steps"]

@@ -2,18 +2,12 @@
 
 import numpy as np
 import pytest
-from ensembles import seeds
+from ensembles import OU, ou, seeds
 from helpers import analysed, inline, run
 
 import sweepax
 from sweepax import InputError
 from sweepax.running.plan import make_plan
-
-OU = inline({"x": "-k*x + xi"}, noise=["xi"], x=0, parameters={"k": 1})
-
-
-def ou(kind="final", solver=None, sweep=None, analysis=None, **changes):
-    return analysed(OU | changes, kind, sweep, solver, **({"t_end": 1} | (analysis or {})))
 
 
 @pytest.mark.parametrize(

@@ -4,23 +4,18 @@ import json
 
 import numpy as np
 import pytest
-from ensembles import seeds
+from ensembles import ou, seeds
 from helpers import analysed, inline, run
 
 from sweepax.analyses.common.comparison import Compared
 from sweepax.running.audit_shifts import FEWEST, shared_changes, shifts
 
-OU = inline({"x": "-k*x + xi"}, noise=["xi"], x=0, parameters={"k": 1})
 KUBO = inline({"x": "-y - y*xi", "y": "x + x*xi"}, noise=["xi"], x=1, y=0)  # stays on its circle
 
 
 @pytest.fixture(autouse=True)
 def _however_busy_the_machine(monkeypatch):
     monkeypatch.setattr("sweepax.running.audit.SECONDS", 600)
-
-
-def ou(solver=None, sweep=None):
-    return analysed(OU, "final", sweep, solver, t_end=1)
 
 
 def kubo(t_end, **solver):
