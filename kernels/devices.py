@@ -9,7 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 BATCHES = 2  # on an accelerator at once, so that one computes while the other is moved
-_UNKNOWN_MEMORY = 2**32
+MOST_POINTS = 2**20  # in a batch, on each device: several for each thread, so that few stand idle
+_UNKNOWN_MEMORY, _UNKNOWN_MULTIPROCESSORS = 2**32, 32
 _VISIT = 0.1  # seconds between returns to the host, which reports progress and may stop
 
 
@@ -17,9 +18,9 @@ def has_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def paced(work: int, seconds: float) -> int:
+def paced(work: int, seconds: float, wanted: float | None = None) -> int:
     """How much to give a device next, after this much `work` took it `seconds`."""
-    return max(1, int(work * min(8, _VISIT / seconds)))
+    return max(1, int(work * min(8, (wanted or _VISIT) / seconds)))
 
 
 def nbytes(shapes: Any) -> int:
@@ -54,6 +55,11 @@ class Devices:
     def nvidia(self) -> bool:
         """JAX calls AMD's devices GPUs too."""
         return self.accelerated and "cuda" in self.first.client.platform_version.lower()
+
+    @property
+    def multiprocessors(self) -> int:
+        """How many each device has."""
+        return getattr(self.first, "core_count", _UNKNOWN_MULTIPROCESSORS)
 
     @property
     def room(self) -> int:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sweepax
-from sweepax.kernels.backends.cuda.kernel import CudaKernel
+from sweepax.kernels.backends.cuda.kernel import CudaKernel, Tuning
 from sweepax.kernels.backends.simd.kernel import SimdKernel
 from sweepax.kernels.backends.xla.kernel import XlaKernel
 from sweepax.kernels.devices import Devices
@@ -34,7 +34,7 @@ def compiled(program, values, backend="simd", dtype="float64", machine=None):
         machine, alone = machine or processor(), backend == "alone"
         return SimdKernel(program, values, np.dtype(dtype), machine, alone), values, count
     if backend == "cuda":  # two blocks, so that threads must take new points
-        return CudaKernel(program, values, np.dtype(dtype), count, threads=128), values, count
+        return CudaKernel(program, values, np.dtype(dtype), count, None, Tuning(128)), values, count
     devices = PosingAsGpu.visible(count) if backend == "as a gpu" else None
     return XlaKernel(program, values, np.dtype(dtype), count, devices), values, count
 

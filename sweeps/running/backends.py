@@ -3,20 +3,21 @@
 import math
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from numbers import Integral
 from pathlib import Path
 from typing import cast
 
 from sweepax.errors import InputError, brief, suggestion
-from sweepax.kernels.backends.cuda.kernel import CudaKernel
+from sweepax.kernels.backends.cuda.kernel import CudaKernel, Tuning, cuda_points
+from sweepax.kernels.backends.cuda.threads import WARP
 from sweepax.kernels.backends.llvm.lanes import Unsupported
 from sweepax.kernels.backends.simd.kernel import SimdKernel
 from sweepax.kernels.backends.simd.machine import Machine
 from sweepax.kernels.backends.simd.rows import FieldRows
 from sweepax.kernels.backends.simd.sites import LatticeSites
-from sweepax.kernels.backends.xla.kernel import XlaKernel, device_points
+from sweepax.kernels.backends.xla.kernel import XlaKernel, xla_points
 from sweepax.kernels.devices import BATCHES, Devices, has_accelerator
 from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.grids.kernel import GridKernel, Native, device_grids
@@ -31,7 +32,8 @@ BACKENDS = ("simd", "xla", "cuda")
 MAX_CHUNK_POINTS = 2**24
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**23, 2**28  # of results
 _CPU_WORKING_BYTES, _CACHE_BYTES, _VECTOR_BYTES = 2**28, 2**20, 64
-_CPU_CHUNK_RUNS, _MOST_RUNS, _RUNS_BYTES = 2**13, 2**15, 2**30
+_CPU_CHUNK_RUNS, _CPU_RUNS, _RUNS_BYTES = 2**13, 2**15, 2**30
+_RESIDENT_THREADS = 2048  # on a multiprocessor, at most
 _SMALL = 16  # states. A larger model's points are worth smaller chunks
 _CPU_CHUNK_CELLS, _CHUNKS = 2**17, 128
 
@@ -44,6 +46,7 @@ class Options:
     workers: int | None = None
     chunk_points: int | None = None
     ran_alone: bool | None = None  # given to repeat single points of a sweep, with its rounding
+    tuning: Tuning | None = None  # of `cuda`
 
     def __post_init__(self) -> None:
         source = ""
@@ -65,7 +68,19 @@ class Options:
         # A lattice changes one site at a time, and each change would cost a GPU three launches.
         if not has_accelerator() or _is_lattice(plan):
             return "simd"
-        return "cuda" if isinstance(plan.program, Program) and Devices.visible().nvidia else "xla"
+        devices, program = Devices.visible(), plan.program
+        runs = min(plan.points, self.chunk_points or plan.points) * plan.runs
+        each = runs / devices.multiprocessors
+        # A GPU's thread is far slower than a core, so the work must reach every multiprocessor.
+        if isinstance(program, Program) and devices.nvidia:
+            return "cuda" if each >= WARP else "simd"
+        # A step of `xla` pays for several launches, so there it must fill them too.
+        cells = 1 if isinstance(program, Program) else math.prod(program.motion.shape)
+        return "xla" if each * cells >= _RESIDENT_THREADS else "simd"
+
+    def in_batches_of(self, points: int) -> "Options":
+        """For chunks whose size is settled, since a GPU is of no use to small ones."""
+        return replace(self, chunk_points=points)
 
     def accelerated(self, plan: Plan) -> bool:
         return self.backend_for(plan) != "simd" and has_accelerator()
@@ -91,7 +106,8 @@ class Options:
 
     def _chunk_points(self, plan: Plan) -> int:
         if self.accelerated(plan):
-            return _accelerator_points(plan, Devices.visible())
+            stored = _ACCELERATOR_CHUNK_BYTES // plan.point_bytes
+            return max(1, min(self._device_runs(plan) // plan.runs, stored, MAX_CHUNK_POINTS))
         most = max(1, _CPU_CHUNK_BYTES // plan.point_bytes)
         if isinstance(plan.program, GridProgram):
             few = max(1, _CPU_CHUNK_CELLS // math.prod(plan.program.motion.shape))
@@ -110,16 +126,19 @@ class Options:
     def compile(self, plan: Plan, capacity: int, scratch: Path | None = None) -> Kernel:
         """A kernel for batches of up to `capacity` points. Large snapshots wait in `scratch`."""
         self.check_device()
-        cores = max(1, self.threads(plan) // math.ceil(plan.points / capacity))  # no chunk's
+        options = self.in_batches_of(capacity)
+        accelerated = options.accelerated(plan)
+        cores = max(1, options.threads(plan) // math.ceil(plan.points / capacity))  # no chunk's
         if plan.runs > 1:
-            most = _RUNS_BYTES // (16 * plan.dtype.itemsize * plan.problem.model.dimension**2)
-            capacity = max(capacity, min(capacity * plan.runs, _MOST_RUNS, most))
+            most = options._device_runs(plan) if accelerated else _CPU_RUNS
+            held = _RUNS_BYTES // (16 * plan.dtype.itemsize * plan.problem.model.dimension**2)
+            capacity = max(capacity, min(capacity * plan.runs, most, held))
         try:
-            kernel = self.unhosted(plan, capacity, None if plan.searched else scratch)
+            kernel = options.unhosted(plan, capacity, None if plan.searched else scratch)
         except TooLarge as reason:
             raise InputError(f"solver: {reason}") from None
         if plan.runs > 1:
-            kernel = Batched(kernel, capacity, 1 if self.accelerated(plan) else cores)
+            kernel = Batched(kernel, capacity, 1 if accelerated else cores)
         return Hosted(kernel, plan.program.host)
 
     def unhosted(self, plan: Plan, capacity: int, scratch: Path | None = None) -> Kernel:
@@ -134,7 +153,22 @@ class Options:
                 f"{backend} can't compile {reason}, so this sweep runs on the slower xla back end"
             )
             warnings.warn(notice, stacklevel=1)
-        return kernel or xla_kernel(plan, capacity, scratch)
+        if kernel:
+            return kernel
+        # The chunks may have been sized for cuda, on which a point takes less memory.
+        on_gpu = has_accelerator() and isinstance(plan.program, Program)
+        if on_gpu and (most := replace(self, backend="xla")._device_runs(plan)) < capacity:
+            return Batched(xla_kernel(plan, most), most)
+        return xla_kernel(plan, capacity, scratch)
+
+    def _device_runs(self, plan: Plan) -> int:
+        """How many runs the devices have room for at once."""
+        devices, program = Devices.visible(), plan.program
+        sizes = plan.sample(1), plan.dtype, devices.room
+        if not isinstance(program, Program):
+            return devices.count * device_grids(program, *sizes)
+        fitting = cuda_points if self.backend_for(plan) == "cuda" else xla_points
+        return devices.count * fitting(program, *sizes)
 
     def _cuda(self, plan: Plan, capacity: int) -> Kernel | None:
         if not isinstance(plan.program, Program):
@@ -142,7 +176,7 @@ class Options:
         if not self.backend and (objection := cuda_trial.objection()):
             warnings.warn(objection, stacklevel=1)
             return None
-        return CudaKernel(plan.program, plan.sample(1), plan.dtype, capacity)
+        return CudaKernel(plan.program, plan.sample(1), plan.dtype, capacity, None, self.tuning)
 
     def _simd(self, plan: Plan, capacity: int, scratch: Path | None) -> Kernel:
         program, example, machine = plan.program, plan.sample(1), processor()
@@ -173,8 +207,14 @@ def _is_lattice(plan: Plan) -> bool:
 def _why_no_gpu() -> str:
     if "cuda" not in (platforms := os.getenv("JAX_PLATFORMS") or "cuda"):
         return f"JAX_PLATFORMS is {brief(platforms)}"
-    if not any(find_spec(f"jax_cuda{release}_plugin") for release in (12, 13)):
-        return 'its CUDA plugin is missing. Install the cuda extra: pip install ".[cuda]"'
+    plugins = [find_spec(f"jax_cuda{release}_plugin") for release in (12, 13)]
+    if all(plugins):
+        return "its plugins for CUDA 12 and 13 are both installed, and clash. Uninstall one"
+    if not any(plugins):
+        return (
+            'its CUDA plugin is missing. Install the cuda13 extra, with pip install ".[cuda13]", '
+            "or cuda12 if nvidia-smi shows CUDA 12"
+        )
     return "check that nvidia-smi lists one, and that CUDA_VISIBLE_DEVICES doesn't hide it"
 
 
@@ -195,13 +235,3 @@ def xla_kernel(
     if isinstance(plan.program, Program):
         return XlaKernel(plan.program, plan.sample(1), plan.dtype, capacity, devices)
     return GridKernel(plan.program, plan.sample(1), plan.dtype, capacity, None, scratch, devices)
-
-
-def _accelerator_points(plan: Plan, devices: Devices) -> int:
-    if isinstance(plan.program, Program):
-        each = device_points(plan.program, plan.sample(1), plan.dtype, devices.room)
-    else:
-        each = device_grids(plan.program, plan.sample(1), plan.dtype, devices.room)
-    each = max(1, each // plan.runs)
-    stored = max(1, _ACCELERATOR_CHUNK_BYTES // plan.point_bytes)
-    return min(each * devices.count, stored, MAX_CHUNK_POINTS)

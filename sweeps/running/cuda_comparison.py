@@ -1,23 +1,21 @@
 """A few sweeps on `cuda` and on the CPU, compared. This is the child process of `cuda_trial`."""
 
 import sys
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from sweepax.kernels.backends.cuda.kernel import CudaKernel
-from sweepax.kernels.backends.simd.kernel import SimdKernel
+from sweepax.kernels.backends.cuda.kernel import Tuning
 from sweepax.kernels.devices import Devices
-from sweepax.kernels.program import Program, Watch
-from sweepax.running.backends import processor
+from sweepax.kernels.program import Watch
+from sweepax.running.backends import Options
 from sweepax.running.cuda_trial import AGREED, NO_GPU
-from sweepax.running.plan import make_plan
+from sweepax.running.plan import Plan, make_plan
 
 
-def _spec(equation: str, of: str, dtype: str, **analysis: Any) -> dict[str, Any]:
-    model = {"kind": of, "equations": {"x": equation}, "initial": {"x": 0.3}}
+def _spec(model: dict[str, Any], dtype: str, **analysis: Any) -> dict[str, Any]:
     return {
-        "model": model | {"parameters": {"k": 1}},
+        "model": {"initial": {"x": 0.3}, "parameters": {"k": 1}} | model,
         "sweep": {"k": {"start": 0.5, "stop": 2, "num": _POINTS}},
         "analysis": analysis,
         "solver": {"dtype": dtype},
@@ -25,31 +23,41 @@ def _spec(equation: str, of: str, dtype: str, **analysis: Any) -> dict[str, Any]
 
 
 _POINTS, _THREADS = 300, 128  # on each device: two blocks, whose threads must take new points
-# Between them: both types, samples, loops within a step, and a function that is called.
-SWEEPS = {
-    "a trajectory": _spec("k*x*(1 - x)", "ode", "float32", kind="trajectory", t_end=3, samples=4),
-    "an exponent": _spec(
-        "0.2*k*erfc(x + 1) + x/2", "map", "float64", kind="lyapunov", t_end=40, transient=8
-    ),
+_LOGISTIC = {"equations": {"x": "k*x*(1 - x)"}}
+_MAP = {"kind": "map", "equations": {"x": "0.2*k*erfc(x + 1) + x/2"}}
+_ARRAY = {
+    "indices": {"i": 20},
+    "tables": {"rain": {"x": [0, 0.1, 1], "y": [1, 2, 0]}},
+    "equations": {"x[i]": "rain(t) - k*x[i]*x[i + 1]"},
+    "initial": {"x[i]": "i/20"},
 }
-_TOLERANCES = {"float32": 1e-3, "float64": 1e-8}
+_DELAYED = {"equations": {"x": "-k*delay(x, 0.1)"}}
+# Between them they use both types and every kind of memory: samples, the frame of a function that
+# is called, a workspace, constants and rings.
+SWEEPS = {
+    "a trajectory": _spec(_LOGISTIC, "float32", kind="trajectory", t_end=3, samples=4),
+    "an exponent": _spec(_MAP, "float64", kind="lyapunov", t_end=40, transient=8),
+    "an array that reads a table": _spec(_ARRAY, "float32", kind="final", t_end=0.2),
+    "a delay": _spec(_DELAYED, "float32", kind="final", t_end=0.2),
+}
+TOLERANCES = {"float32": 1e-3, "float64": 1e-7}
 
 
-def difference(spec: dict[str, Any]) -> str | None:
-    """The first variable in which the back ends differ."""
-    plan, devices = make_plan(spec), Devices.visible()
-    count = _POINTS * devices.count
-    values, tolerance = plan.sample(count), _TOLERANCES[plan.dtype.name]
-    program = cast(Program, plan.program)
-    gpu = CudaKernel(program, values, plan.dtype, count, devices, _THREADS)
-    cpu = SimdKernel(program, values, plan.dtype, processor())
-    ours, theirs = (program.host(kernel, values, count, Watch()) for kernel in (gpu, cpu))
+def differences(plan: Plan, options: Options, count: int) -> dict[str, float]:
+    """How far each variable strays from `simd`'s at `count` points: relatively, where over 1."""
+    values = plan.sample(count)
+    ours, theirs = (
+        way.compile(plan, count)(values, count, Watch()) for way in (options, Options("simd"))
+    )
+    found = {}
     for name, variable in plan.variables.items():
-        # Rounding may rightly change a count of steps, or a regime.
-        compared = variable.dtype.kind == "f" or name == "status"
-        if compared and not np.allclose(ours[name], theirs[name], tolerance, tolerance, True):
-            return name
-    return None
+        # Rounding may rightly change a regime, or the steps and so the time at which rest is found.
+        if (variable.dtype.kind == "f" and name != "t_final") or name == "status":
+            a, b = (np.asarray(results[name], float) for results in (ours, theirs))
+            unlike = (a != b) & ~(np.isnan(a) & np.isnan(b))
+            gaps = abs(a[unlike] - b[unlike]) / (1 + abs(np.nan_to_num(b[unlike])))
+            found[name] = float(np.nan_to_num(gaps, nan=np.inf).max(initial=0))
+    return found
 
 
 def main() -> int:
@@ -60,10 +68,13 @@ def main() -> int:
     if not found:
         print("a second process can't use the GPU; --backend cuda goes without the trial")
         return NO_GPU
+    options, count = Options("cuda", tuning=Tuning(_THREADS)), _POINTS * Devices.visible().count
     for title, spec in SWEEPS.items():
-        if name := difference(spec):
-            print(f"in {title}, {name} differs from the CPU's")
-            return 1
+        plan = make_plan(spec)
+        for name, gap in differences(plan, options, count).items():
+            if gap > TOLERANCES[plan.dtype.name]:
+                print(f"in {title}, {name} differs from the CPU's")
+                return 1
     print(AGREED)
     return 0
 

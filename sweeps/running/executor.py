@@ -71,7 +71,7 @@ class Cores:
         scratch: Path | None = None,
     ) -> None:
         self._plan, self._chunks, self._commit = plan, chunks, commit
-        self._workers = options.threads(plan)
+        self._workers = options.in_batches_of(chunks.chunk_points).threads(plan)
         self._kernel = options.compile(plan, chunks.chunk_points, scratch)
         self.provenance = provenance(plan, self._kernel)
 

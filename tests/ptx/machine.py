@@ -24,7 +24,10 @@ class Machine:
         self._registers = registers = Registers(len(threads))
         lane = threads % _WARP
         given = {"%tid.x": threads % block, "%laneid": lane, "%lanemask_lt": (1 << lane) - 1}
-        given |= dict.fromkeys(["%ctaid.x", *self._module.frames], threads)  # set for each wave
+        given |= dict.fromkeys(
+            ["%ctaid.x", "%nctaid.x", *self._module.frames], threads
+        )  # see `run`
+        given["%ntid.x"] = np.full_like(threads, block)
         registers.given = {name: value.astype(np.uint64) for name, value in given.items()}
         self._place = np.empty(len(threads), int)  # of each thread, among the instructions
         self._returns = {name: np.empty_like(self._place) for name in self._module.parameters}
@@ -39,7 +42,7 @@ class Machine:
         parameters, registers = self._module.parameters[name], self._registers
         if len(parameters) != len(addresses):
             raise Fault(f"{name} takes {len(parameters)} buffers, and is given {len(addresses)}")
-        self._memory = memory
+        self._memory, registers.given["%nctaid.x"][:] = memory, grid
         for first in range(0, grid, self._blocks):
             registers.poison()
             for parameter, address in zip(parameters, addresses, strict=True):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from ptx import Fault
 
 _FUNCTION = re.compile(
-    r"\.(?:entry|func)\s+(?:\([^)]*\)\s*)?([\w$]+)\s*\(([^)]*)\)\s*\{(.*?)^\}", re.S | re.M
+    r"\.(?:entry|func)\s+(?:\([^)]*\)\s*)?([\w$]+)\s*\(([^)]*)\)(?:\s*\.maxnreg \d+)?\s*\{(.*?)^\}",
+    re.S | re.M,
 )
 _INSTRUCTION = re.compile(r"(?:@(!?%\w+)\s+)?([a-z][\w.]*)\s*(.*)", re.S)
 _OPERAND = re.compile(r"\{[^}]*\}|\([^)]*\)|[^,\s]+")

@@ -106,10 +106,11 @@ def test_an_accelerator_that_is_not_nvidias_gets_xla(monkeypatch):
     monkeypatch.delenv("SWEEPAX_BACKEND", raising=False)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert Options().backend_for(make_plan("tainaka-lattice")) == "simd"
-    assert run(decay()).backend == "xla"
-    assert run(decay(), backend="simd").backend == "simd"
-    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    many = make_plan(decay(10**6))
+    assert Options().backend_for(many) == "xla"
     assert run(decay()).backend == "simd"
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    assert Options().backend_for(many) == "simd"
 
 
 def test_the_environment_can_choose_the_back_end(monkeypatch):

@@ -4,6 +4,7 @@ Columns of one role and type share a buffer, so that there are few to move and t
 along its last axis, which makes neighbouring threads touch neighbouring addresses.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -11,9 +12,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from sweepax.kernels.backends.cuda.threads import BLOCK, WARP
 from sweepax.kernels.backends.llvm.table import Column, Table, flat
 from sweepax.kernels.backends.llvm.workspace import Constants
+from sweepax.kernels.devices import nbytes
 from sweepax.kernels.tape import Ring
 
 CONTROL, HOLDS = "control", "holds"
@@ -25,8 +26,9 @@ CONSTANTS = "constants"
 RINGS = "rings"
 """Each thread's tape, if the program has one."""
 
-COUNT, TURNS, NEXT, FINISHED = range(4)
-"""The points in the batch, the turns in a slice, the first untaken point, and the points done."""
+COUNT, STRIDE, TURNS, NEXT, FINISHED = COUNTERS = range(5)
+"""The points in the batch, the length of a column, the turns in a slice, the first untaken point,
+and the points done. Sizes are data, so that one compiled kernel serves batches of every size."""
 
 
 class Place(NamedTuple):
@@ -35,31 +37,44 @@ class Place(NamedTuple):
 
 
 class Buffers:
-    """Shapes are for one device, which is their first axis."""
+    """Gives each column its place, which is the same for any number of points and threads."""
 
-    def __init__(
-        self, table: Table, rows: int, points: int, threads: int, ring: Ring | None = None
-    ) -> None:
+    def __init__(self, table: Table, rows: int, ring: Ring | None = None) -> None:
         self.table, self.rows, self.ring = table, rows, ring
-        self.points = _rounded_up(points, WARP)  # so that every column starts on a whole sector
-        self.threads = _rounded_up(min(points, threads), BLOCK)
         self.constants = Constants()
         self.places: dict[Column, Place] = {}
-        self.shapes = {
-            CONTROL: jax.ShapeDtypeStruct((1, 4), np.int32),
-            HOLDS: jax.ShapeDtypeStruct((1, self.threads), np.int32),
-        }
-        self.rings = [RINGS] if ring else []
-        if ring:
-            self.shapes[RINGS] = jax.ShapeDtypeStruct((1, self.threads, *ring.shape), ring.dtype)
+        self._per_point: dict[str, jax.ShapeDtypeStruct] = {}
         point = flat(table.point)
-        self.inputs = [
-            *self._add("shared", [column for column in point if column.shared], 1),
-            *self._add("swept", [column for column in point if not column.shared], self.points),
-        ]
-        self.state = self._add("state", flat([*table.state, table.done]), self.points)
-        self.samples = self._add("samples", flat(table.samples), rows, self.points)
-        self.results = self._add("results", flat(table.results), self.points)
+        self._shared = self._add("shared", [column for column in point if column.shared])
+        swept = self._add("swept", [column for column in point if not column.shared])
+        self.inputs = [*self._shared, *swept]
+        self.state = self._add("state", flat([*table.state, table.done]))
+        self.samples = self._add("samples", flat(table.samples), rows)
+        self.results = self._add("results", flat(table.results))
+        self.rings = [RINGS] if ring else []
+
+    def shapes(self, points: int, threads: int) -> dict[str, jax.ShapeDtypeStruct]:
+        """Shapes are for one device, which is their first axis."""
+        shapes = {
+            CONTROL: jax.ShapeDtypeStruct((1, len(COUNTERS)), np.int32),
+            HOLDS: jax.ShapeDtypeStruct((1, threads), np.int32),
+        }
+        if self.ring:
+            shapes[RINGS] = jax.ShapeDtypeStruct((1, threads, *self.ring.shape), self.ring.dtype)
+        for name, x in self._per_point.items():
+            length = 1 if name in self._shared else points
+            shapes[name] = jax.ShapeDtypeStruct((1, *x.shape, length), x.dtype)
+        return shapes
+
+    @property
+    def point_bytes(self) -> int:
+        """Samples count twice, as they are transposed before they leave the device."""
+        own = [x for name, x in self._per_point.items() if name not in self._shared]
+        return nbytes([own, [self._per_point[name] for name in self.samples]])
+
+    @property
+    def ring_bytes(self) -> int:
+        return math.prod(self.ring.shape) * self.ring.dtype.itemsize if self.ring else 0
 
     def _add(self, role: str, columns: Sequence[Column], *shape: int) -> list[str]:
         names = []
@@ -67,10 +82,6 @@ class Buffers:
             name, alike = f"{role}_{dtype}", [c for c in columns if c.dtype == dtype]
             *starts, total = accumulate((column.size for column in alike), initial=0)
             self.places |= {c: Place(name, i) for c, i in zip(alike, starts, strict=True)}
-            self.shapes[name] = jax.ShapeDtypeStruct((1, total, *shape), dtype)
+            self._per_point[name] = jax.ShapeDtypeStruct((total, *shape), dtype)
             names.append(name)
         return names
-
-
-def _rounded_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple

@@ -5,10 +5,10 @@ work: a thread steps a point in its registers, and takes the next when that one 
 """
 
 import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from llvmlite import ir
 
@@ -20,6 +20,7 @@ from sweepax.kernels.backends.cuda.buffers import (
     HOLDS,
     NEXT,
     RINGS,
+    STRIDE,
     TURNS,
     Buffers,
 )
@@ -28,11 +29,12 @@ from sweepax.kernels.backends.cuda.threads import WARP, Thread
 from sweepax.kernels.backends.llvm.calls import has_large
 from sweepax.kernels.backends.llvm.cells import Cell, stored
 from sweepax.kernels.backends.llvm.control import variable
-from sweepax.kernels.backends.llvm.lanes import BOOL, I64
-from sweepax.kernels.backends.llvm.looped import Stored, copied
+from sweepax.kernels.backends.llvm.lanes import BOOL, I64, INDEX, Lanes
+from sweepax.kernels.backends.llvm.looped import Looped, Stored, copied, write
 from sweepax.kernels.backends.llvm.lowering import lower
 from sweepax.kernels.backends.llvm.rings import write_entry
 from sweepax.kernels.backends.llvm.scalars import Index, Memory, Variable, first
+from sweepax.kernels.backends.llvm.subscripts import Subscripts, flattened, strides_of
 from sweepax.kernels.backends.llvm.table import Column, arrange, flat
 from sweepax.kernels.backends.llvm.workspace import Layout, Workspace
 from sweepax.kernels.tracing import Traced
@@ -44,16 +46,16 @@ class Launches(NamedTuple):
     finish: Launch
 
 
-def write_kernels(traced: Traced, buffers: Buffers) -> Launches:
+def write_kernels(traced: Traced, buffers: Buffers, registers: int | None = None) -> Launches:
+    """`registers` limits a thread of `advance`."""
     table, inputs, state = buffers.table, buffers.inputs, buffers.state
     kernel = partial(_Kernel, buffers, any(map(has_large, traced.parts)))
-    start = kernel("start", buffers.points, Signature([CONTROL, *inputs], [], state))
+    start = kernel("start", Signature([CONTROL, *inputs], [], state))
     start.each_point(traced.init, table.point, [*table.state, table.done])
     updated = [CONTROL, HOLDS, *state, *buffers.samples, *buffers.rings]
-    advance = kernel("advance", buffers.threads, Signature(inputs, updated, []))
+    advance = kernel("advance", Signature(inputs, updated, []), registers)
     _Slice(advance, traced.step).write()
-    reads = [CONTROL, *inputs, *state]
-    finish = kernel("finish", buffers.points, Signature(reads, [], buffers.results))
+    finish = kernel("finish", Signature([CONTROL, *inputs, *state], [], buffers.results))
     finish.each_point(traced.finish, table.point + table.state, table.results)
     return Launches(start.launch(), advance.launch(), finish.launch())
 
@@ -62,41 +64,75 @@ class _Kernel:
     """If it is `looped`, it also reads the constants, and makes a workspace that nothing keeps."""
 
     def __init__(
-        self, buffers: Buffers, looped: bool, name: str, threads: int, signature: Signature
+        self,
+        buffers: Buffers,
+        looped: bool,
+        name: str,
+        signature: Signature,
+        registers: int | None = None,
     ) -> None:
         if looped:
             reads, makes = [*signature.reads, CONSTANTS], [*signature.makes, WORKSPACE]
             signature = Signature(reads, signature.updates, makes)
-        self.name, self.buffers, self.signature, self._threads = name, buffers, signature, threads
-        self.thread = Thread.kernel(name, len(signature.arguments))
-        addresses = dict(zip(signature.arguments, self.thread.function.args, strict=True))
+        self.name, self.buffers, self.signature = name, buffers, signature
+        self.thread = b = Thread.kernel(name, len(signature.arguments), registers)
+        addresses = dict(zip(signature.arguments, b.function.args, strict=True))
         self.memory = {
-            buffer: Memory(self.thread, address, stored(buffers.shapes[buffer].dtype))
-            for buffer, address in addresses.items()
-            if buffer in buffers.shapes
+            buffer: Memory(b, addresses[buffer], stored(shape.dtype))
+            for buffer, shape in buffers.shapes(0, 0).items()
+            if buffer in addresses
         }
         self.count = self.memory[CONTROL][COUNT]
-        self._layout = Layout(threads, buffers.constants)
+        # Each warp has a workspace of its own, whose size is known only when all is written.
+        self._layout = Layout(WARP, buffers.constants)
+        self._bytes = ir.GlobalVariable(b.module, INDEX, "workspace_bytes")
+        self._bytes.global_constant, self._bytes.linkage = True, "private"
         if looped:
-            bases = addresses[WORKSPACE], addresses[CONSTANTS]
-            Workspace(self.thread, self._layout, *bases, self.thread.number())
+            start = b.number() // WARP * Index(b, b.load(self._bytes))
+            own = Memory(b, addresses[WORKSPACE], np.uint8) + start
+            Workspace(b, self._layout, own.address, addresses[CONSTANTS], b.number() % WARP)
 
-    def cell(self, column: Column, index: Index | int) -> Any:
-        """A `Cell`, or a large value's `Stored` array."""
-        buffer, number = self.buffers.places[column]
-        start = self.memory[buffer] + (0 if column.shared else index)
-        size = math.prod(self.buffers.shapes[buffer].shape[2:])
-        if column.shape:
-            return Stored(start + number * size, column.shape, column.dtype, size)
-        return Cell(self.thread, column.dtype, (start + number * size).address)
+    def read(self, columns: Iterable[Column], point: Index | int) -> Iterator[tuple[Column, Any]]:
+        b, cell = self.thread, self._cells(point)
 
-    def read(self, column: Column, index: Index | int) -> Any:
-        cell = self.cell(column, index)
-        return copied(self.thread, cell) if column.shape else cell.get()
+        def value(column: Column) -> Any:
+            if not column.shape:
+                return cell(column, ()).get()
+            return copied(
+                b, Looped(b, column.shape, column.dtype, lambda at: cell(column, at).get())
+            )
 
-    def write(self, column: Column, index: Index | int, value: Any) -> None:
-        cell = self.cell(column, index)
-        cell.fill(value) if column.shape else cell.set(value)
+        return ((column, value(column)) for column in columns)
+
+    def write(self, values: Mapping[Column, Any], point: Index, row: Index | None = None) -> None:
+        """Samples have a `row`."""
+        cell = self._cells(point, row)
+
+        def put(column: Column, at: Subscripts, element: Lanes) -> None:
+            cell(column, at).set(element)
+
+        for column, value in values.items():
+            if column.shape:
+                write(self.thread, value, partial(put, column))
+            else:
+                put(column, (), value)
+
+    def _cells(
+        self, point: Index | int, row: Index | None = None
+    ) -> Callable[[Column, Subscripts], Cell]:
+        """Finds a point's elements. The stride is loaded anew, so that no step holds it."""
+        stride = self.memory[CONTROL][STRIDE]
+
+        def cell(column: Column, at: Subscripts) -> Cell:
+            buffer, number = self.buffers.places[column]
+            place = flattened(at, strides_of(column.shape)).first + number
+            if row is not None:
+                place = place * self.buffers.rows + row
+            if not column.shared:
+                place = place * stride + point
+            return Cell(self.thread, column.dtype, (self.memory[buffer] + place).address)
+
+        return cell
 
     def apply(
         self, jaxpr: Any, values: list[np.ndarray], lanes: dict[Column, Any], *more: Any
@@ -105,16 +141,18 @@ class _Kernel:
         return flat(lower(self.thread, jaxpr, [*arrange(values, lanes), *more], live))
 
     def each_point(self, jaxpr: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
-        point = self.thread.number()
-        with self.thread.if_then(point < self.count):
-            lanes = {column: self.read(column, point) for column in flat(inputs)}
-            for column, value in zip(flat(outputs), self.apply(jaxpr, inputs, lanes), strict=True):
-                self.write(column, point, value)
+        """Writes a grid-stride loop, so that a launch may have fewer threads than points."""
+        b = self.thread
+        point = Variable(b, b.number())
+        with b.repeat() as leave_if:
+            leave_if(point.get() >= self.count)
+            values = self.apply(jaxpr, inputs, dict(self.read(flat(inputs), point.get())))
+            self.write(dict(zip(flat(outputs), values, strict=True)), point.get())
+            point.set(point.get() + b.launched())
 
     def launch(self) -> Launch:
-        work = jax.ShapeDtypeStruct((1, max(self._layout.bytes, 1)), np.uint8)
-        shapes = {**self.buffers.shapes, WORKSPACE: work}
-        return Launch(self.name, self.thread.ptx(), self._threads, self.signature, shapes)
+        self._bytes.initializer = INDEX(self._layout.bytes)
+        return Launch(self.name, self.thread.ptx(), self.signature, self._layout.bytes)
 
 
 class _Slice:
@@ -128,8 +166,9 @@ class _Slice:
         self.thread = b = kernel.thread
         self.control, self.state = kernel.memory[CONTROL], flat(self.table.state)
         self.cells = {c: variable(b, c) for c in flat(self.table.point) + self.state}
+        shared = dict(kernel.read([column for column in self.cells if column.shared], 0))
         for c in (column for column in self.cells if not column.shape):
-            self.cells[c].set(kernel.read(c, 0) if c.shared else b.constant(0, c.dtype))
+            self.cells[c].set(shared[c] if c.shared else b.constant(0, c.dtype))
         self.point = Variable(b, kernel.memory[HOLDS][b.number()] - 1)  # -1 for none
         self.taken = Variable(b, 0)  # of the batch's points, as far as this warp knows
         self.finished = Variable(b, 0)
@@ -171,8 +210,8 @@ class _Slice:
         self.taken.set(start + b.ones(vacant))
         point = start + b.rank(vacant)
         with b.if_then(b.and_(self.point.get() < 0, point < self.kernel.count)):
-            done = self.kernel.cell(self.table.done.item(), point).get().any()
-            with b.if_else(done) as (already, not_yet):
+            ((_, done),) = self.kernel.read(self.table.done.flat, point)
+            with b.if_else(done.any()) as (already, not_yet):
                 with already:
                     self.finished.set(self.finished.get() + 1)
                 with not_yet:
@@ -198,16 +237,14 @@ class _Slice:
             self.finished.set(self.finished.get() + 1)
 
     def _record(self, row: Index, values: list[Any]) -> None:
-        b, buffers = self.thread, self.kernel.buffers
-        with b.if_then(b.and_(row >= 0, row < buffers.rows)):
-            for column, value in zip(flat(self.table.samples), values, strict=True):
-                self.kernel.write(column, row * buffers.points + self.point.get(), value)
+        b, columns = self.thread, flat(self.table.samples)
+        with b.if_then(b.and_(row >= 0, row < self.kernel.buffers.rows)):
+            self.kernel.write(dict(zip(columns, values, strict=True)), self.point.get(), row)
 
     def _load(self) -> None:
-        for column, cell in self.cells.items():
-            if not column.shared:
-                cell.set(self.kernel.read(column, self.point.get()))
+        own = [column for column in self.cells if not column.shared]
+        for column, value in self.kernel.read(own, self.point.get()):
+            self.cells[column].set(value)
 
     def _store(self) -> None:
-        for column in self.state:
-            self.kernel.write(column, self.point.get(), self.cells[column].get())
+        self.kernel.write({c: self.cells[c].get() for c in self.state}, self.point.get())

@@ -6,7 +6,7 @@ from sweepax.kernels.backends.llvm.lanes import INDEX, Builder
 from sweepax.kernels.backends.llvm.scalars import Index, raw
 from sweepax.kernels.backends.llvm.target import Target
 
-WARP, BLOCK = 32, 64  # threads. Small blocks spread a small sweep over more of the GPU
+WARP = 32  # threads
 GLOBAL = 1  # the address space of buffers
 
 # The driver compiles PTX for the GPU at hand, so an old dialect serves the most GPUs and drivers.
@@ -22,15 +22,23 @@ class Thread(Builder):
     flushes_float64, slow_float64 = False, True
 
     @classmethod
-    def kernel(cls, name: str, buffers: int) -> "Thread":
+    def kernel(cls, name: str, buffers: int, registers: int | None = None) -> "Thread":
+        """With a limit on `registers`, more threads fit a GPU, but each may have to spill."""
         kind = ir.FunctionType(ir.VoidType(), [ir.IntType(8).as_pointer(GLOBAL)] * buffers)
         function = ir.Function(ir.Module(), kind, name)
         function.calling_convention = "ptx_kernel"
+        if registers:
+            limit = [function, "maxnreg", _WORD(registers)]
+            function.module.add_named_metadata("nvvm.annotations", limit)
         return cls(function, 1)
 
     def number(self) -> Index:
         """Among all the threads of the launch."""
-        return self._register("ctaid.x") * BLOCK + self._register("tid.x")
+        return self._register("ctaid.x") * self._register("ntid.x") + self._register("tid.x")
+
+    def launched(self) -> Index:
+        """How many threads the launch has."""
+        return self._register("nctaid.x") * self._register("ntid.x")
 
     def ballot(self, condition: ir.Value) -> ir.Value:
         """A bit for each thread of the warp, set where `condition` holds."""

@@ -10,18 +10,17 @@ import numpy as np
 
 from sweepax.kernels.backends.xla.batch import Batch
 from sweepax.kernels.backends.xla.rounds import STEPS, round_for
-from sweepax.kernels.devices import Devices, paced, stacked
+from sweepax.kernels.devices import MOST_POINTS, Devices, paced, stacked
 from sweepax.kernels.lockstep import lockstep
 from sweepax.kernels.program import Program, Results, Values, Watch
 from sweepax.kernels.tracing import equations, precision, trace
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 2**17
-_REFILLS = 8  # points for each lane in a full batch, so that few lanes stand empty at its end
 _COPIES = 4  # of a point's state and results: a round's own, and a step's temporaries
 _TEMPORARIES = 32  # the size of a step's largest array, such as a Jacobian or the stages
 
 
-def device_points(program: Program, example: Values, dtype: np.dtype, memory: int) -> int:
+def xla_points(program: Program, example: Values, dtype: np.dtype, memory: int) -> int:
     """How many points to give an accelerator at once, within `memory` bytes."""
     with precision(dtype):
         traced = trace(program, example)
@@ -30,7 +29,7 @@ def device_points(program: Program, example: Values, dtype: np.dtype, memory: in
     made = (var.aval for part in traced.parts for eqn in equations(part) for var in eqn.outvars)
     largest = max((_bytes([aval]) for aval in made), default=0)
     size = held + 2 * (program.samples + STEPS) * _bytes(sample) + _TEMPORARIES * largest
-    return max(1, min(memory // size, _REFILLS * _ACCELERATOR_LANES))
+    return max(1, min(memory // size, MOST_POINTS))
 
 
 def _bytes(avals: Sequence[Any]) -> int:

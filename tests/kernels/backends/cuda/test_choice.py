@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -13,6 +14,8 @@ from helpers import analysed, decay, run
 from kinds import KINDS
 
 import sweepax
+from sweepax.kernels.backends.cuda.kernel import CudaKernel
+from sweepax.kernels.devices import Devices
 from sweepax.running import cuda_comparison, cuda_trial
 from sweepax.running.backends import Options
 from sweepax.running.plan import make_plan
@@ -36,6 +39,7 @@ def child(gpu, monkeypatch, tmp_path):
     monkeypatch.delenv("SWEEPAX_BACKEND", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(Devices, "multiprocessors", 1)
 
     def runs(code):
         monkeypatch.setattr(cuda_trial, "_faults", {})
@@ -46,15 +50,51 @@ def child(gpu, monkeypatch, tmp_path):
 
 def test_cuda_is_the_default_once_its_trial_has_passed(child, gpu):
     child(INTERPRETED)
-    assert run(decay(3)).backend == "cuda"
+    assert run(decay(32)).backend == "cuda"
     assert gpu.launches
     child("raise SystemExit('tried again')")
     assert cuda_trial.objection() is None
 
 
-def test_grids_have_their_own_defaults(child):
-    plans = (make_plan(KINDS[kind]) for kind in ("field", "lattice"))
-    assert list(map(Options().backend_for, plans)) == ["xla", "simd"]
+@pytest.mark.parametrize(
+    ("example", "wanted"),
+    [
+        ("molnar-series1", "cuda"),
+        ("lorenz96-spectrum", "simd"),  # half a warp of points
+        ("pendulum-basin-stability", "cuda"),  # few points, but a thousand runs each
+        ("molnar-spread", "xla"),
+        ("river-washout", "simd"),  # few cells
+        ("tainaka-lattice", "simd"),
+    ],
+)
+def test_an_h100_gets_the_work_that_is_wide_enough_for_it(example, wanted, child, monkeypatch):
+    monkeypatch.setattr(Devices, "multiprocessors", 132)
+    assert Options().backend_for(make_plan(example)) == wanted
+
+
+def test_small_chunks_stay_on_the_cpu_also_when_a_store_is_resumed(child, tmp_path):
+    child("raise SystemExit('no trial is needed')")
+    assert run(decay(64), tmp_path, chunk_points=16).backend == "simd"
+    (tmp_path / "status/c/1").unlink()
+    assert "resumed_with" not in run(decay(64), tmp_path).attrs
+
+
+def test_a_host_sends_a_gpu_many_more_runs_than_it_has_threads(child, monkeypatch):
+    monkeypatch.setattr("sweepax.running.backends.CudaKernel", kernel := Mock())
+    options, plan = Options("cuda"), make_plan("pendulum-basin-stability")
+    options.compile(plan, options.chunks(plan).chunk_points)
+    assert kernel.call_args.args[3] == plan.points * plan.runs > 2**15
+
+
+def test_xla_takes_a_chunk_that_was_sized_for_cuda_in_parts(child, monkeypatch):
+    child("raise SystemExit(1)")
+    monkeypatch.setattr(Devices, "room", 2**27)
+    monkeypatch.setattr("sweepax.running.backends.xla_kernel", kernel := Mock())
+    sweep = {"k": {"start": 1, "stop": 2, "num": 10**5}}
+    plan = make_plan(cuda_comparison.SWEEPS["a delay"] | {"sweep": sweep})
+    with pytest.warns(UserWarning, match="runs on the slower xla"):
+        Options().compile(plan, points := Options().chunks(plan).chunk_points)
+    assert kernel.call_args.args[1] < points / 10
 
 
 @pytest.mark.parametrize(
@@ -81,16 +121,14 @@ def test_a_trial_that_hangs_is_ended_and_the_sweep_runs_on_xla(child, gpu, monke
     child("import time; time.sleep(600)  # hangs")
     monkeypatch.setattr(cuda_trial, "TIMEOUT", 0.2)
     with pytest.warns(UserWarning, match="didn't end in 0.2 s, so this sweep runs on .* xla"):
-        assert run(decay(3)).backend == "xla"
+        assert run(decay(32)).backend == "xla"
     assert not gpu.launches
     assert not [x for x in psutil.Process().children() if "# hangs" in " ".join(x.cmdline())]
 
 
 def test_wrong_numbers_fail_the_trial(gpu, monkeypatch, capsys):
-    gathered = cuda_comparison.CudaKernel._gathered
-    monkeypatch.setattr(
-        cuda_comparison.CudaKernel, "_gathered", lambda *args: gathered(*args)[:, ::-1]
-    )
+    gathered = CudaKernel._gathered
+    monkeypatch.setattr(CudaKernel, "_gathered", lambda *args: gathered(*args)[:, ::-1])
     assert cuda_comparison.main() == 1
     assert "in a trajectory, x differs" in capsys.readouterr().out
 
@@ -140,11 +178,12 @@ def test_by_name_with_no_gpu_it_is_refused_and_nothing_is_written(monkeypatch, t
     assert not list(tmp_path.iterdir())
 
 
-def test_the_refusal_names_a_missing_plugin(monkeypatch):
+@pytest.mark.parametrize(("found", "advice"), [(None, "cuda13 extra"), (True, "Uninstall one")])
+def test_the_refusal_names_a_missing_plugin_or_two_that_clash(found, advice, monkeypatch):
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
     monkeypatch.setattr("sweepax.running.backends.Devices.nvidia", False)
-    monkeypatch.setattr("sweepax.running.backends.find_spec", lambda name: None)
-    with pytest.raises(sweepax.InputError, match="Install the cuda extra"):
+    monkeypatch.setattr("sweepax.running.backends.find_spec", lambda name: found)
+    with pytest.raises(sweepax.InputError, match=advice):
         run(decay(), backend="cuda")
 
 

@@ -12,14 +12,15 @@ from sweepax.kernels.backends.cuda import kernel as cuda
 from sweepax.kernels.program import Watch
 from sweepax.running.plan import make_plan
 
-POINTS = 160  # in columns of 160 float64, or 1,280 bytes, for three blocks of 64 threads
+POINTS = 160  # for three blocks of 64 threads
+STRIDE = r"ld.global.b32(\s+%r\d+), \[%rd\d+\+4\]"  # the length of a column, among the counters
 SWAPPED = {"[advance_param_0]": "[advance_param_1]", "[advance_param_1]": "[advance_param_0]"}
 
 # The kernel, a pattern in its PTX, what replaces that, and the complaint.
 FAULTS = {
-    "a long stride": ("finish", r"\+1280\]", "+12800]", "outside its buffer"),
-    "a short stride": ("start", r"\+1280\]", "+1272]", "two threads write one place"),
-    "a crooked stride": ("start", r"\+1280\]", "+1284]", "misaligned"),
+    "a long stride": ("finish", STRIDE, r"mov.b32\1, 1600", "outside its buffer"),
+    "a short stride": ("start", STRIDE, r"mov.b32\1, 159", "two threads write one place"),
+    "a crooked address": ("start", r"\+8\]", "+12]", "misaligned"),
     "no bound on threads": ("start", r"@%p\d+ bra\s+\S+;", "", "outside its buffer"),
     "no bound on points": (
         "advance",
@@ -35,8 +36,8 @@ FAULTS = {
     ),
     "a write to an input": (
         "advance",
-        r"(ld.param\S+\s+%rd\d+, \[advance_param_)8\]",
-        r"\g<1>0]",
+        r"(ld.param\S+\s+%rd\d+, \[advance_param_)10\]",
+        r"\g<1>2]",
         "unchanged|outside",
     ),
     "blocks that overlap": ("start", "%ctaid.x", "0", "two threads write one place"),
@@ -60,7 +61,9 @@ def run_with(monkeypatch, change):
     write = cuda.write_kernels
     monkeypatch.setattr(cuda, "write_kernels", lambda *args: change(write(*args)))
     plan = make_plan(decay(POINTS) | {"analysis": {"kind": "final", "t_end": 0.01}})
-    kernel = cuda.CudaKernel(plan.program, plan.sample(1), plan.dtype, POINTS, threads=128)
+    kernel = cuda.CudaKernel(
+        plan.program, plan.sample(1), plan.dtype, POINTS, None, cuda.Tuning(128)
+    )
     values = plan.sample(POINTS)
     np.testing.assert_allclose(
         kernel(values, POINTS, Watch())["x"], np.exp(-values["k"] / 100), 1e-6

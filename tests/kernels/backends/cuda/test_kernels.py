@@ -13,10 +13,12 @@ from helpers import analysed, decay, inline, run
 from kinds import FLOW, KINDS, MAP, PULSED
 
 from sweepax.kernels.backends.cuda import kernel as cuda
-from sweepax.kernels.backends.cuda.kernel import CudaKernel
-from sweepax.kernels.devices import Devices
+from sweepax.kernels.backends.cuda.kernel import CudaKernel, Tuning, cuda_points
+from sweepax.kernels.backends.xla.kernel import xla_points
+from sweepax.kernels.devices import Devices, nbytes
 from sweepax.kernels.program import Hosted, Watch
 from sweepax.results.auditing import audit_store
+from sweepax.running import cuda_comparison
 from sweepax.running.backends import Options
 from sweepax.running.plan import make_plan
 
@@ -52,8 +54,10 @@ def planned(spec, dtype="float64"):
     return make_plan(spec | {"sweep": sweep, "solver": spec["solver"] | {"dtype": dtype}})
 
 
-def on_cuda(plan, points=POINTS, threads=THREADS):
-    kernel = CudaKernel(plan.program, plan.sample(1), plan.dtype, points, threads=threads)
+def on_cuda(plan, points=POINTS, threads=THREADS, **keys):
+    kernel = CudaKernel(
+        plan.program, plan.sample(1), plan.dtype, points, None, Tuning(threads, **keys)
+    )
     return Hosted(kernel, plan.program.host)(plan.sample(points), points, Watch())
 
 
@@ -108,6 +112,35 @@ def test_results_depend_on_neither_slices_nor_threads_nor_the_order_of_blocks(gp
     monkeypatch.setattr(cuda, "paced", lambda *_: 2)
     gpu.resident_blocks = 1
     np.testing.assert_equal(on_cuda(plan), whole)
+    np.testing.assert_equal(on_cuda(plan, block=32, registers=64), whole)
+
+
+@pytest.mark.parametrize("kind", ["a trajectory", "an array that reads a table", "a delay"])
+def test_one_ptx_serves_every_size_of_chunk_and_launch(kind, gpu):
+    plan = make_plan(cuda_comparison.SWEEPS[kind])
+    small, large = (
+        CudaKernel(plan.program, plan.sample(1), plan.dtype, points, None, tuning)
+        for points, tuning in [(5, None), (1000, Tuning(threads=512, block=128))]
+    )
+    assert small.grid != large.grid
+    assert small.launches == large.launches
+
+
+def test_a_limit_on_registers_reaches_the_stepping_kernel(gpu):
+    plan = planned(analysed(MAP, "final", t_end=1))
+    kernel = CudaKernel(plan.program, plan.sample(1), plan.dtype, 2, None, Tuning(registers=96))
+    assert [".maxnreg 96" in launch.ptx for launch in kernel.launches] == [False, True, False]
+
+
+def test_rings_are_charged_to_threads_and_not_to_points(gpu, monkeypatch):
+    monkeypatch.setattr(Devices, "room", 2**27)
+    plan = make_plan(cuda_comparison.SWEEPS["a delay"])
+    sizes = plan.program, plan.sample(1), plan.dtype
+    points = cuda_points(*sizes, Devices.room)
+    assert points > 100 * xla_points(*sizes, Devices.room)
+    kernel = CudaKernel(*sizes, points)
+    assert 64 < kernel.grid.threads < points
+    assert Devices.room / 2 < nbytes(kernel._shapes) < 1.1 * Devices.room
 
 
 @pytest.mark.parametrize(("turns", "slices"), [(10**6, 2), (10, 5)])
