@@ -5,12 +5,19 @@ PYBASIN_VENV ?= .venv-pybasin
 PYBASIN_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --prefer-binary --constraint constraints.txt
-EXTRAS ?= $(if $(shell nvidia-smi --list-gpus 2>/dev/null | grep ^GPU),[cuda])
+CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/\1/p')
+EXTRAS ?= $(if $(CUDA),[cuda$(CUDA)])
+
+# The offline machine that gpu-bundle is for. It keeps its own copies of the packages in GPU_HAS.
+GPU_PYTHON ?= 3.12
+GPU_ARCH ?= x86_64
+GPU_HAS ?= jax jaxlib ml_dtypes numpy scipy pandas llvmlite pyarrow h5py \
+	matplotlib contourpy fonttools kiwisolver pillow
 
 # Modules are compiled as they are first imported. Unless that is kept, each process starts slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test matrix lint notebooks pictures bench gpu-check pins
+.PHONY: demo test matrix lint notebooks pictures bench gpu-bundle gpu-check pins
 
 demo: $(VENV)/.package
 	$(BIN)/sweepax run molnar-series1 -o molnar.zarr
@@ -54,11 +61,21 @@ bench: $(VENV)/.group-bench $(PYBASIN_VENV)/.installed
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/overheads.py
 	$(BIN)/python benchmarks/host.py
-	$(BIN)/python benchmarks/accelerator.py
+
+# With setuptools, so that the machine can also install a checkout that has changed since.
+gpu-bundle: $(VENV)/.pip
+	rm -rf .gpu-bundle build
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir .gpu-bundle .
+	$(BIN)/python -m pip download --quiet --dest .gpu-bundle --only-binary :all: \
+		--python-version $(GPU_PYTHON) --platform manylinux2014_$(GPU_ARCH) \
+		$(foreach glibc,24 26 27 28,--platform manylinux_2_$(glibc)_$(GPU_ARCH)) \
+		.gpu-bundle/sweepax-*.whl setuptools
+	rm -rf build $(GPU_HAS:%=.gpu-bundle/%-*.whl)
+	@du -sh .gpu-bundle
 
 # Needs no GPU, but 6 GB of CUDA's libraries, which get an environment of their own.
 gpu-check:
-	$(MAKE) $(GPU_VENV)/.package VENV=$(GPU_VENV) EXTRAS=[cuda]
+	$(MAKE) $(GPU_VENV)/.package VENV=$(GPU_VENV) EXTRAS=[cuda12]
 	$(GPU_VENV)/bin/python benchmarks/gpu_check.py
 
 # Pins for Python 3.11. Later Pythons get the newest releases, as their users do.
@@ -72,9 +89,12 @@ pins:
 		--exclude setuptools | sed 's/$$/; python_version < "3.12"/' > constraints.txt
 	rm -rf .venv-pins
 
-$(VENV)/.package: pyproject.toml constraints.txt
+$(VENV)/.pip:
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) "pip>=25.1"
+	touch $@
+
+$(VENV)/.package: $(VENV)/.pip pyproject.toml constraints.txt
 	$(INSTALL) -e ".$(EXTRAS)"
 	touch $@
 
