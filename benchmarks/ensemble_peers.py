@@ -1,10 +1,8 @@
 """The ensembles in other libraries. Each function gives one that runs them all."""
 
 import diffrax
-import heyoka
 import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
 from scipy.integrate import odeint
 
@@ -13,6 +11,8 @@ jax.config.update("jax_enable_x64", True)
 
 def lorenz_heyoka(rho, tolerance):
     """Its ensemble functions copy the integrator for each batch, which is slower than this loop."""
+    import heyoka  # here, as is numba, since a machine with a GPU may have neither
+
     x, y, z = heyoka.make_vars("x", "y", "z")
     system = [(x, 10 * (y - x)), (y, x * (heyoka.par[0] - z) - y), (z, x * y - 8 / 3 * z)]
     width = 4 * heyoka.recommended_simd_size()
@@ -40,10 +40,11 @@ def _diffrax(slope, solver, start, parameter, t_end, rtol, atol, batch):
         controller = diffrax.PIDController(rtol=rtol, atol=atol)
         keys = {"args": p, "stepsize_controller": controller, "max_steps": 10**5}
         term = diffrax.ODETerm(slope)
-        return diffrax.diffeqsolve(term, solver, 0, t_end, None, jnp.array(start), **keys).ys[0, 0]
+        y = jnp.array(start, p.dtype)
+        return diffrax.diffeqsolve(term, solver, 0, t_end, None, y, **keys).ys[0, 0]
 
     every = jax.jit(lambda values: jax.lax.map(solve, values, batch_size=batch))
-    return lambda: np.asarray(every(parameter))
+    return lambda: every(parameter).block_until_ready()
 
 
 def lorenz_diffrax(rho, tolerance, name, batch=256):
@@ -70,6 +71,8 @@ def robertson_diffrax(k, t_end, rtol, atol, batch=None):
 
 
 def robertson_lsoda(k, t_end, rtol, atol):
+    import numba
+
     slope, keys = (
         numba.njit(_kinetics),
         {"rtol": rtol, "atol": atol, "mxstep": 10**6, "tfirst": True},
@@ -78,6 +81,7 @@ def robertson_lsoda(k, t_end, rtol, atol):
 
 
 def robertson_numbalsoda(k, t_end, rtol, atol):
+    import numba
     import numbalsoda  # optional: installing it takes a Fortran compiler
 
     kinetics = numba.njit(_kinetics)

@@ -18,6 +18,8 @@ os.environ |= {"JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1", "JAX_PLATFORMS": "cpu"}
 
 import jax
 from absent_gpu import AbsentA100, launches
+from ensembles import LORENZ
+from gpu_stages.kinds import KINDS
 from timing import print_table
 
 from sweepax.kernels.backends.cuda.kernel import CudaKernel
@@ -30,38 +32,13 @@ ARCHITECTURES = ("sm_75", "sm_80", "sm_90")
 POINTS = 2**20
 EXAMPLES = """molnar-series1 kebir-stability kebir-orbit kebir-lyapunov lorenz-lyapunov
 double-well-escape mackey-glass-lyapunov molnar-spread river-washout tainaka-lattice"""
-FUNCTIONS = """exp expm1 log log1p log2 sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh
-cbrt erf erfc lgamma round"""
-EVERY = " + ".join(f"{name}(x)" for name in FUNCTIONS.split()) + " + mod(x, rho)^x"
-
-
-def lorenz(kind, **solver):
-    sweep = {"rho": {"start": 0, "stop": 21, "num": POINTS}}
-    analysis = {"kind": kind, "t_end": 1}
-    return {"model": {"name": "lorenz"}, "sweep": sweep, "analysis": analysis, "solver": solver}
-
-
-def scalar(equation, **keys):
-    model = {"equations": {"x": equation}, "initial": {"x": 0}, "parameters": {"rho": 1}, **keys}
-    return lorenz("final") | {"model": model}
-
-
 KERNELS = {
-    "lorenz-final": lorenz("final"),
-    "lorenz-final-float32": lorenz("final", dtype="float32"),
-    "lorenz-rodas": lorenz("final", method="rodas"),
-    "lorenz-trajectory": lorenz("trajectory"),
-    "lorenz-statistics": lorenz("statistics"),
-    "events": scalar("rho - x", events=[{"when": "x - 1", "direction": 1, "reset": {"x": 0}}]),
-    "switches": scalar("where(x < 0.5, rho, 1) + (t > 0.5)"),
-    "noise": scalar("x - x^3 + rho*xi", noise=["xi"]),
-    "delay": scalar("1 - rho*delay(x, 0.3)"),
-    "table": scalar("rain(t) - rho*x", tables={"rain": {"x": [0, 0.3, 1], "y": [1, 2, 0]}}),
-    "every-function": scalar(EVERY),
-    "every-function-float32": scalar(EVERY) | {"solver": {"dtype": "float32"}},
+    "lorenz-final": LORENZ,
+    "lorenz-final-float32": LORENZ | {"solver": {"dtype": "float32"}},
+    **KINDS,
     **{name: name for name in EXAMPLES.split()},
 }
-CUDA_ONLY = ("lorenz-final", "events", "switches", "every-function", "every-function-float32")
+ON_XLA = ("lorenz-final-float32", "noise", "delay", "table", *EXAMPLES.split())
 UNSPILT = ("lorenz-final", "lorenz-final-float32", "molnar-series1", "kebir-lyapunov")
 
 
@@ -109,7 +86,7 @@ def check_cuda(plans, folder):
     title = f"cuda, for {' / '.join(ARCHITECTURES)}, launched by JAX {jax.__version__} on an A100"
     print_table(title, ["kernel", "registers", "bytes spilt", "launches a slice"], rows)
     several = AbsentA100(2)
-    write_ptx("several", plans["lorenz-trajectory"], several, folder)
+    write_ptx("several", plans["trajectory"], several, folder)
     if launches(several.programs["advance"]) != "1":
         faults.append("on two devices, a slice takes more than a launch on each")
     return faults
@@ -137,7 +114,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         faults = [] if args.backend == "xla" else check_cuda(lowered, Path(folder))
     if args.backend != "cuda":
-        check_xla({name: plan for name, plan in plans.items() if name not in CUDA_ONLY})
+        check_xla({name: plan for name, plan in plans.items() if name in ON_XLA})
     sys.exit("\n".join(faults) or None)
 
 
