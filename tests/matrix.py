@@ -11,7 +11,7 @@ import re
 import numpy as np
 import pytest
 import xarray
-from helpers import analysed, field, files, inline, run
+from helpers import analysed, field, files, inline, run, words
 from serving import Service
 
 import sweepax
@@ -145,9 +145,8 @@ def test_a_cell(features, kind, tmp_path, request):
         data = run(spec, store, chunk_points=2).load()
     except sweepax.InputError as error:
         skip_if_named(error, features, kind, "depend" * any(x in features for x in FORCED))
-    assert data.status.all()
     assert data.backend != "xla"  # to which the others give way
-    assert (data.status == 1).all() or kind == "steady_state", data.status.values
+    assert set(words(data)) <= {"ok", *["not_converged"] * (kind == "steady_state")}
 
     for ending in ("nc", "csv"):
         sweepax.export(store, tmp_path / f"x.{ending}", progress=False)

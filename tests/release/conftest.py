@@ -1,4 +1,4 @@
-"""Commit 031ebd6 is released, and these tests hold its promises. They must pass unchanged."""
+"""These tests hold the promises of every release. CHANGELOG.md lists any that is given up."""
 
 import pytest
 

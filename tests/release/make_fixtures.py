@@ -1,17 +1,18 @@
-"""How the archives in tests/fixtures/031ebd6 were made. Never remake them with another commit.
+"""Makes a release's archives in the folder `fixtures`. Never remake those of an earlier release.
 
-With a Python in which commit 031ebd6 is installed, and from the folder `tests`:
+List its stores in `RELEASES`. Then, with that commit installed, and from the folder `tests`:
 
-    python -m release.make_fixtures
+    python -m release.make_fixtures COMMIT
 """
 
 import shutil
+import sys
 import tarfile
 import tempfile
 from pathlib import Path
 
 import psutil
-from release.support import DATA, SPRING, STORED, run, serving, spec_of, until
+from release.support import DATA, RELEASES, SPRING, STORED, run, serving, spec_of, until
 
 import sweepax
 
@@ -21,10 +22,15 @@ SLOW["sweep"] = {"w": {"start": 0.25, "stop": 1.5, "num": 6}}
 
 
 def make_stores(folder):
-    for name, spec in STORED.items():
+    for name in RELEASES[sys.argv[1]]:
+        spec, earlier = STORED[name], None
+        if name == "reused":
+            earlier = run(spec, sweep={"k": [1, 3]})
         whole = folder / "whole" / f"{name}.zarr"
         whole.parent.mkdir(exist_ok=True)
-        run(spec, whole, backend="simd", chunk_points=1000 if name == "listed" else 2)
+        run(
+            spec, whole, backend="simd", chunk_points=1000 if name == "listed" else 2, reuse=earlier
+        )
         # A repair removes the chunk that has lost its status, as if the run had ended before it.
         half = shutil.copytree(whole, folder / "half" / whole.name)
         max(path for path in half.glob("status/c/**/*") if path.is_file()).unlink()
@@ -48,7 +54,9 @@ def make_service(folder):
 
 
 def anonymous(member):
-    return member.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
+    member.uid = member.gid = member.mtime = 0
+    member.uname = member.gname = ""
+    return member
 
 
 if __name__ == "__main__":
@@ -56,5 +64,6 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch:
             (folder := Path(scratch) / name).mkdir()
             make(folder)
-            with tarfile.open(DATA / f"{name}.tar.xz", "w:xz") as tar:
+            (DATA / sys.argv[1]).mkdir(exist_ok=True)
+            with tarfile.open(DATA / sys.argv[1] / f"{name}.tar.xz", "w:xz") as tar:
                 tar.add(folder, name, filter=anonymous)

@@ -14,7 +14,7 @@ import pytest
 
 import sweepax
 
-DATA = Path(__file__).parent.parent / "fixtures" / "031ebd6"
+DATA = Path(__file__).parent / "fixtures"
 SPECS = DATA / "specs"
 SWEEPAX = [sys.executable, "-m", "sweepax"]
 PNG = b"\x89PNG"
@@ -47,6 +47,10 @@ STORED["function"] = {
     "analysis": {"kind": "steady_state"},
 }
 
+# The stores in each release's archive. Later ones add only what earlier ones couldn't write.
+_SECOND = "arrays attractors branch delay noise notices ramp reused table".split()  # noqa: SIM905
+RELEASES = {"031ebd6": [name for name in STORED if name not in _SECOND], "7a788ee": _SECOND}
+
 
 def spec_of(model, kind="final", tables=(), **keys):
     return {"model": model, "analysis": {"kind": kind, **keys}, **dict(tables)}
@@ -76,8 +80,8 @@ def chunk_files(store):
     return {path.relative_to(store).as_posix(): path.read_bytes() for path in found}
 
 
-def unpack(archive, folder):
-    with tarfile.open(DATA / archive) as tar:
+def unpack(release, archive, folder):
+    with tarfile.open(DATA / release / archive) as tar:
         tar.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
         tar.extractall(folder)
     return folder
@@ -89,6 +93,13 @@ def until(condition, seconds=180):
         assert time.monotonic() < deadline
         time.sleep(0.01)
     return value
+
+
+def unpacked_stores(folder):
+    """Those of every release, in the folders `whole` and `half`."""
+    for release in RELEASES:
+        unpack(release, "stores.tar.xz", folder)
+    return folder / "stores"
 
 
 @contextmanager

@@ -39,7 +39,7 @@ LISTED = SPECS / "listed.toml"
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     """With the ids of the released sweeps by their state, and the chunks that they had."""
-    data = unpack("service.tar.xz", tmp_path_factory.mktemp("release")) / "service"
+    data = unpack("031ebd6", "service.tar.xz", tmp_path_factory.mktemp("release")) / "service"
     with closing(sqlite3.connect(data / "jobs.sqlite")) as db:
         ids = dict(db.execute("SELECT state, id FROM jobs"))
     stores = {state: data / "stores" / f"{id}.zarr" for state, id in ids.items()}

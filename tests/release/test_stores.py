@@ -1,4 +1,4 @@
-"""Stores that commit 031ebd6 wrote open, verify, export, plot and resume."""
+"""Stores that each release wrote open, verify, export, plot and resume."""
 
 import json
 import shutil
@@ -10,7 +10,17 @@ import pandas as pd
 import pytest
 import xarray
 from numpy import cos, exp, log, pi, sqrt
-from release.support import ANY_NOTICE, PNG, STORED, chunk_files, cli, close, run, unpack
+from release.support import (
+    ANY_NOTICE,
+    DATA,
+    PNG,
+    STORED,
+    chunk_files,
+    cli,
+    close,
+    run,
+    unpacked_stores,
+)
 
 import sweepax
 
@@ -20,6 +30,15 @@ FEW = ["listed", "own_variables", "points"]  # for what doesn't depend on the ki
 
 # What is right in each store, and by how much a value may miss it.
 TRUTH = {
+    "arrays": lambda d: {"x": d.k * xarray.DataArray([1, 2, 3], dims="i")},
+    "attractors": lambda d: {"attractor_count": 2},
+    "branch": lambda d: {"status": 1},
+    "delay": lambda d: {"x": 1 - 2 * d.k + d.k**2 / 2},
+    "noise": lambda d: {"y": d.y.isel(time=0, drop=True) + d.k * d.time},
+    "notices": lambda d: {"x": np.sin(d.w * d.time)},
+    "ramp": lambda d: {"x": d.k * d.c},
+    "reused": lambda d: {"x": d.k},
+    "table": lambda d: {"x": 32 * d.k},
     "breakpoints": lambda d: {"x": d.k * (d.time > 1.26)},
     "events": lambda d: {"events": 10 * d.k + 10, "u_mean": 0.5, "v_std": sqrt(1 / 12), "v": 0.7},
     "field": lambda d: {
@@ -56,7 +75,7 @@ TOLERANCE = {"stop": 1e-2, "switches": 1e-4, "float32": 1e-3, "field": 1e-4, "ly
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
-    return unpack("stores.tar.xz", tmp_path_factory.mktemp("release")) / "stores"
+    return unpacked_stores(tmp_path_factory.mktemp("release"))
 
 
 def plain(store):
@@ -119,12 +138,22 @@ def test_a_half_finished_store_resumes(stores, name, tmp_path):
     assert committed.items() < chunk_files(store).items()
     check_truth(name, data)
     # The moment at which a state counts as resting depends on the solver's steps.
-    rests = json.loads(whole.attrs["spec"])["analysis"]["kind"] == "steady_state"
-    for variable in whole.variables.keys() - {"steps", *["t_final"] * rests}:
+    rests = '"kind": "steady_state"' in whole.attrs["spec"]
+    xarray.testing.assert_equal(data.coords.to_dataset(), whole.coords.to_dataset())
+    for variable in whole.data_vars.keys() - {"steps", *["t_final"] * rests}:
         assert data[variable].dtype == whole[variable].dtype
         close(data[variable], whole[variable].values, TOLERANCE.get(name, 1e-5))
     assert not sweepax.verify(store, progress=False)
     assert (plain(store).status != 0).all()
+
+
+def test_notices_and_counts_of_reused_points_outlast_a_resumption(stores, tmp_path):
+    noted, reused = (
+        run(STORED[name], shutil.copytree(stores / f"half/{name}.zarr", tmp_path / name))
+        for name in ("notices", "reused")
+    )
+    assert [(x["doubt"], x["points"]) for x in json.loads(noted.notices)] == [("aliasing", 4)]
+    assert json.loads(reused.reused)["points"] == 1  # the other was in the chunk that is lost
 
 
 @pytest.mark.parametrize("name", FEW)
@@ -190,7 +219,7 @@ def test_a_store_in_a_bucket_resumes(stores, bucket, tmp_path):
 
 
 def test_a_store_of_format_1_opens_and_resumes(tmp_path):
-    here = Path(__file__).parent
+    here = DATA / "031ebd6"
     store = shutil.copytree(here / "format-1.zarr", tmp_path / "store")
     before, kept = sweepax.open(store).load(), chunk_files(store)
     assert before.status.values.tolist() == [[1, 1], [1, 1], [0, 0]]

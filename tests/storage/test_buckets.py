@@ -51,7 +51,7 @@ def test_a_name_is_not_a_pattern(bucket, name):
 
 def test_a_folder_marker_is_empty(bucket):
     bucket.call_s3("put_object", Bucket="lab", Key="made.zarr/", Body=b"")
-    assert run(decay(3), "s3://lab/made.zarr").status.all()
+    assert (run(decay(3), "s3://lab/made.zarr").status == 1).all()
 
 
 def test_rights_to_write_are_enough_for_a_new_sweep_but_not_to_overwrite(bucket):

@@ -187,7 +187,7 @@ class TestExistingStore:
         monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=50_000))
         with pytest.raises(InputError, match="too big for the disk"):
             run(decay(100), tmp_path / "b", chunk_points=10)
-        assert run(decay(100), tmp_path / "a").status.all()
+        assert (run(decay(100), tmp_path / "a").status == 1).all()
 
     def test_open_refuses_what_is_not_one(self, tmp_path):
         with pytest.raises(InputError, match="not a sweepax store"):

@@ -4,7 +4,7 @@ import json
 
 import pytest
 from helpers import analysed, cli, inline, run, words
-from release.support import STORED, unpack
+from release.support import RELEASES, STORED, unpack
 
 import sweepax
 from sweepax.storage.ownership import recorded_arrays
@@ -14,11 +14,11 @@ METADATA = ("status/zarr.json", "zarr.json")
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
-    return unpack("stores.tar.xz", tmp_path_factory.mktemp("released")) / "stores"
+    return unpack("031ebd6", "stores.tar.xz", tmp_path_factory.mktemp("released")) / "stores"
 
 
 def test_resuming_says_that_a_later_version_computed_the_rest(stores):
-    name = min(STORED)
+    name = min(RELEASES["031ebd6"])
     run(STORED[name], stores / f"whole/{name}.zarr")  # with nothing left to compute, no notice
     with pytest.warns(UserWarning, match=r"begun by sweepax 0\.1\.0, .* by a later version"):
         data = run(STORED[name], store := stores / f"half/{name}.zarr")
@@ -28,7 +28,7 @@ def test_resuming_says_that_a_later_version_computed_the_rest(stores):
 
 def test_the_arrays_of_every_released_store_are_told_from_its_spec(stores):
     roots = [json.loads(file.read_text()) for file in stores.glob("whole/*/zarr.json")]
-    assert len(roots) == len(STORED)
+    assert len(roots) == len(RELEASES["031ebd6"])
     for root in roots:
         listed = root["consolidated_metadata"]["metadata"]
         written = list(listed)
