@@ -16,7 +16,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 FOLDERS = {"sweeps": "sweepax", "kernels": "sweepax/kernels", "storage": "sweepax/storage"}
 STAGES = [
-    *("errors", "loading", "expressions", "catalogue", "spec", "models", "analyses"),
+    *("errors", "loading", "expressions", "catalogue", "readers", "spec", "models", "analyses"),
     *("running", "results", "plots", "api", "service", "cli", "__main__"),
 ]
 BACK_ENDS = {"llvm": set(), "xla": set(), "simd": {"llvm"}, "cuda": {"llvm"}}

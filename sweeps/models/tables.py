@@ -20,9 +20,8 @@ from sweepax.expressions.operations import BINARY, Operation
 from sweepax.kernels.knots import Column, Knots, Piecewise
 from sweepax.kernels.tracing import precision
 from sweepax.models.terms import Terms
-from sweepax.spec.dates import in_words
 from sweepax.spec.schema import Model
-from sweepax.spec.series import Series
+from sweepax.spec.series import Series, in_words
 
 WATCHED = "tables.watched"  # the guard of what a run watches, beside its equations
 _LEEWAY = 1e-3  # of the interval at each end, for a state that comes to rest there

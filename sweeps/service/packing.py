@@ -11,7 +11,8 @@ import numpy as np
 from pydantic import BaseModel
 
 from sweepax.errors import InputError, brief, within
-from sweepax.spec.files import beside, find_spec, read_bytes, read_tables, read_text
+from sweepax.readers.files import read_bytes, read_text
+from sweepax.spec.files import beside, find_spec, read_tables
 from sweepax.spec.stored import dataset_of, is_stored, tables_in
 from sweepax.spec.xpp.model import table_files
 

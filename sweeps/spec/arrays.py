@@ -1,21 +1,30 @@
 """The values of array parameters and starts, from whatever form they are given in."""
 
+import io
 import math
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from sweepax.errors import InputError, OnlyDigest, brief, suggestion, within
 from sweepax.expressions.indexed import parse_indexed
 from sweepax.expressions.subscripts import Labels, Scope
+from sweepax.readers.files import read_bytes
+from sweepax.readers.labels import Labelled, are_labels, as_labels, check_shape, counts
 from sweepax.spec.files import Locate
 from sweepax.spec.indices import Key, declared, labels_of
-from sweepax.spec.matrices import Labelled, read_matrix, wrong_shape
 from sweepax.spec.schema import Model, Spec
-from sweepax.spec.values import number
+from sweepax.spec.values import TableFile, explain, number
 
 MAX_VALUES = 2**24  # in an array parameter
+
+
+class _File(TableFile):
+    columns: list[str] | None = None
 
 
 def with_arrays(spec: Spec, locate: Locate, in_model: Locate) -> Spec:
@@ -115,17 +124,19 @@ def _values(value: Any, scope: Scope, locate: Locate) -> np.ndarray:
         raise InputError(f"it has {math.prod(shape):,} values; the limit is {MAX_VALUES:,}")
     if isinstance(value, Mapping) and "digest" in value:
         raise OnlyDigest("a store keeps only a digest of so many values. Give the values again")
-    if isinstance(value, Mapping) and isinstance(value.get("file"), str):
-        for key in value.keys() - {"file", "decimal"}:
-            raise InputError(f"{key}: unknown key. {suggestion(str(key), ['file', 'decimal'])}")
-        with within(value["file"]):
-            found = read_matrix(locate(value["file"]), scope, value.get("decimal"))
-            return _finite(_in_order(found, scope))
+    value = {"file": value} if isinstance(value, os.PathLike) else value
+    if isinstance(value, Mapping) and isinstance(value.get("file"), str | os.PathLike):
+        try:
+            keys = _File.model_validate(value)
+        except ValidationError as error:
+            raise explain(error) from None
+        with within(keys.file):
+            return _finite(_from_file(locate(str(keys.file)), keys, scope))
     if isinstance(value, str):
         return _finite(np.array(parse_indexed(value, (), scope)({}), float))
     if isinstance(value, Mapping) and labels:
         return _finite(_in_order(_by_label(value, scope, locate), scope))
-    return _finite(_in_order(_labelled(value, shape), scope))
+    return _finite(_in_order(_labelled(value, scope), scope))
 
 
 def _by_label(table: Mapping[Any, Any], scope: Scope, locate: Locate) -> Labelled:
@@ -134,52 +145,76 @@ def _by_label(table: Mapping[Any, Any], scope: Scope, locate: Locate) -> Labelle
     tables = len(rest.bound) == 1 and all(isinstance(row, Mapping) for row in rows)
     if tables and rows and all(row.keys() == rows[0].keys() for row in rows):
         labels[1] = [*map(str, rows[0])]
-        return Labelled(_labelled([[row[x] for x in rows[0]] for row in rows], ()).values, labels)
+        return Labelled(_labelled([[row[x] for x in rows[0]] for row in rows]).values, labels)
     return Labelled(np.array([_values(row, rest, locate) for row in rows]), labels)
 
 
-def _labelled(value: Any, shape: tuple[int, ...]) -> Labelled:
-    """A list, a NumPy or SciPy array, or one of pandas' tables."""
-    axes = value.axes if hasattr(value, "iloc") else []
+def _from_file(path: Path, keys: _File, scope: Scope) -> np.ndarray:
+    labels = [scope.labels[index] for index in scope.bound]
+    if path.suffix.lower() == ".npy":
+        try:
+            values = np.lib.format.read_array(io.BytesIO(read_bytes(path)), allow_pickle=False)
+        except (ValueError, EOFError, MemoryError) as error:
+            raise InputError(f"not a .npy file of numbers: {error}") from None
+        if values.dtype.kind not in "biuf":
+            raise InputError(f"it holds {values.dtype}, not real numbers")
+        return _in_order(Labelled(values.astype(float), []), scope)
+    if len(labels) not in (1, 2):
+        raise InputError("a table holds a vector or a matrix. Save any other with numpy.save")
+    from sweepax.readers.matrices import read_matrix
+
+    return _in_order(read_matrix(path, labels, keys.decimal, keys.sheet, keys.columns), scope)
+
+
+def _labelled(value: Any, scope: Scope | None = None) -> Labelled:
+    """From a list, an array of NumPy, SciPy or xarray, or one of pandas' tables."""
+    axes: list[Any] = value.axes if hasattr(value, "iloc") else []
+    if scope and hasattr(value, "coords") and value.ndim == len(scope.bound):
+        value = _by_name(value, scope.bound)
+        axes = [value[dim].values if dim in value.coords else None for dim in value.dims]
     values = value.toarray() if hasattr(value, "toarray") else value
     try:
+        rows = isinstance(values, list | tuple) and any(map(np.ma.is_masked, values))
+        if rows or np.ma.is_masked(values):
+            at = np.argwhere(np.ma.getmaskarray(np.ma.stack(values) if rows else values))[0]
+            raise ValueError(f"the element {at.tolist()} is masked. Fill it in")
         values = np.asarray(values)
         if values.dtype.kind not in "biuf":
             values = np.vectorize(number, [float])(np.asarray(value, object))
     except ValueError as error:
         ragged = "inhomogeneous" in str(error)
         raise InputError("its rows differ in length" if ragged else str(error)) from None
-    values = np.broadcast_to(values, shape) if not values.ndim else values
-    return Labelled(
-        values.astype(float), [[*map(str, axis)] for axis in axes] or [None] * len(shape)
-    )
+    if scope and not values.ndim:
+        values = np.broadcast_to(values, scope.shape(scope.bound))
+    return Labelled(values.astype(float), [x if x is None else [*map(str, x)] for x in axes])
+
+
+def _by_name(array: Any, indices: tuple[str, ...]) -> Any:
+    """A DataArray's dimension that is named after one of the indices goes in that one's place."""
+    others = iter(dim for dim in array.dims if dim not in indices)
+    return array.transpose(*(x if x in array.dims else next(others) for x in indices))
 
 
 def _in_order(found: Labelled, scope: Scope) -> np.ndarray:
-    """Labels that are given must be the index's own, where it has any."""
+    """Labels that are given must be the index's own, unless it has only a size."""
     values, wanted = found.values, [scope.labels[index] for index in scope.bound]
-    for axis, (names, labels) in enumerate(zip(found.labels, wanted, strict=False)):
-        if names and not isinstance(labels[0], str) and labels == wanted[0]:
-            labels = tuple(found.labels[0] or ())  # the columns of a square follow its rows
-            labels = labels if sorted(labels) == sorted(names) else (0,)
-        if names and isinstance(labels[0], str) and not _is_counting(names, labels):
+    given = found.labels if values.ndim == len(wanted) else []
+    for axis, (names, labels) in enumerate(zip(given, wanted, strict=False)):
+        if names and labels == tuple(range(len(labels))) and not are_labels(names, labels):
+            # The columns of a square follow its rows.
+            rows = tuple(given[0] or ()) if axis and labels == wanted[0] else ()
+            labels = rows if rows and are_labels(names, rows) else ()
+        if names and labels and (are_labels(names, labels) or not counts(names)):
             values = values.take(_places(names, labels, scope.bound[axis]), axis)
-    if values.shape != scope.shape(scope.bound):
-        raise wrong_shape(values.shape, scope)
+    check_shape(values, wanted)
     return values
 
 
-def _is_counting(names: Sequence[str], labels: Labels) -> bool:
-    """Whether they only number the rows, as pandas, R and MATLAB do."""
-    numbers = [name.lstrip("VX") for name in names]
-    counts = ([str(k + first) for k in range(len(names))] for first in (0, 1))
-    return numbers in counts and sorted(names) != sorted(labels)
-
-
 def _places(names: Sequence[str], labels: Labels, index: str) -> list[int]:
-    places = {name: k for k, name in enumerate(names)}
-    for name in (name for name in names if name not in labels):
-        raise InputError(f"{brief(name)} is not a label of {index}. {suggestion(name, labels)}")
+    places, known = {name: k for k, name in enumerate(as_labels(names, labels))}, set(labels)
+    for name in (names[k] for name, k in places.items() if name not in known):
+        advice = suggestion(name, map(str, labels))
+        raise InputError(f"{brief(name)} is not a label of {index}. {advice}")
     for label in (label for label in labels if label not in places):
         raise InputError(f"there is no value for {brief(label)}, a label of {index}")
     if len(names) > len(places):

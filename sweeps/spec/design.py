@@ -1,6 +1,7 @@
 """Points that aren't a grid: the rows of a table, or a sample of ranges."""
 
 import hashlib
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -8,41 +9,50 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from sweepax.errors import InputError, brief, within
+from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.spec.axes import MAX_VALUES
 from sweepax.spec.files import Locate
-from sweepax.spec.tables import Columns, columns_of, read_table
-from sweepax.spec.values import BadKey, Constant, Count, Table, at_most, number, one_of
+from sweepax.spec.values import BadKey, Constant, Count, Table, TableFile, at_most, number, one_of
 
 POINT = "point"
+
+Columns = dict[str, np.ndarray]
 
 
 class Design(Table):
     digest: str | None = None  # of the values, as a store records it
 
 
-class Points(Design):
-    file: str | None = None
+class Points(TableFile, Design):
     table: Any = None  # in Python: a DataFrame, or columns by name
     columns: list[str] | None = None
-    decimal: Annotated[str, one_of([".", ","])] | None = None
 
     def values(self, locate: Locate, known: list[str]) -> Columns:
+        from sweepax.readers.tables import columns_of, read_columns
+
         if (self.file is None) == (self.table is None):
             raise InputError("points: give either a file, or in Python a table")
-        if self.file is None:
-            with within("points"):
-                return columns_of(self.table, self.columns)
-        with within(f"points.file: {self.file}"):
-            return read_table(locate(self.file), known, self.columns, self.decimal)
+        with within("points" if self.file is None else f"points.file: {self.file}"):
+            if self.file is None:
+                cells = columns_of(self.table, known, self.columns)
+            else:
+                cells = read_columns(locate(self.file), known, self.columns, self.sheet)
+                lowered = {name.lower() for name in known}
+                for name in (x for x in cells.frame if x.lower() not in lowered):
+                    raise InputError(
+                        f"the column {brief(name)} is not a parameter or a start. To leave it "
+                        f"out, list the others in points.columns. {suggestion(name, known)}"
+                    )
+            if not 0 < len(cells.frame) <= MAX_VALUES:
+                raise InputError(f"the table needs from 1 to {MAX_VALUES:,} rows of values")
+            return dict(zip(cells.frame, cells.numbers(self.decimal), strict=True))
 
 
 def as_points(value: Any) -> Any:
-    return (
-        Points(table=value)
-        if hasattr(value, "columns") and not isinstance(value, Points)
-        else value
-    )
+    if isinstance(value, os.PathLike):
+        return {"file": value}
+    is_table = hasattr(value, "columns") and not isinstance(value, Points)
+    return Points(table=value) if is_table else value
 
 
 def as_span(value: Any) -> Any:

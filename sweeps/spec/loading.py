@@ -11,16 +11,16 @@ from pydantic import ValidationError
 
 from sweepax.catalogue import MODELS
 from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.readers.files import read_text
 from sweepax.spec.arrays import with_arrays
 from sweepax.spec.changes import Changes, changed, under
-from sweepax.spec.design import digest
-from sweepax.spec.files import Locate, beside, find_spec, read_tables, read_text
+from sweepax.spec.design import Columns, digest
+from sweepax.spec.files import Locate, beside, find_spec, read_tables
 from sweepax.spec.indices import Key, declared, labels_of
 from sweepax.spec.schema import Model, Spec
 from sweepax.spec.series_values import with_values
 from sweepax.spec.space import Grid
 from sweepax.spec.stored import columns_in, dataset_of, is_stored, tables_in
-from sweepax.spec.tables import Columns
 from sweepax.spec.values import explain
 from sweepax.spec.xpp.model import xpp_model
 

@@ -27,6 +27,7 @@ from sweepax.spec.values import (
     Constants,
     Count,
     Direction,
+    FileName,
     Formula,
     Positive,
     Starts,
@@ -84,7 +85,7 @@ class Event(Table):
 
 class Model(Table):
     name: str | None = None
-    file: str | None = None
+    file: FileName | None = None
     kind: Annotated[str, one_of(MODEL_KINDS)] = "ode"
     description: str | None = None
     citation: str | None = None

@@ -8,12 +8,26 @@ from pydantic import PlainValidator, model_validator
 
 from sweepax.errors import InputError, brief
 from sweepax.expressions.parser import constant
-from sweepax.spec.dates import DAY, following, in_words
 from sweepax.spec.design import digest
 from sweepax.spec.listed import recorded
-from sweepax.spec.values import BadKey, Table, number, one_of
+from sweepax.spec.values import BadKey, TableFile, number, one_of
 
+DAY = np.timedelta64(1, "D")
 _CYCLES = (7, 12, 24, 52, 365)  # rows that make a week, a year or a day, with none to spare
+
+
+def in_words(moment: Any) -> str:
+    return str(np.datetime_as_string(moment, "auto"))
+
+
+def following(dates: np.ndarray) -> Any:
+    """The next of dates that are whole months apart, as the first or last days of months are."""
+    for shift in (0 * DAY, DAY):
+        months = (dates + shift).astype("M8[M]")
+        strides, within = np.diff(months), dates + shift - months
+        if (strides == strides[0]).all() and (within == within[0]).all():
+            return months[-1] + strides[0] + within[0] - shift
+    return None
 
 
 def _periodic(value: Any) -> bool | float:
@@ -28,15 +42,14 @@ def _periodic(value: Any) -> bool | float:
     return period
 
 
-class Series(Table):
+class Series(TableFile):
     """Once it is loaded, `x` and `y` are NumPy arrays."""
 
-    file: str | None = None
     x: Any = None
     y: Any = None
     interpolate: Annotated[str, one_of(["linear", "step"])] = "linear"
     periodic: Annotated[Any, PlainValidator(_periodic)] = False
-    decimal: Annotated[str, one_of([".", ","])] | None = None
+    date_format: str | None = None
     digest: str | None = None  # of the values, as a store records it
 
     @model_validator(mode="after")
@@ -50,7 +63,7 @@ class Series(Table):
         """With the keys that `changes` gives. Lists take the place of a file."""
         given = {key: getattr(changes, key) for key in changes.model_fields_set}
         listed = any(not isinstance(given.get(key, ""), str) for key in "xy")
-        stale = {"file": None} if listed else {}
+        stale = dict.fromkeys(("file", "sheet", "date_format")) if listed else {}
         if given.get("file"):
             stale = {key: None for key in "xy" if not isinstance(getattr(self, key), str)}
         return self.model_copy(update={"digest": None, **stale, **given})

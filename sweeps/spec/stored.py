@@ -11,9 +11,8 @@ from sweepax.errors import InputError, store_faults
 from sweepax.kernels.solvers.methods import METHODS
 from sweepax.spec.axes import Range
 from sweepax.spec.changes import Changes, under
-from sweepax.spec.design import POINT, digest
+from sweepax.spec.design import POINT, Columns, digest
 from sweepax.spec.plot import PLOT
-from sweepax.spec.tables import Columns
 from sweepax.storage.layout import METADATA, STATUS
 from sweepax.storage.locations import folder_at
 from sweepax.storage.store import Store

@@ -2,9 +2,11 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -48,7 +50,7 @@ class Table(BaseModel):
 
 def number(value: Any) -> float:
     if getattr(value, "ndim", None) == 0:
-        value = value.item()
+        value = math.nan if np.ma.is_masked(value) else value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"expected a number, not {brief(value)}")
     try:
@@ -110,8 +112,19 @@ Count = Annotated[int, BeforeValidator(_whole)]
 Direction = Annotated[int, BeforeValidator(_direction)]
 Constant = Annotated[Number, BeforeValidator(lambda v: constant(v) if isinstance(v, str) else v)]
 """A number, or text that works out to one, like "8/3"."""
+FileName = Annotated[
+    str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)
+]
 Formula = Annotated[Any, PlainValidator(lambda v: v if isinstance(v, str) else number(v))]
 """A number, or the text of an expression."""
+
+
+class TableFile(Table):
+    """The keys of any table that is read from a file."""
+
+    file: FileName | None = None
+    sheet: str | None = None
+    decimal: Annotated[str, one_of([".", ","])] | None = None
 
 
 def _unless_subscripted(kind: Any) -> PlainValidator:

@@ -38,9 +38,8 @@ def test_points_cross_with_axes_and_resume_from_any_copy_of_the_table(tmp_path):
 
     TABLE.to_parquet(tmp_path / "t.parquet")
     (tmp_path / "out/status/c/1/0").unlink()
-    assert run(
-        spec | {"points": {"file": str(tmp_path / "t.parquet")}}, tmp_path / "out"
-    ).status.all()
+    resumed = run(spec | {"points": {"file": str(tmp_path / "t.parquet")}}, tmp_path / "out")
+    assert (resumed.status == 1).all()
     with pytest.raises(InputError, match=r"different sweep: points\.digest"):
         run(spec | {"points": TABLE + 1e-12}, tmp_path / "out")
 
@@ -49,10 +48,7 @@ def test_points_cross_with_axes_and_resume_from_any_copy_of_the_table(tmp_path):
     "content",
     [
         CLEAN,
-        *(
-            CLEAN.encode(code)
-            for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-        ),
+        *(CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-32")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -65,6 +61,8 @@ def test_points_cross_with_axes_and_resume_from_any_copy_of_the_table(tmp_path):
         f"k\n# a note\n{CLEAN}",
         'k,x_init\n"0,5",1\n1250,"2,25"\n-2e-3,3\n"0,5",1',
         TABLE.to_csv(),
+        "# made by numpy.savetxt\n# " + CLEAN.replace(",", " "),
+        "#" + CLEAN.replace("0.5,1\n1250", "+.5,1.\n1.25E3"),
     ],
 )
 def test_every_dialect_gives_the_clean_values(tmp_path, content):
@@ -72,9 +70,32 @@ def test_every_dialect_gives_the_clean_values(tmp_path, content):
 
 
 def test_code_pages_single_columns_and_choices(tmp_path):
-    with pytest.warns(UserWarning, match="line 1 isn't UTF-8"):
-        assert columns(tmp_path, "Données\nk\n0,5\n".encode("cp1252")) == {"k": [0.5]}
+    assert columns(tmp_path, "Données\nk\n0,5\n".encode("cp1252")) == {"k": [0.5]}
     assert columns(tmp_path, "site;k\nnorth;1,250", columns=["k"], decimal=",") == {"k": [1.25]}
+
+
+def test_a_workbook_and_the_choice_of_its_sheet(tmp_path):
+    def points(sheets, **keys):
+        with pd.ExcelWriter(file := tmp_path / "t.xlsx") as book:
+            for name, frame in sheets.items():
+                frame.to_excel(book, sheet_name=name, startrow=2, startcol=1, index=False)
+        return columns(tmp_path, file.read_bytes(), file.name, **keys)
+
+    notes, clean = pd.DataFrame({"about": ["rates"]}), TABLE.to_dict("list")
+    assert points({"notes": notes, "runs": TABLE}) == clean
+    assert points({"old": TABLE + 1, "new": TABLE}, sheet="new") == clean
+    with pytest.raises(InputError, match=r"'old' and 'new' both fit.* sheet ="):
+        points({"old": TABLE + 1, "new": TABLE})
+    with pytest.raises(InputError, match="row 5, column k: the cell is empty"):
+        points({"runs": TABLE.mask(TABLE == 1250)})
+    with pytest.raises(InputError, match="can't be read as a workbook"):
+        columns(tmp_path, CLEAN, "t.xlsx")
+
+
+def test_paths_and_a_named_index_mean_what_they_say(tmp_path):
+    TABLE.set_index("k").to_parquet(file := tmp_path / "t.parquet")
+    for points in (file, {"file": file}, TABLE.set_index("k")):
+        assert make_plan(SPEC | {"points": points}).axes["point"].columns["k"].values[1] == 1250
 
 
 @pytest.mark.parametrize(
@@ -94,6 +115,9 @@ def test_code_pages_single_columns_and_choices(tmp_path):
         ("k,cc\n1,2\n", "'cc' is not a parameter .* Did you mean 'c'"),
         ("k,c\n1,2\n#DIV/0!,2\n", "row 3, column k: '#DIV/0!' is not"),
         ("1,2\nk,c\n3,4\n", "no header above the values"),
+        ("k,c\n1,2\n".encode("utf-16-le"), "save the file as UTF-8"),
+        ("k  c  x_init\n1  2  3\n4     6\n", "row 3: a cell is empty, and spaces don't show"),
+        ("k,c\n1,2\nk,c\n3,4\n", "row 3, column k: 'k' is not"),
         ("k,c\n", "needs from 1 to"),
     ],
 )
@@ -106,10 +130,12 @@ def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
     ("tables", "message"),
     [
         ({"points": pd.DataFrame({"k": [1, None]})}, "row 2, column k: the cell is empty"),
-        ({"points": pd.DataFrame({"k": [1, "x"]})}, "row 2, column k: expected a number"),
+        ({"points": pd.DataFrame({"k": [1, "x"]})}, "row 2, column k: 'x' is not a"),
         ({"points": TABLE, "sweep": {"k": [1]}}, "sweep.k: it is also in points"),
         ({"points": TABLE, "set": {"k": 1}}, "set.k: it is also swept"),
         ({"points": {}}, "points: give either"),
+        ({"points": {"table": {"k": np.ma.masked_equal([1, -9], -9)}}}, "row 2, column k: the"),
+        ({"points": {"table": {"k": TABLE.k, "c": TABLE.k[::-1]}}}, "in different orders"),
         ({"sample": {"num": 4, "ranges": {"k": [2, 1]}}}, "sample.ranges.k: start 2 must be below"),
         (
             {"sample": {"num": 4, "ranges": {"kk": [1, 2]}}},

@@ -56,14 +56,32 @@ def test_a_file_as_people_save_it(read, text):
     assert (table.places.tolist(), table.y.tolist()) == ([0, 1, 2], [1.5, 0, 7])
 
 
+@pytest.mark.parametrize(
+    ("days", "form", "apart"),
+    [
+        (["24/01/01", "24/01/02"], "%y/%m/%d", 1),
+        (["Jan-24", "Feb-24"], "%b-%y", 31),
+        (["202402", "202403"], "%Y%m", 29),
+        (["2024-01", "2024-02"], None, 31),
+        (["February 2024", "March 2024"], None, 29),
+        (["2024/1/31 06:00:00", "2024/2/1 18:00:00"], None, 1.5),
+        (["31 Jan 1624", "1 Feb 1624"], None, 1),
+    ],
+)
+def test_dates_in_a_stated_or_a_plain_form(read, days, form, apart):
+    assert read("day,mm|{},1|{},2".format(*days), date_format=form).places.tolist() == [0, apart]
+
+
 def test_dates_in_lists_dataframes_and_parquet(tmp_path):
     frame = pandas.DataFrame({"day": pandas.date_range("2024-02-28", periods=3), "mm": [1, 0, 7]})
     frame.to_parquet(tmp_path / "rain.parquet")
+    frame.to_excel(tmp_path / "rain.xlsx")
     days = [date(2024, 2, 28), date(2024, 2, 29), date(2024, 3, 1)]
     for table in (
         listed(days, [1, 0, 7]),
         listed(frame.day, frame.mm),
         listed("day", "mm", file=str(tmp_path / "rain.parquet")),
+        listed("day", "mm", file=tmp_path / "rain.xlsx"),
     ):
         assert (table.places.tolist(), table.y.tolist()) == ([0, 1, 2], [1, 0, 7])
 
@@ -82,6 +100,11 @@ def test_dates_in_lists_dataframes_and_parquet(tmp_path):
         ("day,mms|0,1|1,2", "there is no column 'mm'. Did you mean 'mms'"),
         ("0,1|1,2", "no header names the column 'day'"),
         ("day,mm|0,1", "from 2 to"),
+        ("day,mm|24/01/01,1|24/01/02,2", 'date_format = "%d/%m/%y", and for the second "%y/%m/%d"'),
+        ("day,mm|2001-02,1|2002-03,2", "could be a season or a month"),
+        ("day,mm|Jan-24,1|Feb-24,2", "For other dates, give date_format"),
+        ("day,mm|2024-01-01,1|now,2", "'now' is not a date like"),
+        ("day t mm wind|0 21 5 3|1    7 4", "row 3: a cell is empty, and spaces don't show which"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_place(read, text, message):
@@ -92,9 +115,10 @@ def test_a_bad_file_is_refused_with_its_place(read, text, message):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
+        ({"x": [0, 1], "y": np.ma.masked_equal([1, -999], -999)}, "y[1]: there is a gap"),
         ({"x": [0, 1], "y": [1]}, "x has 2 values, and y has 1"),
         ({"x": [0, 1], "y": [1, float("nan")]}, "y[1]: there is a gap"),
-        ({"x": [0, 1], "y": [1, "two"]}, "y[1]: expected a number"),
+        ({"x": [0, 1], "y": [1, "two"]}, "y[1]: 'two' is not a finite number"),
         ({"x": "day", "y": "mm"}, "x: 'day' would name a column, but there is no file"),
         ({"file": "rain.csv", "x": "day"}, "y: this key is required"),
         ({"x": 3, "y": [1]}, "x: expected a column's name or a list"),
