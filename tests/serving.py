@@ -42,7 +42,6 @@ class Service:
     def __init__(self, folder, *flags, token=None):
         self.data, self.log, self.flags = folder / "data", folder / "log", list(map(str, flags))
         self.token, self.port = token, "0"
-        self.headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     def __enter__(self):
         self.start()
@@ -69,10 +68,12 @@ class Service:
 
         def address():
             assert self.process.poll() is None, self.log.read_text()
-            return re.search(r"http://127.0.0.1:(\d+)\n", self.log.read_text())
+            return re.search(r"http://127.0.0.1:(\d+)(?:/\?token=(\w+))?\n", self.log.read_text())
 
-        self.port = until(address)[1]
-        self.url = f"http://127.0.0.1:{self.port}"
+        self.address, self.port, made = until(address).group(0, 1, 2)
+        self.url, self.address = f"http://127.0.0.1:{self.port}", self.address.strip()
+        token = self.token or made
+        self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.client = sweepax.Client(self.url, self.token)
 
     def children(self):

@@ -6,7 +6,7 @@ import typer
 
 Backend = Annotated[
     str | None,
-    typer.Option(metavar="simd|cuda|xla", help="Default: cuda on an NVIDIA GPU, simd on a CPU."),
+    typer.Option(metavar="simd|cuda|xla", help="Default: cuda if it fills a GPU, or simd."),
 ]
 Workers = Annotated[
     int | None, typer.Option(metavar="N", help="Chunks to compute at once. Default: one a core.")
@@ -16,4 +16,7 @@ Scheduler = Annotated[
 ]
 Token = Annotated[
     str | None, typer.Option(metavar="T", envvar="SWEEPAX_TOKEN", help="The service's token.")
+]
+NoToken = Annotated[
+    bool, typer.Option("--no-token", help="Let in every user of this machine. For loopback only.")
 ]

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sweepax.cli.options import Backend, Scheduler, Token, Workers
+from sweepax.cli.options import Backend, NoToken, Scheduler, Token, Workers
 from sweepax.cli.output import fail
 from sweepax.cli.stores import plot
 from sweepax.errors import needing
@@ -43,9 +43,10 @@ def serve(
     data: Annotated[
         Path, typer.Option(metavar="DIR", help="Where jobs and their stores are kept.")
     ] = Path("sweepax-data"),
-    host: Annotated[str, typer.Option(metavar="H", help="Any other needs a token.")] = "127.0.0.1",
+    host: Annotated[str, typer.Option(metavar="H", help="Where to listen.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(metavar="N", min=0, max=65535, help="0: a free one.")] = 8000,
     token: Token = None,
+    no_token: NoToken = False,
     backend: Backend = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -64,7 +65,7 @@ def serve(
         int(max_body), int(max_points), int(max_disk), int(max_queue), max_time, max_check_time
     )
     settings = Settings(data.expanduser().absolute(), token, limits, backend, workers, scheduler)
-    server.serve(settings, host, port)
+    server.serve(settings.guarded(no_token), host, port)
 
 
 def run_on_server(

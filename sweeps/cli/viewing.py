@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sweepax.cli.options import Backend, Token, Workers
+from sweepax.cli.options import Backend, NoToken, Token, Workers
 from sweepax.errors import InputError, needing
 from sweepax.loading import loading
 from sweepax.service.settings import Limits, Settings
@@ -20,6 +20,7 @@ def view(
     ] = None,
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
     token: Token = None,
+    no_token: NoToken = False,
     backend: Backend = None,
     workers: Workers = None,
 ) -> None:
@@ -31,4 +32,5 @@ def view(
 
     path = Path(store).expanduser()
     folder = into.expanduser() if into else path.resolve().parent
-    viewer.view(path, Settings(folder, token, Limits(), backend, workers, None), port, browser)
+    settings = Settings(folder, token, Limits(), backend, workers, None)
+    viewer.view(path, settings.guarded(no_token), port, browser)

@@ -4,12 +4,14 @@ import os
 import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qsl
 
 import requests
 
 from sweepax.errors import InputError
 from sweepax.service.packing import parts_of
 from sweepax.service.remote_job import Job
+from sweepax.service.tokens import kept_tokens
 
 if TYPE_CHECKING:
     from sweepax.spec.loading import Source
@@ -42,8 +44,10 @@ class Client:
     A refusal is an `InputError`, and a service that can't be reached is an `OSError`.
 
     Args:
-        url: the service's address, such as "http://lab:8000".
-        token: its token, if it has one. By default, that in SWEEPAX_TOKEN.
+        url: the service's address, such as "http://lab:8000". It may carry the token, as the
+            address that the service prints does.
+        token: its token. By default, that in SWEEPAX_TOKEN, or else the one that your own service
+            on this machine has made.
 
     Examples:
         >>> client = sweepax.Client(url)
@@ -55,9 +59,15 @@ class Client:
     def __init__(self, url: str, token: str | None = None) -> None:
         if not url.startswith(("http://", "https://")):
             raise InputError(f"{url}: a service's address begins with http:// or https://")
-        token = token or os.environ.get("SWEEPAX_TOKEN")
-        self.url = url.rstrip("/")
-        self._headers = {"Authorization": f"Bearer {token.strip()}"} if token else {}
+        address, _, query = url.partition("#")[0].partition("?")
+        self.url, self._token = address.rstrip("/"), token or dict(parse_qsl(query)).get("token")
+        self._token = self._token or os.environ.get("SWEEPAX_TOKEN")
+
+    def _signed(self) -> tuple[str, dict[str, str]]:
+        """Gives the address and the headers anew each time, as a restart makes a new token."""
+        kept = None if self._token else next(kept_tokens(self.url), None)
+        url, token = kept or (self.url, self._token)
+        return url, {"Authorization": f"Bearer {token.strip()}"} if token else {}
 
     def check(self, spec: "Source", **options: Any) -> dict[str, Any]:
         """Validate a spec, and estimate its size and time.
@@ -70,7 +80,7 @@ class Client:
             >>> client.check("logistic.toml", estimate=False)["points"]
             2
         """
-        return self._request("POST", "check", files=parts_of(spec), params=options).json()
+        return self._request("POST", "check", files=parts_of(spec, options), params=options).json()
 
     def submit(self, spec: "Source", **options: Any) -> Job:
         """Queue a spec, which is sent with the files that it names.
@@ -85,7 +95,9 @@ class Client:
             >>> client.submit("logistic.toml", sweep="r=2:3:5").info()["points"]
             5
         """
-        sweep = self._request("POST", "sweeps", files=parts_of(spec), params=options).json()
+        sweep = self._request(
+            "POST", "sweeps", files=parts_of(spec, options), params=options
+        ).json()
         for notice in sweep["notices"]:
             warnings.warn(notice, stacklevel=2)
         return Job(self, sweep["id"], sweep["notices"])
@@ -109,12 +121,16 @@ class Client:
         return [Job(self, sweep["id"]) for sweep in self._request("GET", "sweeps").json()]
 
     def _request(self, method: str, route: str, **options: Any) -> requests.Response:
-        url = f"{self.url}/api/v1/{route}"
+        url, headers = self._signed()
         try:
-            with _Session(self._headers) as session:
-                answer = session.request(method, url, timeout=_TIMEOUT, **options)
+            with _Session(headers) as session:
+                answer = session.request(
+                    method, f"{url}/api/v1/{route}", timeout=_TIMEOUT, **options
+                )
         except requests.ConnectionError as error:
             raise ConnectionError(f"no service answers at {self.url}") from error
+        if answer.status_code == 401 and self._signed()[1] != headers:
+            raise ConnectionError(f"the service at {self.url} has just restarted")
         if answer.ok:
             return answer
         detail = f"{self.url} answered {answer.status_code} {answer.reason}"

@@ -1,4 +1,4 @@
-"""Keeping a second server out of a data folder, as far as its file system allows."""
+"""Keeping other users and a second server out of a data folder, where its file system can."""
 
 import errno
 import fcntl
@@ -16,8 +16,8 @@ _TAKEN = (errno.EAGAIN, errno.EACCES)
 def lock_folder(folder: Path) -> int:
     """The job of a server that was killed holds it too, for a moment longer."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o644)
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
         raise InputError(f"--data {folder}: {error.strerror}") from None
     for _ in range(10 * (GRACE + 3)):
@@ -27,9 +27,22 @@ def lock_folder(folder: Path) -> int:
     raise InputError(f"--data {folder}: another sweepax serve is using it")
 
 
+def make_private(folder: Path) -> None:
+    """A folder that also holds other things keeps its mode, and the service's parts of it don't."""
+    (folder / "stores").mkdir(0o700, exist_ok=True)
+    entries = list(folder.iterdir())
+    own = [x for x in entries if x.name in ("lock", "stores") or x.name.startswith("jobs.sqlite")]
+    for path in own + [folder] * (own == entries):
+        try:
+            path.chmod(path.stat().st_mode & ~0o077)
+        except OSError as error:
+            notice = f"note: {path} can't be made private: {error.strerror}"
+            print(notice, file=sys.stderr)
+
+
 def has_record_locks(path: Path) -> bool:
     """Whether SQLite could lock this file. Ask before it does: closing drops a process's locks."""
-    with os.fdopen(os.open(path, os.O_RDONLY | os.O_CREAT, 0o644), "rb") as file:
+    with os.fdopen(os.open(path, os.O_RDONLY | os.O_CREAT, 0o600), "rb") as file:
         try:
             fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except OSError as error:

@@ -94,8 +94,9 @@ class Job:
             import aiohttp  # noqa: F401
             import fsspec  # noqa: F401
         self._request("GET", "/contents")  # says why, if there is nothing to open
-        options = {"headers": self._client._headers}
-        return xarray.open_zarr(self.url, storage_options=options, consolidated=True, **OPENING)
+        address, headers = self._client._signed()
+        url, options = address + self.url.removeprefix(self._client.url), {"headers": headers}
+        return xarray.open_zarr(url, storage_options=options, consolidated=True, **OPENING)
 
     def download(
         self, store: str | os.PathLike[str], overwrite: bool = False, progress: bool = True

@@ -3,7 +3,7 @@
 import socket
 import sys
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,9 +25,10 @@ from sweepax.service.explorer import routes as explorer_routes
 from sweepax.service.guards import Guards
 from sweepax.service.job_queue import JobQueue
 from sweepax.service.jobs import Unknown
-from sweepax.service.locks import lock_folder
+from sweepax.service.locks import lock_folder, make_private
 from sweepax.service.responses import Refusal
 from sweepax.service.settings import Settings, is_loopback
+from sweepax.service.tokens import address_of, keep_token
 
 _PAGE = Path(__file__).parent / "page"
 _PLOTLY = Path(plotly.__file__).parent / "package_data" / "plotly.min.js"
@@ -35,9 +36,11 @@ _PLOTLY = Path(plotly.__file__).parent / "package_data" / "plotly.min.js"
 
 def serve(settings: Settings, host: str, port: int) -> None:
     with listening(settings, host, port) as listener:
-        queue = JobQueue(settings, lock_folder(settings.data))
-        announced(listener, f"serving {settings.data}", host)
-        Server(queue).run([listener])
+        lock = lock_folder(settings.data)
+        make_private(settings.data)
+        server = Server(JobQueue(settings, lock), listener)
+        server.announce(f"serving {settings.data}")
+        server.run([listener])
 
 
 def listening(settings: Settings, host: str, port: int) -> socket.socket:
@@ -45,7 +48,7 @@ def listening(settings: Settings, host: str, port: int) -> socket.socket:
     if settings.token and not all("!" <= letter <= "~" for letter in settings.token):
         raise InputError("--token: use ASCII letters, digits and punctuation, with no spaces")
     if not settings.token and not is_loopback(host):
-        raise InputError(f"--host {host}: other machines could reach it, so give a --token")
+        raise InputError(f"--host {host}: other machines could reach it, so drop --no-token")
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((host, port), family=family)
@@ -55,23 +58,30 @@ def listening(settings: Settings, host: str, port: int) -> socket.socket:
     return listener
 
 
-def announced(listener: socket.socket, doing: str, host: str = "127.0.0.1") -> str:
-    address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-    print(f"sweepax is {doing} at {address}", file=sys.stderr, flush=True)
-    return address
-
-
 class Server(uvicorn.Server):
     def __init__(
-        self, queue: JobQueue, takes_specs: bool = True, ended: Callable[[], object] = object
+        self,
+        queue: JobQueue,
+        listener: socket.socket,
+        takes_specs: bool = True,
+        ended: Callable[[], object] = object,
     ) -> None:
         """`ended` is called last. After it, uvicorn lets a signal end the process."""
         options: dict[str, Any] = {"ws": "none", "timeout_graceful_shutdown": GRACE}
         super().__init__(uvicorn.Config(_app(queue, takes_specs), log_level="warning", **options))
-        self._queue, self._ended = queue, ended
+        self._queue, self._ended, place = queue, ended, listener.getsockname()[:2]
+        # A token that was given is the user's own secret, and is neither printed nor written.
+        made = queue.settings.token if queue.settings.token_made else None
+        self._token_file = keep_token(place[0], place[1], made)
+        self.address = address_of(*place) + f"/?token={made}" * bool(made)
+
+    def announce(self, doing: str) -> None:
+        print(f"sweepax is {doing} at {self.address}", file=sys.stderr, flush=True)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._queue.closing = True  # ends the streams of events, which uvicorn would wait for
+        with suppress(OSError):  # while the port is still this server's
+            self._token_file.unlink()
         await super().shutdown(sockets)
         self._ended()
 

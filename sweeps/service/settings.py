@@ -1,8 +1,11 @@
 """How a service is set up."""
 
 import ipaddress
-from dataclasses import dataclass
+import secrets
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+from sweepax.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,15 @@ class Settings:
     backend: str | None
     workers: int | None
     scheduler: str | None
+    token_made: bool = False  # by the service, and not given to it
+
+    def guarded(self, no_token: bool) -> "Settings":
+        """With a token of its own, unless one is given or none is wanted."""
+        if no_token and self.token:
+            raise InputError("--no-token can't be combined with --token or SWEEPAX_TOKEN")
+        if no_token or self.token:
+            return self
+        return replace(self, token=secrets.token_hex(24), token_made=True)
 
 
 def is_loopback(host: str) -> bool:

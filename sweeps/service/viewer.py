@@ -20,7 +20,7 @@ from sweepax.service.job_queue import JobQueue
 from sweepax.service.jobs import Jobs
 from sweepax.service.locks import lock_folder
 from sweepax.service.responses import Outline, State, Sweep
-from sweepax.service.server import Server, announced, listening
+from sweepax.service.server import Server, listening
 from sweepax.service.settings import Settings
 from sweepax.service.submission import Submission
 from sweepax.spec.stored import dataset_of
@@ -37,17 +37,24 @@ def view(store: Path, settings: Settings, port: int, browser: bool) -> None:
     if not into.is_dir():
         raise InputError(f"--into {settings.data}: there is no such folder")
     with listening(settings, "127.0.0.1", port) as listener:
+        # Finer sweeps are to be no more open than the store that they are drawn on.
+        os.umask(os.umask(0o077) | (~store.stat().st_mode & 0o077))
         folder = Path(tempfile.mkdtemp(prefix="sweepax-view-"))
         jobs = _ViewedJobs(folder, store, into, outline)
         queue = JobQueue(replace(settings, data=into), lock_folder(folder), jobs)
-        address = announced(listener, f"showing {store}")
+        server = Server(queue, listener, takes_specs=False, ended=lambda: shutil.rmtree(folder))
+        server.announce(f"showing {store}")
         if browser:
-            Thread(target=_open_browser, args=[address], daemon=True).start()
-        Server(queue, takes_specs=False, ended=lambda: shutil.rmtree(folder)).run([listener])
+            Thread(target=_open_browser, args=[server.address, folder], daemon=True).start()
+        server.run([listener])
 
 
-def _open_browser(address: str) -> None:
+def _open_browser(address: str, private: Path) -> None:
     """Without a display, it would be a text browser, which takes over the terminal."""
+    if "token=" in address:  # any user can read a command line, so a page leads the browser on
+        page = private / "open.html"
+        page.write_text(f'<meta http-equiv="refresh" content="0;url={address}">', encoding="utf-8")
+        address = page.as_uri()
     if sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & os.environ.keys():
         webbrowser.open(address)
 

@@ -4,6 +4,7 @@ export const $ = (id) => document.getElementById(id);
 export const count = (number) => number.toLocaleString("en");
 export const pause = (seconds) => new Promise((wake) => setTimeout(wake, 1000 * seconds));
 export const token = () => sessionStorage.getItem("token");
+export const keepToken = (text) => sessionStorage.setItem("token", text.trim().replace(/[^!-~]/g, "?"));
 
 export function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);

@@ -1,6 +1,6 @@
 // Signing in, and the list of sweeps, which is read again every second.
 
-import { $, api, count, element, grid, json, pause, token } from "./common.js";
+import { $, api, count, element, grid, json, keepToken, pause, token } from "./common.js";
 import { startEditor } from "./editor.js";
 import { onSubmitted } from "./finer.js";
 import { carryOver, showResults } from "./results.js";
@@ -111,13 +111,20 @@ $("resume").onclick = () => act("POST", "/resume");
 $("delete").onclick = () => confirm("Delete this sweep and its results?") && act("DELETE", "");
 $("sign-in").onsubmit = (event) => {
   event.preventDefault();
-  sessionStorage.setItem("token", $("token").value.trim().replace(/[^!-~]/g, "?"));
+  keepToken($("token").value);
   read();
 };
 onhashchange = () => {
   refusal = "";
   show();
 };
+
+// The address that the service prints has the token, which shouldn't stay in sight or in the history.
+const carried = new URLSearchParams(location.search).get("token");
+if (carried) {
+  keepToken(carried);
+  history.replaceState(null, "", location.pathname + location.hash);
+}
 
 for (;;) {
   await read();

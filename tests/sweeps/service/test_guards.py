@@ -2,7 +2,9 @@
 
 import http.client
 import json
+import os
 import socket
+from pathlib import Path
 
 import pytest
 import requests
@@ -25,9 +27,35 @@ def refused(answer):
 
 
 def test_another_address_needs_a_token(tmp_path):
-    result = cli("serve", "--host", "0.0.0.0", "--data", tmp_path / "data")
-    assert (result.returncode, "give a --token" in result.stderr) == (2, True)
+    result = cli("serve", "--host", "0.0.0.0", "--no-token", "--data", tmp_path / "data")
+    assert (result.returncode, "drop --no-token" in result.stderr) == (2, True)
     assert not list(tmp_path.iterdir())
+
+
+def test_by_default_only_the_owner_can_reach_the_service_or_its_files(tmp_path, monkeypatch):
+    def token_files():
+        return list(Path(os.environ["XDG_STATE_HOME"]).glob(f"sweepax/*-{service.port}"))
+
+    (tmp_path / "data").mkdir(0o755)  # as an earlier release left it
+    with Service(tmp_path) as service:
+        assert service.ask("GET", "sweeps", headers={}).status_code == 401
+        (file,) = token_files()
+        assert service.address == f"{service.url}/?token={file.read_text()}"
+        assert not any(
+            x.stat().st_mode & 0o077 for x in (file, service.data, *service.data.iterdir())
+        )
+        client = sweepax.Client(f"http://localhost:{service.port}")
+        assert client.submit(decay()).wait(progress=False).open().x.notnull().all()
+        monkeypatch.setattr(socket, "gethostname", lambda: "another")
+        assert len(sweepax.Client(service.address).jobs()) == 1
+        with pytest.raises(sweepax.InputError, match="needs a token"):
+            client.jobs()
+    assert not token_files()
+
+
+def test_a_given_token_is_neither_printed_nor_kept(strict):
+    assert "s3cret" not in strict.log.read_text()
+    assert not list(Path(os.environ["XDG_STATE_HOME"]).glob(f"sweepax/*-{strict.port}"))
 
 
 def test_the_token_guards_every_route(strict, monkeypatch):
@@ -58,12 +86,12 @@ def test_the_token_guards_every_route(strict, monkeypatch):
         ({"Origin": "null"}, 403),
         ({"Sec-Fetch-Site": "cross-site"}, 403),
         ({"Sec-Fetch-Site": "same-site"}, 403),
-        ({"Host": "other.example", "Sec-Fetch-Site": "same-origin"}, 403),
+        ({"Host": "other.example", "Sec-Fetch-Site": "same-origin", "Authorization": ""}, 401),
         ({"Host": "localhost:80", "Origin": "http://localhost:80"}, 422),
     ],
 )
 def test_other_origins(service, headers, status):
-    answer = service.ask("POST", "sweeps", data="", headers=headers)
+    answer = service.ask("POST", "sweeps", data="", headers=service.headers | headers)
     assert answer.status_code == status
     assert "Access-Control-Allow-Origin" not in answer.headers
 
@@ -99,7 +127,9 @@ def test_no_path_escapes_a_store(service):
     statuses = []
     for key in keys:
         connection = http.client.HTTPConnection("127.0.0.1", service.port)  # it tidies no path
-        connection.request("GET", f"/api/v1/sweeps/{job.id}/data.zarr/{key}")
+        connection.request(
+            "GET", f"/api/v1/sweeps/{job.id}/data.zarr/{key}", headers=service.headers
+        )
         statuses.append(connection.getresponse().status)
         connection.close()
     assert statuses == [404] * (len(keys) - 1) + [200]
@@ -132,7 +162,9 @@ def test_limits_of_queue_disk_and_time(strict):
 
 
 def test_a_request_that_outlasts_the_service_is_told_so(tmp_path):
-    with Service(tmp_path) as service:  # which checks that its log has no traceback
+    with Service(tmp_path, "--no-token") as service:  # which checks that its log has no traceback
+        assert service.ask("GET", "sweeps").status_code == 200
+        assert service.ask("GET", "sweeps", headers={"Host": "other.example"}).status_code == 403
         head = b"POST /api/v1/sweeps HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n"
         with socket.create_connection(("127.0.0.1", int(service.port)), 30) as connection:
             connection.sendall(head + b"Content-Type: text/plain\r\nExpect: 100-continue\r\n\r\n")

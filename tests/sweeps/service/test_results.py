@@ -35,7 +35,8 @@ def test_submit_follow_and_open_gives_a_local_runs_result(service):
     assert (events[-1]["state"], events[-1]["points_done"]) == ("done", 6)
     assert events[-1]["status"] == {"ok": 4, "step_underflow": 2}
     assert events[-1] in service.ask("GET", "sweeps").json()
-    data = xarray.open_zarr(f"{service.url}/api/v1/{route}/data.zarr")
+    options = {"headers": service.headers}
+    data = xarray.open_zarr(f"{service.url}/api/v1/{route}/data.zarr", storage_options=options)
     xarray.testing.assert_identical(data.load(), run(spec, audit=True))
 
 
@@ -175,6 +176,7 @@ def test_schemathesis_finds_no_server_error(service, tmp_path):
     settings = {"parameters": {"path.id": job.id}}
     (tmp_path / "schemathesis.toml").write_text(tomli_w.dumps(settings))
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json"]
+    command += ["--header", f"Authorization: {service.headers['Authorization']}"]
     flags = "--checks not_a_server_error --max-examples 20 --seed 0 --exclude-method DELETE"
     flags += " --phases examples,coverage,fuzzing --request-timeout 90"
     result = subprocess.run(

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -192,3 +193,15 @@ def test_what_cannot_be_viewed_is_refused(viewer):
         ([viewer.data, "--into", viewer.data.parent / "absent"], "there is no such folder"),
     ):
         assert message in str(CliRunner().invoke(app, ["view", *map(str, args)]).exception)
+
+
+@NEEDS_CHROMIUM
+def test_the_printed_address_signs_in_and_a_private_store_stays_private(tmp_path):
+    sweepax.run(SPEC, tmp_path / "data", audit=False)
+    (tmp_path / "data").chmod(0o700)
+    with Viewer(tmp_path) as viewer, browsing(viewer) as page:
+        assert viewer.ask("GET", "sweeps/store/export", headers={}).status_code == 401
+        page.goto(viewer.address)
+        hover(page, 0.35, 0.45, "k = 0.1")
+        assert "token" not in page.url
+        assert "Umask:\t0077" in Path(f"/proc/{viewer.process.pid}/status").read_text()
