@@ -17,7 +17,7 @@ GPU_HAS ?= jax jaxlib ml_dtypes numpy scipy pandas llvmlite pyarrow h5py \
 # Modules are compiled as they are first imported. Unless that is kept, each process starts slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test matrix lint notebooks pictures bench gpu-bundle gpu-check pins
+.PHONY: demo quick test matrix lint notebooks pictures bench gpu-bundle gpu-check pins
 
 demo: $(VENV)/.package
 	$(BIN)/sweepax run molnar-series1 -o molnar.zarr
@@ -26,8 +26,13 @@ demo: $(VENV)/.package
 	$(BIN)/sweepax plot figure4.zarr --variables F1,F2 -o figure4.png
 
 # ALLOCATOR may name a library with a faster malloc.
+PYTEST = $(if $(ALLOCATOR),LD_PRELOAD=$(ALLOCATOR)) $(BIN)/python -m pytest -q --numprocesses auto --dist worksteal
+
+quick: $(VENV)/.group-test
+	$(PYTEST) --quick --timeout 120
+
 test: $(VENV)/.group-test
-	$(if $(ALLOCATOR),LD_PRELOAD=$(ALLOCATOR)) $(BIN)/python -m pytest -q --numprocesses auto --dist worksteal
+	$(PYTEST) --timeout 900
 
 matrix: $(VENV)/.group-test
 	$(BIN)/python -m pytest -q -rs --numprocesses auto tests/matrix.py
@@ -56,7 +61,6 @@ bench: $(VENV)/.group-bench $(PYBASIN_VENV)/.installed
 	$(BIN)/python benchmarks/delays.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/basins.py $(PYBASIN_VENV)/bin/python
-	$(BIN)/python benchmarks/release.py
 	$(BIN)/python benchmarks/compiling.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/overheads.py

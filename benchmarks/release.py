@@ -1,8 +1,9 @@
-"""Today's kernels beside those of commit 031ebd6, on one core, compiling left out.
+"""The working tree's kernels beside those of any revision, on one core, compiling left out.
 
-Each version has a process of its own, and they take turns. It needs the repository's history.
+It shows what a change costs. Each version has a process of its own, and they take turns.
 """
 
+import argparse
 import io
 import json
 import os
@@ -15,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-RELEASE, ROUNDS = "031ebd6", 31
+ROUNDS = 31
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -85,23 +86,32 @@ def ask(process, line=""):
     return process.stdout.readline()
 
 
-def main(folder):
+def main(folder, revision, only):
     from timing import print_table, quartiles, race
 
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", revision], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
         files.extractall(folder / "tree")
     rows = []
     with started(folder / "tree", folder / "old") as old, started(ROOT, folder / "new") as new:
         for name, case in cases().items():
+            if only.lower() not in name.lower():
+                continue
             before, now = (np.array(json.loads(ask(x, json.dumps(case)))) for x in (old, new))
             then, today = race({x: partial(ask, x) for x in (old, new)}, ROUNDS).values()
             rows.append([name, quartiles(today / then), f"{np.nanmedian(abs(now - before)):.0e}"])
-    header = ["", f"time over {RELEASE}'s (quartiles)", "median difference in the result"]
+    header = ["", f"time over {revision}'s (quartiles)", "median difference in the result"]
     print_table(f"Today's kernels: one core, medians of {ROUNDS} rounds", header, rows)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "revision", nargs="?", default="HEAD", help="as git names it (default: HEAD)"
+    )
+    parser.add_argument(
+        "--only", default="", metavar="TEXT", help="the cases with this in their name"
+    )
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+        main(Path(scratch), **vars(parser.parse_args()))

@@ -7,6 +7,7 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 from ptx.device import Gpu
+from quick import cross_section
 
 from sweepax.kernels.devices import Devices, has_accelerator
 
@@ -26,6 +27,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def pytest_addoption(parser):
     parser.addoption(
+        "--quick", action="store_true", help="run a cross-section, and keep what XLA compiles"
+    )
+    parser.addoption(
         "--interpret-cuda",
         action="store_true",
         help="with no GPU, run the numerical tests on cuda too, in the PTX interpreter (slow)",
@@ -37,9 +41,10 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if Devices.visible().nvidia or config.getoption("--interpret-cuda"):
-        return
-    items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+    if not (Devices.visible().nvidia or config.getoption("--interpret-cuda")):
+        items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+    if config.getoption("--quick"):
+        items[:] = cross_section(items)
 
 
 def _on_a_large_stack(function):
@@ -58,11 +63,18 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _compiled_once(tmp_path_factory):
-    """Tests and back ends share many of XLA's programs. Each worker begins with none."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("xla")))
+def _compiled_once(tmp_path_factory, pytestconfig):
+    """Tests share many of XLA's programs. Each worker has its own cache, which JAX doesn't lock."""
+    kept = pytestconfig.rootpath / ".xla_cache" / os.getenv("PYTEST_XDIST_WORKER", "alone")
+    folder = kept if pytestconfig.getoption("--quick") else tmp_path_factory.mktemp("xla")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
     compilation_cache.reset_cache()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_tokens(tmp_path_factory):
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
 
 
 @pytest.fixture(scope="module", autouse=True)
