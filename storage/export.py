@@ -3,8 +3,6 @@
 import io
 import json
 import math
-import os
-import uuid
 from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -16,6 +14,7 @@ import xarray
 from pyarrow import csv, parquet
 
 from sweepax.storage.chunks import Chunks
+from sweepax.storage.disk import whole_file
 from sweepax.storage.hdf5_file import DeferredErrorFile
 from sweepax.storage.layout import STATUS
 
@@ -26,19 +25,11 @@ _BLOCK_VALUES = 2**21
 
 
 def export(data: xarray.Dataset, path: Path, report: Report) -> None:
-    """The file appears whole, in place of any that was there, or not at all."""
-    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("w+b") as out:
-            if stream := STREAMS.get(path.suffix.lower()):
-                out.writelines(stream(data, report))
-            else:
-                write_netcdf(data, out, report)
-            out.flush()
-            os.fsync(out.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with whole_file(path) as out:
+        if stream := STREAMS.get(path.suffix.lower()):
+            out.writelines(stream(data, report))
+        else:
+            write_netcdf(data, out, report)
 
 
 def _status_first(data: xarray.Dataset) -> list[str]:
@@ -63,7 +54,8 @@ def _tables(data: xarray.Dataset, report: Report) -> Iterator[pa.Table]:
     coordinates = [
         name for dim in sizes for name in (dim, *data.coords) if data[name].dims == (dim,)
     ]
-    names = list(dict.fromkeys([*coordinates, *data.data_vars]))
+    fixed = [name for name, x in data.coords.items() if not x.ndim]  # by a selection
+    names = list(dict.fromkeys([*fixed, *coordinates, *data.data_vars]))
     for slices, share in _blocks(sizes, _BLOCK_VALUES // len(names)):
         block = data.isel(slices)
         shape = {dim: block.sizes[dim] for dim in sizes}
@@ -79,7 +71,7 @@ def _column(variable: xarray.Variable, shape: dict[Any, int]) -> pa.Array:
         return pa.array(values.tolist(), pa.string())
     if "flag_meanings" not in variable.attrs:
         return pa.array(values, from_pandas=True)
-    words = np.full(256, -1)
+    words, values = np.full(256, -1), np.nan_to_num(values, nan=255).astype(np.uint8, copy=False)
     words[variable.attrs["flag_values"]] = range(len(variable.attrs["flag_values"]))
     codes = pa.array(words[values].astype(np.int16), mask=words[values] < 0)
     return pa.DictionaryArray.from_arrays(codes, variable.attrs["flag_meanings"].split())
@@ -95,7 +87,10 @@ def _as_text(word: str) -> str:
 
 
 def _csv(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
-    labels = {name: list(map(_as_text, x)) for name, x in _labels(data).items()}
+    labels = {
+        name: data[name].variable.copy(data=np.reshape([*map(_as_text, x)], data[name].shape))
+        for name, x in _labels(data).items()
+    }
     data = data.assign_coords(labels).copy()
     for variable in data.variables.values():
         if words := variable.attrs.get("flag_meanings"):
@@ -115,7 +110,9 @@ def _words(data: xarray.Dataset) -> list[str]:
 
 
 def _labels(data: xarray.Dataset) -> dict[Any, list[str]]:
-    return {name: x.values.tolist() for name, x in data.coords.items() if _is_text(x.variable)}
+    return {
+        name: x.values.ravel().tolist() for name, x in data.coords.items() if _is_text(x.variable)
+    }
 
 
 def _parquet(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
@@ -125,7 +122,10 @@ def _parquet(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
         f.with_metadata({k: v for k, v in data[f.name].attrs.items() if k == "units"})
         for f in first.schema
     ]
-    metadata = {key: x if isinstance(x, str) else json.dumps(x) for key, x in data.attrs.items()}
+    metadata = {
+        key: x if isinstance(x, str) else json.dumps(np.asarray(x).tolist())
+        for key, x in data.attrs.items()
+    }
     file = io.BytesIO()  # emptied as it fills: the writer keeps its own count of bytes
     with parquet.ParquetWriter(file, pa.schema(fields, metadata), compression="zstd") as writer:
         for table in chain([first], tables):

@@ -1,5 +1,6 @@
 """What a store holds, and the zarr files that say so."""
 
+import hashlib
 import json
 import math
 import warnings
@@ -27,6 +28,20 @@ _LEVEL = 1  # of zstd
 
 Results = Mapping[str, np.ndarray]
 """A chunk's values for each variable, with its points in C order on the first axis."""
+
+
+def identity(root: Mapping[str, Any]) -> str:
+    """Tells one sweep from another by all that settles its values, which no later write changes.
+
+    It is worked out from the root metadata, so that the stores of every release have one.
+    """
+    status = (root.get("consolidated_metadata") or {}).get("metadata", {}).get(STATUS, {})
+    facts = [*origin_of(root["attributes"]), status.get("chunk_grid")]
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
+
+
+def origin_of(attrs: Mapping[str, Any]) -> list[Any]:
+    return [attrs.get(key) for key in ("spec", "versions", "backend", "device")]
 
 
 @dataclass(frozen=True)

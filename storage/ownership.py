@@ -110,8 +110,9 @@ def _is_rewritten(folder: Folder, name: str) -> bool:
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
         return False
     try:
-        return [codec["name"] for codec in metadata["codecs"]] != ["bytes", "zstd", "crc32c"]
-    except (KeyError, TypeError):
+        first, *others = (codec["name"] for codec in metadata["codecs"])
+        return first not in ("bytes", "vlen-utf8") or others != ["zstd", "crc32c"]
+    except (KeyError, TypeError, ValueError):
         return True
 
 

@@ -13,7 +13,8 @@ import zarr
 
 from sweepax.storage import StoreError
 from sweepax.storage.chunks import Chunks
-from sweepax.storage.layout import FORMAT_VERSION, METADATA, NOTES, PENDING, STATUS
+from sweepax.storage.layout import FORMAT_VERSION, METADATA, NOTES, PENDING, STATUS, identity
+from sweepax.storage.lazy import LazyFiles
 from sweepax.storage.locations import Folder, absolute
 from sweepax.storage.ownership import recorded_arrays
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 # What zarr and its codecs raise for a file that is cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError)
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError)
+CHECKED = "sweepax_checked"  # in the encoding of a dataset whose reads are
 OPENING: dict[str, Any] = {"chunks": None, "decode_times": False, "decode_timedelta": False}
 
 
@@ -54,12 +56,16 @@ def count_statuses(status: np.ndarray) -> np.ndarray:
 class Store:
     def __init__(self, folder: Folder) -> None:
         self.folder, root = folder, root_metadata(folder)
-        self.attrs = root["attributes"]
+        self.attrs, self._root = root["attributes"], root
         listed = (root.get("consolidated_metadata") or {}).get("metadata")
         self._listed = [name for name in recorded_arrays(root) if not listed or name in listed]
         self._status = self.array(STATUS)
         self.chunks = Chunks(self._status.shape, self._status.chunks)
         self.dims = _dims(self._status)
+
+    @property
+    def identity(self) -> str:
+        return identity(self._root)
 
     def array(self, name: str) -> zarr.Array:
         try:
@@ -143,14 +149,20 @@ class Store:
                     keys[index].append(key)
         return list(keys.values())
 
-    def dataset(self) -> "xarray.Dataset":
+    def dataset(self, fault: type[Exception] = StoreError) -> "xarray.Dataset":
+        """It is lazy. Reading it raises `fault` once the store holds another sweep."""
         import xarray  # slow to import, and a run from the command line doesn't need it
 
+        axes = len(self.dims)
+        blocks = {x: self.arrays[x].cdata_shape[axes:] for x in self.variables if x != STATUS}
+        files = LazyFiles(
+            self.folder.zarr_store(), self._root, axes, blocks, str(self.folder), fault
+        )
         try:
-            data = xarray.open_zarr(self.folder.zarr_store(), **OPENING)
+            data = xarray.open_zarr(files, **OPENING)
         except DAMAGE as error:
             raise StoreError(f"{self.folder} is damaged: see sweepax verify") from error
-        data.encoding["source"] = str(absolute(self.folder))
+        data.encoding |= {"source": str(absolute(self.folder)), CHECKED: True}
         return data
 
 

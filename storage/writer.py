@@ -16,10 +16,10 @@ from typing import Any, Self
 from sweepax.storage import StoreError
 from sweepax.storage.chunks import Chunk
 from sweepax.storage.disk import Disk, nearest_existing, unstaged
-from sweepax.storage.layout import ARRAYS, METADATA, STATUS, Encoder, Layout, Results
+from sweepax.storage.layout import ARRAYS, METADATA, STATUS, Encoder, Layout, Results, identity
 from sweepax.storage.locations import Folder
 from sweepax.storage.ownership import files_to_replace, is_array_file, is_litter, recorded_arrays
-from sweepax.storage.store import Store, Tally, root_chunks, root_metadata
+from sweepax.storage.store import Store, Tally, root_metadata
 
 _MARKER = ".sweepax-unfinished"
 _ENCODING = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
@@ -119,9 +119,7 @@ class Writer:
     def _check_unreplaced(self) -> None:
         """Where there is no lock, another run may have overwritten the store meanwhile."""
         with suppress(StoreError):
-            now, ours = root_metadata(self.folder), self._root
-            same = now["attributes"]["spec"] == ours["attributes"]["spec"]
-            if same and root_chunks(now) == root_chunks(ours):
+            if identity(root_metadata(self.folder)) == identity(self._root):
                 return
         raise OSError(f"{self.folder} has been replaced by another run")
 

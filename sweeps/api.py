@@ -17,8 +17,8 @@ from sweepax.running.reuse import reusing
 from sweepax.running.sweep import run_in_memory, run_to_store
 from sweepax.spec.loading import Source
 from sweepax.spec.overrides import Overrides
+from sweepax.spec.stored import opened
 from sweepax.storage.locations import folder_at
-from sweepax.storage.store import Store
 
 if TYPE_CHECKING:
     import xarray
@@ -46,7 +46,7 @@ def run(
         spec: a TOML or JSON file, the name of an example, a dict of the same shape, or a `Spec`.
             An earlier sweep's store or dataset serves too.
         store: the path or URL to write, or to resume. Without one the results stay in memory.
-        backend: "simd", "cuda" or "xla". By default, cuda on an NVIDIA GPU, and simd on a CPU.
+        backend: "simd", "cuda" or "xla". By default, cuda if the sweep can fill a GPU, or simd.
         workers: how many chunks to compute at once. By default, one a core.
         chunk_points: the most points in a chunk.
         overwrite: replace the sweep that is in `store`.
@@ -101,12 +101,12 @@ def open(store: str | os.PathLike[str]) -> "xarray.Dataset":
         store: the path or URL of a store. Points not yet computed have the status `pending`.
 
     Raises:
-        InputError: there is no store there.
+        InputError: there is no store there. Reading values raises it too, if the store has been
+            replaced since.
 
     Examples:
         >>> data = sweepax.open("logistic.zarr")
         >>> round(float(data.x.sel(r=2.5)), 6)
         0.6
     """
-    with store_faults():
-        return Store(folder_at(store)).dataset()
+    return opened(store)

@@ -16,7 +16,7 @@ from sweepax.kernels.status import Status
 from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
 from sweepax.models.refinement import Settings, rounded_down
-from sweepax.spec.record import FORMER_DEFAULTS
+from sweepax.spec.record import atol_at_rest
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.schema import Solver
 from sweepax.spec.values import Positive
@@ -45,11 +45,10 @@ class SteadyState(Stoppable):
         return super().with_defaults(problem)
 
     def solver(self, problem: Problem) -> Solver:
-        """A given tolerance states the units. Unless it is very small, a fixed atol suits them."""
+        """A given tolerance says what is small in the model's units, so a fixed atol serves."""
         solver = super().solver(problem)
-        usual = FORMER_DEFAULTS[solver.dtype]
-        if solver.rtol and (self.tolerance or 0) >= usual["tolerance"]:
-            return solver.filled(atol=usual["atol"])
+        if solver.rtol and self.tolerance:
+            return solver.filled(atol=atol_at_rest(self.tolerance, solver.rtol))
         return solver
 
     def numbers(self) -> dict[str, float]:

@@ -152,6 +152,7 @@ def check(
         from sweepax.storage.locations import folder_at
 
         options, plan = Options(backend, workers), _plan(spec, settings, axes, analysis)
+        plan.check_new()
         layout = plan.layout(options.chunks(plan))
         print_facts(
             **sweep_facts(plan.record, dict(zip(plan.axes, plan.shape, strict=True))),

@@ -11,7 +11,7 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from sweepax.errors import InputError, store_faults, suggestion, within
+from sweepax.errors import InputError, suggestion, within
 from sweepax.plots import figure
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.derived import derived
@@ -24,9 +24,10 @@ from sweepax.results.selection import Selection, selected
 from sweepax.results.sensitivity import SENSITIVITY
 from sweepax.spec.plot import Plot
 from sweepax.spec.registry import ANALYSES
+from sweepax.spec.stored import opened
+from sweepax.storage.disk import whole_file
 from sweepax.storage.layout import STATUS
-from sweepax.storage.locations import Location, folder_at
-from sweepax.storage.store import Store
+from sweepax.storage.locations import Location
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 DPI = 130
@@ -86,15 +87,12 @@ def plot(
     shown = {"variables": variables, "axes": axes, "select": select, "against": against}
     scales = {"log": log, "linear": linear, "limits": limits, "cmap": cmap, "contours": contours}
     given = Plot.of(**shown, **scales, title=title, labels=labels)
-    if isinstance(data, xarray.Dataset):
-        dataset = data
-    else:
-        with store_faults():
-            dataset = Store(folder_at(data)).dataset()
+    dataset = data if isinstance(data, xarray.Dataset) else opened(data)
     with reading_values():
         picture = _over_defaults(dataset, given, ax)
     if path:
-        picture.savefig(path, dpi=DPI)
+        with whole_file(path) as file:
+            picture.savefig(file, format=path.suffix[1:].lower(), dpi=DPI)
     return picture
 
 

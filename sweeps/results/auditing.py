@@ -44,7 +44,7 @@ def _plan(store: Store) -> Plan:
             "its model is a Python function, which a store can't hold, so it can be audited "
             "only as sweepax.run computes it"
         )
-    plan = make_plan(store.dataset())
+    plan = make_plan(store.dataset(InputError))
     kept = {name: x for name, x in plan.variables.items() if name in store.arrays}
     return replace(plan, variables=kept)
 
@@ -52,7 +52,7 @@ def _plan(store: Store) -> Plan:
 def _record(store: Store, findings: Findings) -> None:
     try:
         with store_faults(), writer_for(store.folder) as writer:
-            if Store(store.folder).attrs["spec"] != store.attrs["spec"]:
+            if Store(store.folder).identity != store.identity:
                 raise InputError(f"{store.folder} now holds another sweep")
             writer.update(as_attribute(findings))
     except (InputError, OSError) as error:

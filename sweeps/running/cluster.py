@@ -76,7 +76,7 @@ class Cluster:
             uuid.uuid4().hex, plan.spec, replace(options, workers=1), chunks, store, plan.reuse
         )
         self._token, self._dispatcher = job.token, Dispatcher(client, job)
-        self.provenance = self._dispatcher.call(_prepare)
+        self.provenance = self._dispatcher.call(_prepare, plan.asked)
 
     def execute(self, tally: Tally, report: Report) -> None:
         pending = (index for index in range(self._chunks.count) if index not in tally.chunks)
@@ -148,9 +148,9 @@ def _worker(job: _Job) -> _Worker:
         return _workers[job.token]
 
 
-def _prepare(job: _Job) -> dict[str, Any]:
+def _prepare(job: _Job, asked: str | None) -> dict[str, Any]:
     worker = _worker(job)
-    return provenance(worker.plan, worker.kernel)
+    return provenance(replace(worker.plan, asked=asked), worker.kernel)
 
 
 def _compute(job: _Job, index: int, begin: Callable[[], None] | None = None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A spec, checked and resolved: the program to run, the points to run it on, and what to store."""
 
+import json
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,14 +15,16 @@ from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Program, Values
 from sweepax.models.kind import ModelKind, Varied
 from sweepax.models.solver_defaults import check_max_steps, check_noise_keys
+from sweepax.running.asked import ASKED, as_asked, asked_of
 from sweepax.running.checks import check_names
 from sweepax.running.table_ranges import check_ranges
 from sweepax.spec.axes import axis_values, repeated
 from sweepax.spec.design import POINT
-from sweepax.spec.loading import Source, label
+from sweepax.spec.loading import Source, label, load
 from sweepax.spec.overrides import Overrides
 from sweepax.spec.record import Record, record
 from sweepax.spec.schema import Spec
+from sweepax.spec.stored import dataset_of, is_stored
 from sweepax.storage.chunks import Chunk, Chunks
 from sweepax.storage.layout import Axis, Layout, Variable
 
@@ -36,6 +39,7 @@ _DRAWING = 6  # numbers that the host holds for each that it draws
 class Plan:
     spec: Spec  # as it was loaded: enough to make the plan again
     record: Record
+    asked: str | None  # the attribute that tells which of the record's values weren't derived
     program: Program | GridProgram
     dtype: np.dtype
     axes: Mapping[str, Axis]
@@ -61,6 +65,16 @@ class Plan:
     def runs(self) -> int:
         """That a point may ask of the kernel at once."""
         return self.problem.spec.analysis.runs()
+
+    def check_new(self) -> None:
+        """Refuses what can only be resumed: older stores lack a result that a model has named."""
+        run, model = self.problem.spec.analysis.innermost, self.problem.model
+        if hasattr(run, "transient") and not model.gridded:
+            rates = [f"{angle.name}_winding" for angle in model.named_angles]
+            for name in filter(model.declares, rates + ["event_rate"] * bool(model.model.events)):
+                raise InputError(
+                    f"model: the results of {run.kind} already use the name {name!r}. Rename yours"
+                )
 
     def layout(self, chunks: Chunks) -> Layout:
         return Layout(self.axes, self.variables, chunks, self.inner)
@@ -109,12 +123,23 @@ def _indices(chunk: Chunk) -> Sequence[np.ndarray]:
 
 
 def make_plan(source: Source, overrides: Overrides | None = None) -> Plan:
+    overrides = overrides or Overrides()
     with within(label(source)):
-        return plan_of((overrides or Overrides()).load(source))
+        if not is_stored(source):
+            return plan_of(overrides.load(source))
+        data = dataset_of(source)
+        if overrides != Overrides():
+            return plan_of(overrides.load(as_asked(data, record_of)))
+        return replace(plan_of(overrides.load(data)), asked=data.attrs.get(ASKED))
 
 
-def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
-    """`varying` names any further parameters to which the caller will give values of its own."""
+def record_of(source: Source) -> Record:
+    """Fills in a spec's defaults, and traces nothing."""
+    problem, _ = _resolved(load(source))
+    return record(problem.spec, problem.model.fingerprint)
+
+
+def _resolved(loaded: Spec, varying: Collection[str] = ()) -> tuple[Problem, dict[str, Axis]]:
     dtype = np.dtype(loaded.solver.dtype)
     model = ModelKind.of(loaded.model, dtype)
     timed = ["t_end"] * hasattr(loaded.analysis.innermost, "t_end")
@@ -124,7 +149,13 @@ def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
     numbers = model.model.parameters.items()
     model.known = {name: loaded.set.get(name, x) for name, x in numbers if name not in changing}
     axes = _axes(loaded, model, dtype)
-    problem = _with_defaults(Problem(loaded, model, _varied(loaded, axes, dtype)))
+    return _with_defaults(Problem(loaded, model, _varied(loaded, axes, dtype))), axes
+
+
+def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
+    """`varying` names any further parameters to which the caller will give values of its own."""
+    problem, axes = _resolved(loaded, varying)
+    model, dtype = problem.model, problem.model.dtype
     spec, shared = problem.spec, _shared(problem)
     model.check_values(spec, problem.varied)
     if (footprint := spec.analysis.footprint(problem)) > MAX_FOOTPRINT:
@@ -146,6 +177,7 @@ def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
     return Plan(
         spec=loaded,
         record=record(spec, model.fingerprint),
+        asked=json.dumps(asked_of(loaded)),
         program=kept.program,
         dtype=dtype,
         axes=axes,

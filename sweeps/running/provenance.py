@@ -9,8 +9,10 @@ from importlib.metadata import version
 from typing import Any
 
 from sweepax.kernels.program import Kernel
+from sweepax.running.asked import ASKED
 from sweepax.running.notices import NOTICES, REUSED, attributes, notices_from, reused_attribute
 from sweepax.running.plan import Plan
+from sweepax.spec.inputs import INPUTS
 from sweepax.spec.plot import PLOT
 from sweepax.storage.store import Store, Tally
 from sweepax.storage.writer import Writer
@@ -22,6 +24,8 @@ def provenance(plan: Plan, kernel: Kernel) -> dict[str, Any]:
     versions = {"python": platform.python_version(), **{name: version(name) for name in packages}}
     return {
         "spec": json.dumps(plan.record),
+        **({ASKED: plan.asked} if plan.asked else {}),
+        **({INPUTS: json.dumps(plan.spec.inputs)} if plan.spec.inputs else {}),
         "versions": json.dumps(versions),
         "backend": kernel.backend,
         "device": kernel.device,

@@ -1,7 +1,6 @@
 """Copying the points that an earlier sweep of the same model and analysis already has."""
 
 import json
-import os
 import warnings
 from dataclasses import dataclass, replace
 from importlib.metadata import version
@@ -9,18 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweepax.errors import InputError, within
+from sweepax.errors import InputError, brief, store_faults, within
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
 from sweepax.running.notices import NOTICES, REUSED
 from sweepax.running.plan import Plan
+from sweepax.spec.axes import Range
 from sweepax.spec.design import POINT
-from sweepax.spec.record import Record, differences
-from sweepax.spec.stored import columns_in, dataset_of
-from sweepax.storage.chunks import Chunk, Chunks
-from sweepax.storage.layout import STATUS
+from sweepax.spec.record import Record, differences, innermost
+from sweepax.spec.stored import columns_in, dataset_of, is_stored
+from sweepax.storage.chunks import Chunk
+from sweepax.storage.layout import STATUS, origin_of
 from sweepax.storage.locations import Folder, absolute, folder_at
-from sweepax.storage.store import DAMAGE, Store
+from sweepax.storage.store import CHECKED, DAMAGE, Store
 
 if TYPE_CHECKING:
     import xarray
@@ -35,25 +35,32 @@ class Reuse:
     was: dict[str, float]  # the earlier sweep's fixed numbers, that this one varies
     now: dict[str, float]  # and the other way round
     rows: tuple[list[str], np.ndarray, np.ndarray] | None  # its table's names, sorted rows, order
-    sound: tuple[Chunks, np.ndarray] | None  # a store's chunks, and those that are committed
+    unchecked: str | None  # the store that plain xarray reads it from, which may yet be replaced
 
     def found(self, plan: Plan, chunk: Chunk) -> tuple[np.ndarray, Results]:
         """Which of a chunk's points it has, and their results."""
         values = plan.exact(chunk) | {k: np.full(chunk.size, x) for k, x in self.now.items()}
-        has = np.ones(chunk.size, bool)
+        has = np.full(chunk.size, self.data[STATUS].size > 0)
         for name, fixed in self.was.items():
             has &= values[name] == fixed
         places = {}
-        for dim in map(str, self.data[STATUS].dims):
+        for dim in map(str, self.data[STATUS].dims) if has.any() else ():
             places[dim], there = self._places(dim, values)
             has &= there
-        if self.sound:
-            chunks, committed = self.sound
-            blocks = list(map(np.floor_divide, places.values(), chunks.chunk_shape))
-            has &= np.isin(np.ravel_multi_index(blocks, chunks.grid), committed)
         if has.any():
-            has[has] = self._read(STATUS, places, has) == Status.OK
-        return has, {name: self._read(name, places, has) for name in plan.variables if has.any()}
+            has[has] = self._read(plan, STATUS, places, has) == Status.OK
+        if not has.any():
+            return has, {}
+        copied = {name: self._read(plan, name, places, has) for name in plan.variables}
+        if self.unchecked:
+            with within("reuse"):
+                _check_source(self.data, self.unchecked)
+        # A point that is ok has states, unless they were masked or lost after it was computed.
+        whole = np.ones(has.sum(), bool)
+        for name in copied.keys() & {*plan.problem.model.states, "t_final"}:
+            whole &= ~np.isnan(copied[name].reshape(len(whole), -1).astype(float)).all(1)
+        has[has] = whole
+        return has, {name: x[whole] for name, x in copied.items() if whole.any()}
 
     def _places(self, dim: str, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         if self.rows and dim == POINT:
@@ -65,12 +72,16 @@ class Reuse:
         at = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return order[at], known[at] == wanted
 
-    def _read(self, name: str, places: dict[str, np.ndarray], has: np.ndarray) -> np.ndarray:
+    def _read(
+        self, plan: Plan, name: str, places: dict[str, np.ndarray], has: np.ndarray
+    ) -> np.ndarray:
         """The smallest box that holds them is read, and then each is picked from it."""
         sides = {dim: np.unique(at[has], return_inverse=True) for dim, at in places.items()}
         try:
-            variable = self.data[name].transpose(*places, ...)
+            variable = self.data[name].transpose(*places, *plan.variables[name].dims)
             box = variable.isel({dim: side[0] for dim, side in sides.items()}).values
+        except InputError as error:
+            raise InputError(f"reuse: {error}") from None
         except DAMAGE as error:
             raise InputError(f"reuse: {self.origin} is damaged: see sweepax verify") from error
         return box[None][np.zeros(has.sum(), int), *(side[1] for side in sides.values())]
@@ -94,21 +105,35 @@ def reusing(plan: Plan, source: Any, into: Folder | None = None) -> Plan:
     if source is None:
         return plan
     with within("reuse"):
-        data, sound = dataset_of(source), None
-        if isinstance(source, str | os.PathLike):
-            store = Store(absolute(folder_at(source)))
-            data, sound = store.dataset(), (store.chunks, np.array([*store.tally().chunks], int))
-        origin = str(data.encoding.get("source", ""))
-        if into and origin and str(absolute(folder_at(origin))) == str(absolute(into)):
-            raise InputError("it is the store to be written. Write to another, so that it is kept")
-        reuse = _matched(plan, data if origin else data.compute(), origin or "a dataset", sound)
+        data = dataset_of(source)
+        origin, unchecked = str(data.encoding.get("source", "")), None
+        if not origin:
+            data = data.compute()
+        elif not origin.startswith("http") and is_stored(origin):
+            if into and str(absolute(folder_at(origin))) == str(absolute(into)):
+                raise InputError(
+                    "it is the store to be written. Write to another, so that it is kept"
+                )
+            unchecked = None if data.encoding.get(CHECKED) else origin
+            if unchecked and _check_source(data, origin).tally().broken:
+                raise InputError(f"{origin} lacks a file. Give its path, or use sweepax.open")
+        reuse = _matched(plan, data, origin or "a dataset", unchecked)
     _warn(plan, reuse)
     return replace(plan, reuse=reuse)
 
 
-def _matched(plan: Plan, data: "xarray.Dataset", origin: str, sound: Any) -> Reuse:
+def _check_source(data: "xarray.Dataset", source: str) -> Store:
+    with store_faults():
+        store = Store(folder_at(source))
+    chunks = data[STATUS].encoding.get("chunks", store.chunks.chunk_shape)
+    if origin_of(store.attrs) != origin_of(data.attrs) or chunks != store.chunks.chunk_shape:
+        raise InputError(f"{source} no longer holds the sweep that was opened")
+    return store
+
+
+def _matched(plan: Plan, data: "xarray.Dataset", origin: str, unchecked: str | None) -> Reuse:
     old, columns = json.loads(data.attrs["spec"]), columns_in(data)
-    varied = [*columns, *old["sweep"]]
+    varied, dims = [*columns, *old["sweep"]], [*[POINT] * bool(columns), *old["sweep"]]
     data = data.expand_dims([x for x in old["sweep"] if x in data.coords and x not in data.dims])
     for name in (name for name in varied if name not in data.coords or not data[name].ndim):
         raise InputError(f"the dataset has lost its coordinate {name}")
@@ -124,32 +149,58 @@ def _matched(plan: Plan, data: "xarray.Dataset", origin: str, sound: Any) -> Reu
     if unlike:
         listed = "; ".join(unlike[:5]) + f"; and {len(unlike) - 5} more" * (len(unlike) > 5)
         raise InputError(f"the results in {origin} are unlike this sweep's: {listed}")
-    rows = None
+    data, rows = _aligned(plan, data, dims, old["sweep"]), None
     if columns:
         order = np.argsort(table := _as_rows(list(columns.values())), kind="stable")
         rows = list(columns), table[order], order
-    return Reuse(data, origin, was, now, rows, sound)  # type: ignore[arg-type]
+    return Reuse(data, origin, was, now, rows, unchecked)  # type: ignore[arg-type]
+
+
+def _aligned(
+    plan: Plan, data: "xarray.Dataset", dims: list[str], axes: dict[str, Any]
+) -> "xarray.Dataset":
+    """Puts each point's values in this sweep's order, by their labels."""
+    for name, variable in plan.variables.items():
+        if set(data[name].dims) != {*dims, *variable.dims} or data[name].dtype != variable.dtype:
+            found, wanted = (
+                f"{x.dtype} along {', '.join(map(str, along)) or 'nothing'}"
+                for x, along in ((data[name], data[name].dims), (variable, [*dims, *variable.dims]))
+            )
+            raise InputError(f"its {name} is {found}, where this sweep needs {wanted}")
+    places: dict[str, Any] = {}
+    for dim, axis in plan.inner.items():
+        labels = data[dim].values.tolist() if dim in data.coords else []
+        found_at = {label: at for at, label in enumerate(labels)}
+        if found_at.keys() != set(axis.values.tolist()):
+            there, here = brief(labels), brief(axis.values.tolist())
+            raise InputError(f"the labels of {dim} are {there} there and {here} here")
+        if labels != axis.values.tolist():
+            places[dim] = [found_at[label] for label in axis.values.tolist()]
+    # Points that were joined to it from elsewhere may be another spec's.
+    for dim, axis in axes.items():
+        if "digest" not in axis:
+            swept = Range(**axis).values() if "start" in axis else axis
+            if not (own := np.isin(data[dim].values, swept)).all():
+                places[dim] = np.flatnonzero(own)
+    return data.isel(places)
 
 
 def _fixed(record: Record) -> dict[str, Any]:
     """Every number that could have been an axis."""
     model, analysis = record["model"], record["analysis"]
     starts = {f"{state}_init": x for state, x in model.get("initial", {}).items()}
-    t_end = {"t_end": _innermost(analysis).get("t_end")}
+    t_end = {"t_end": innermost(analysis).get("t_end")}
     return starts | model.get("parameters", {}) | t_end | record["set"]
-
-
-def _innermost(analysis: dict[str, Any]) -> dict[str, Any]:
-    return _innermost(analysis["of"]) if "of" in analysis else analysis
 
 
 def _common(record: Record, fixed: dict[str, Any], varied: set[str]) -> Record:
     """What must be the same in both sweeps."""
     record = json.loads(json.dumps(record))
     record["analysis"].pop("keep", None)
-    _innermost(record["analysis"]).pop("t_end", None)
-    for key in ("parameters", "initial", "t_end", "solver"):
+    innermost(record["analysis"]).pop("t_end", None)
+    for key in ("parameters", "t_end", "solver"):
         record["model"].pop(key, None)
+    record["model"]["initial"] = dict.fromkeys(record["model"].get("initial", ()))  # their order
     return {
         "model": record["model"],
         "sweep": {},

@@ -45,6 +45,7 @@ class Outcome:
 def run_in_memory(
     plan: Plan, options: Options, progress: bool, audit: bool = True
 ) -> tuple["xarray.Dataset", Outcome]:
+    plan.check_new()
     layout = plan.layout(options.chunks(plan))
     needed = plan.points * layout.point_bytes
     if needed > 0.8 * (room := memory()).bytes:
@@ -87,6 +88,7 @@ def run_to_store(
             writer.resume(store, layout)
             record_plot(writer, store, plan.spec.plot.attribute())
         else:
+            plan.check_new()
             layout, tally = plan.layout(options.chunks(plan)), Tally()
             replaced = writer.replaced_by(layout.arrays)
         done, chunks = tally.points, layout.chunks

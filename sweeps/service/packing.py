@@ -12,16 +12,24 @@ from pydantic import BaseModel
 
 from sweepax.errors import InputError, brief, within
 from sweepax.readers.files import read_bytes, read_text
+from sweepax.spec.arrays import by_name
 from sweepax.spec.files import beside, find_spec, read_tables
+from sweepax.spec.indices import Key
 from sweepax.spec.stored import dataset_of, is_stored, tables_in
 from sweepax.spec.xpp.model import table_files
 
 Part = tuple[str, tuple[str, bytes]]
 
 
-def parts_of(spec: Any) -> list[Part]:
+def parts_of(spec: Any, query: Mapping[str, Any]) -> list[Part]:
     if is_stored(spec):
-        spec = tables_in(dataset_of(spec), {})
+        data = dataset_of(spec)
+        if any(query.get(key) for key in ("set", "sweep", "analysis")):
+            from sweepax.running.asked import as_asked  # these are slow to import
+            from sweepax.running.plan import record_of
+
+            data = as_asked(data, record_of)
+        spec = tables_in(data, {})
     if isinstance(spec, str | os.PathLike):
         with within(os.fspath(spec)):
             path = find_spec(os.fspath(spec))
@@ -91,6 +99,10 @@ def _file_in(table: Any) -> str | None:
 
 
 def _plain(value: Any, key: str = "") -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value) if key == "file" else {"file": os.fspath(value)}
+    if "[" in key and hasattr(value, "coords") and value.ndim in (1, 2):  # a DataArray
+        value = by_name(value, Key.of(key).subscripts).to_pandas()
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
         value = {fields[k].alias or k: x for k, x in value if k in value.model_fields_set}
@@ -99,6 +111,8 @@ def _plain(value: Any, key: str = "") -> Any:
     elif hasattr(value, "toarray"):
         value = value.toarray()
     elif hasattr(value, "columns") and not isinstance(value, Mapping):
+        if hasattr(value, "iloc") and any(value.index.names):
+            raise InputError(f"{key}: its index has a name. Use reset_index, to send or drop it")
         names = getattr(value, "column_names", value.columns)
         columns = {str(name): np.asarray(value[name]).tolist() for name in names}
         return {"table": columns} if key == "points" else columns

@@ -36,6 +36,7 @@ class Tasks:
 
     def check(self, sent: Submission, settings: Settings, timed: bool) -> Checked:
         plan, options, limits = _plan(sent), _options(sent, settings), settings.limits
+        plan.check_new()
         if not settings.scheduler:
             options.check_device()
         if plan.points > limits.points:

@@ -170,7 +170,7 @@ def _labelled(value: Any, scope: Scope | None = None) -> Labelled:
     """From a list, an array of NumPy, SciPy or xarray, or one of pandas' tables."""
     axes: list[Any] = value.axes if hasattr(value, "iloc") else []
     if scope and hasattr(value, "coords") and value.ndim == len(scope.bound):
-        value = _by_name(value, scope.bound)
+        value = by_name(value, scope.bound)
         axes = [value[dim].values if dim in value.coords else None for dim in value.dims]
     values = value.toarray() if hasattr(value, "toarray") else value
     try:
@@ -189,7 +189,7 @@ def _labelled(value: Any, scope: Scope | None = None) -> Labelled:
     return Labelled(values.astype(float), [x if x is None else [*map(str, x)] for x in axes])
 
 
-def _by_name(array: Any, indices: tuple[str, ...]) -> Any:
+def by_name(array: Any, indices: tuple[str, ...]) -> Any:
     """A DataArray's dimension that is named after one of the indices goes in that one's place."""
     others = iter(dim for dim in array.dims if dim not in indices)
     return array.transpose(*(x if x in array.dims else next(others) for x in indices))

@@ -17,6 +17,7 @@ from sweepax.spec.changes import Changes, changed, under
 from sweepax.spec.design import Columns, digest
 from sweepax.spec.files import Locate, beside, find_spec, read_tables
 from sweepax.spec.indices import Key, declared, labels_of
+from sweepax.spec.inputs import digests
 from sweepax.spec.schema import Model, Spec
 from sweepax.spec.series_values import with_values
 from sweepax.spec.space import Grid
@@ -61,20 +62,23 @@ def load(
             f"a spec is a path, an example's name, a dict, a Spec or a dataset: {brief(source)}"
         )
     source, of_model = _validated(source, changes)
-    locate = locate or beside(folder)
+    find, files = locate or beside(folder), dict[str, Path]()
     home = Path(source.model.file or "").parent  # of the files that a model file names
 
-    def in_model(name: str) -> Path:
-        return locate(os.fspath(home / Path(name).expanduser()))
+    def in_spec(name: str) -> Path:
+        return files.setdefault(name, find(name))
 
-    model = _written_out(source.model, locate, in_model)
+    def in_model(name: str) -> Path:
+        return in_spec(os.fspath(home / Path(name).expanduser()))
+
+    model = _written_out(source.model, find, in_model)
     if of_model:
         model = _checked(changed({"model": model}, of_model)["model"])
     own = {name for name, table in source.model.tables.items() if table.file}
-    tables = with_values(model.tables, lambda name: locate if name in own else in_model)
+    tables = with_values(model.tables, lambda name: in_spec if name in own else in_model)
     model = model.model_copy(update={"tables": tables})
-    spec = with_arrays(source.model_copy(update={"model": model}), locate, in_model)
-    return _with_design(spec, locate, columns)
+    spec = with_arrays(source.model_copy(update={"model": model}), in_spec, in_model)
+    return _with_design(spec, in_spec, columns).with_inputs(digests(files))
 
 
 def _validated(tables: Mapping[str, Any] | Spec, changes: Changes) -> tuple[Spec, Changes]:

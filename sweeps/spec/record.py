@@ -1,6 +1,6 @@
 """A resolved spec as a store records it, and how two such records differ."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from sweepax.errors import brief
@@ -13,7 +13,7 @@ Record = dict[str, Any]
 
 _LABELS = ("name", "description", "citation", "units")  # these change no number
 
-FORMER_DEFAULTS = {
+_FORMER_DEFAULTS = {
     "float64": {"atol": 1e-10, "tolerance": 1e-8},
     "float32": {"atol": 1e-7, "tolerance": 1e-6},
 }
@@ -46,24 +46,50 @@ def record(spec: Spec, function: str | None) -> Record:
     return condensed(whole)
 
 
+def atol_at_rest(tolerance: float, rtol: float) -> float:
+    """Gives the default `atol` of a steady state whose `tolerance` says what is small."""
+    return float(f"{min(tolerance, rtol) / 100:.15g}")
+
+
+def innermost(analysis: dict[str, Any]) -> dict[str, Any]:
+    return innermost(analysis["of"]) if "of" in analysis else analysis
+
+
 def differences(stored: Record, wanted: Record) -> list[str]:
-    before, after = _flatten(_essence(stored)), _flatten(_essence(wanted))
-    for place in _former_defaults(before) - after.keys():
-        del before[place]
-    return [
+    before, after = flattened(_essence(stored)), flattened(_essence(wanted))
+    for place in _changed_defaults(before, after, innermost(wanted["analysis"])):
+        before.pop(place, None)
+        after.pop(place, None)
+    found = [
         _difference(place, before.get(place), after.get(place))
         for place in {**before, **after}
         if before.get(place) != after.get(place)
     ]
+    old, new = _orders(stored), _orders(wanted)
+    return found or [
+        _difference(place, old[place], x) for place, x in new.items() if x != old[place]
+    ]
 
 
-def _former_defaults(flat: Mapping[str, Any]) -> set[str]:
-    former = FORMER_DEFAULTS[flat.get("solver.dtype", "float64")]
-    places = {"solver.atol": former["atol"]}
-    for table in ("analysis", "analysis.of"):
-        if flat.get(f"{table}.kind") == "steady_state":
-            places[f"{table}.tolerance"] = former["tolerance"]
-    return {place for place, value in places.items() if flat.get(place) == value}
+def _changed_defaults(before: Record, after: Record, run: Record) -> Iterator[str]:
+    """Yields the keys that both specs left out, and that an older store filled in otherwise."""
+    former = _FORMER_DEFAULTS[before.get("solver.dtype", "float64")]
+    rests = run.get("kind") == "steady_state"
+    given = rests and "tolerance" in run and "solver.rtol" in after
+    usual = atol_at_rest(run["tolerance"], after["solver.rtol"]) if given else None
+    if before.get("solver.atol") in (None, former["atol"]) and after.get("solver.atol") == usual:
+        yield "solver.atol"
+    for place in ("analysis.tolerance", "analysis.of.tolerance"):
+        if rests and before.get(place) == former["tolerance"] and place not in after:
+            yield place
+
+
+def _orders(spec: Record) -> dict[str, list[str]]:
+    """A table's keys usually have no order, but these give their places to starts and states."""
+    equations = spec["model"].get("equations", ())
+    states = spec["model"].get("initial", ()) if isinstance(equations, str) else equations
+    box = innermost(spec["analysis"]).get("box", ())
+    return {"the order of analysis.box": list(box), "the order of the states": list(states)}
 
 
 def _essence(spec: Record) -> Record:
@@ -79,11 +105,11 @@ def _essence(spec: Record) -> Record:
     return {**spec, "model": model, "set": values, "the order of the axes": list(spec["sweep"])}
 
 
-def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, Mapping)
-        flat |= _flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+        flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat
 
 

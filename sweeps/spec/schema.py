@@ -151,6 +151,7 @@ class Spec(Table):
     solver: Solver = Solver()
     plot: Plot = Plot()
     _columns: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _inputs: dict[str, str] = PrivateAttr(default_factory=dict)
 
     def __init__(self, /, **tables: Any) -> None:
         try:
@@ -162,6 +163,16 @@ class Spec(Table):
         spec = self.model_copy()
         spec._columns = columns
         return spec
+
+    def with_inputs(self, inputs: dict[str, str]) -> "Spec":
+        spec = self.model_copy()
+        spec._inputs = inputs
+        return spec
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """The digests of the files that it names, once the spec is loaded."""
+        return self._inputs
 
     @property
     def columns(self) -> dict[str, Any]:

@@ -8,19 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweepax.errors import InputError, store_faults
-from sweepax.kernels.solvers.methods import METHODS
 from sweepax.spec.axes import Range
 from sweepax.spec.changes import Changes, under
 from sweepax.spec.design import POINT, Columns, digest
 from sweepax.spec.plot import PLOT
 from sweepax.storage.layout import METADATA, STATUS
-from sweepax.storage.locations import folder_at
+from sweepax.storage.locations import Location, folder_at
 from sweepax.storage.store import Store
 
 if TYPE_CHECKING:
     import xarray
-
-_BY_TYPE = (1e-8, 1e-6, 1e-5, 1e-4)  # the tolerances that one type of float or the other is given
 
 
 def is_stored(source: Any) -> bool:
@@ -30,10 +27,14 @@ def is_stored(source: Any) -> bool:
     return hasattr(source, "data_vars")
 
 
+def opened(store: Location) -> "xarray.Dataset":
+    with store_faults():
+        return Store(folder_at(store)).dataset(InputError)
+
+
 def dataset_of(source: Any) -> "xarray.Dataset":
     if isinstance(source, str | os.PathLike):
-        with store_faults():
-            return Store(folder_at(source)).dataset()
+        return opened(source)
     if not hasattr(source, "data_vars") or "spec" not in source.attrs or STATUS not in source:
         raise InputError("expected a store, or a dataset with the status and attributes of a sweep")
     return source
@@ -44,6 +45,8 @@ def columns_in(data: "xarray.Dataset") -> Columns:
     record = json.loads(data.attrs["spec"])
     if not record.keys() & {"points", "sample"}:
         return {}
+    if POINT not in data.coords:
+        raise InputError(f"the dataset has lost its coordinate {POINT}")
     along = data[POINT].dims
     names = [x for x in data[STATUS].coords if data[x].dims == along and x != POINT]
     order = list(record.get("sample", {}).get("ranges", names))
@@ -81,34 +84,8 @@ def tables_in(data: "xarray.Dataset", changes: Changes) -> dict[str, Any]:
             table.pop(key, None)
     if PLOT in data.attrs:
         tables["plot"] = json.loads(data.attrs[PLOT])
-    _forget_defaults(tables, changes)
     return tables
 
 
 def _is_whole(axis: Any, values: np.ndarray) -> bool:
     return "start" in axis and np.array_equal(Range(**axis).values(), values)
-
-
-def _forget_defaults(tables: dict[str, Any], changes: Changes) -> None:
-    """A record has every default filled in. Those that a change makes unfit are chosen anew."""
-    solver, stale = tables["solver"], list[str]()
-    old, new = (METHODS.get(str(x)) for x in (solver.get("method"), changes.get("solver.method")))
-    if old and new and old.adaptive != new.adaptive:
-        stale += ["rtol", "atol", "max_dt", "dt", "max_steps"]
-    noisy = bool(tables["model"].get("noise"))
-    if bool(changes.get("model.noise", noisy)) != noisy:  # which takes other methods
-        stale += ["rtol", "max_steps", "calculus", *["method"] * (not old or old.adaptive)]
-        stale += ["atol", "max_dt", "dt"] * bool(old and old.adaptive)
-        if noisy and "seed" not in tables["model"].get("parameters", ()):
-            tables["set"].pop("seed", None)
-    if changes.get("analysis.kind", tables["analysis"]["kind"]) != tables["analysis"]["kind"]:
-        stale += ["max_steps"]
-    if changes.get("solver.dt") and not (old and old.adaptive):
-        stale += ["max_dt"]
-    if changes.get("solver.dtype", solver.get("dtype")) != solver.get("dtype"):
-        stale += ["max_steps", *["rtol"] * (solver.get("rtol") in _BY_TYPE)]
-        for analysis in (tables["analysis"], tables["analysis"].get("of", {})):
-            if analysis.get("tolerance") in _BY_TYPE and analysis["kind"] != "threshold":
-                del analysis["tolerance"]
-    for key in stale:
-        solver.pop(key, None)

@@ -1,4 +1,4 @@
-"""The released routes, flags and client, on a data folder that commit 031ebd6 left."""
+"""The released routes, flags and client, on the data folders that the releases left."""
 
 import io
 import json
@@ -60,6 +60,16 @@ def service(tmp_path_factory):
         yield SimpleNamespace(
             url=url, ask=ask, client=client, ids=ids, stores=stores, chunks=chunks
         )
+
+
+def test_the_second_releases_sweeps_go_on_too(tmp_path):
+    data = unpack("7a788ee", "service.tar.xz", tmp_path) / "service"
+    with serving(data, "--workers", 1) as (url, _):
+        queued, running, failed, done = sweepax.Client(url).jobs()
+        close(done.open().x, RESTS)
+        assert failed.info()["state"] == "failed"
+        close(running.wait(progress=False).open().x, np.sin(2000 * np.array([0.5, 1, 1.5])))
+        close(queued.wait(progress=False).open().v, np.arange(1, 4) * (1 - np.exp(-2)))
 
 
 def test_released_sweeps_go_on_or_resume(service):

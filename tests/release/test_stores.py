@@ -32,7 +32,7 @@ FEW = ["listed", "own_variables", "points"]  # for what doesn't depend on the ki
 TRUTH = {
     "arrays": lambda d: {"x": d.k * xarray.DataArray([1, 2, 3], dims="i")},
     "attractors": lambda d: {"attractor_count": 2},
-    "branch": lambda d: {"status": 1},
+    "branch": lambda d: {"bifurcation_at": d.k.where(d.bifurcation == 0)},
     "delay": lambda d: {"x": 1 - 2 * d.k + d.k**2 / 2},
     "noise": lambda d: {"y": d.y.isel(time=0, drop=True) + d.k * d.time},
     "notices": lambda d: {"x": np.sin(d.w * d.time)},
@@ -164,7 +164,22 @@ def test_a_whole_store_is_left_as_it_is(stores, name, tmp_path):
     assert chunk_files(store) == committed
 
 
-@pytest.mark.parametrize("name", ["own_axes", "own_variables", "listed"])
+@pytest.mark.parametrize("name", ["own_axes", "own_variables"])
+def test_a_name_that_now_clashes_is_refused_in_a_new_sweep_only(stores, name):
+    with pytest.raises(sweepax.InputError, match="already use the name 'event_rate'"):
+        run(stores / "whole" / f"{name}.zarr")
+    assert "0 changed" in cli("audit", stores / "whole" / f"{name}.zarr", "--points", 1).stdout
+
+
+def test_what_a_release_derived_is_derived_anew_under_a_change(stores):
+    rain = {"model.tables.rain.x": [0, 0.5, 1, 1.5], "model.tables.rain.y": [0, 0, 0, 8]}
+    data = run(stores / "whole/table.zarr", set=rain | {"solver.dtype": "float32"})
+    close(data.x, 24 * data.k, 1e-2)
+    data = run(stores / "whole/float32.zarr", set={"solver.method": "rk4", "solver.dt": 0.125})
+    check_truth("float32", data)
+
+
+@pytest.mark.parametrize("name", ["listed", "table"])
 def test_a_recorded_spec_runs_afresh(stores, name):
     check_truth(name, run(json.loads(plain(stores / "whole" / f"{name}.zarr").attrs["spec"])))
 

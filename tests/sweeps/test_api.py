@@ -50,7 +50,7 @@ def test_the_recorded_spec_is_whole_and_runs(tmp_path):
     recorded = json.loads(data.spec)
     assert recorded["solver"]["method"] == "tsit5"
     assert set(recorded["model"]["equations"]) == {"F1", "M1", "F2", "M2"}
-    xarray.testing.assert_identical(run(recorded, audit=True), data)
+    xarray.testing.assert_identical(run(recorded, audit=True).assign_attrs(asked=data.asked), data)
 
 
 def test_a_sweep_of_no_axes_is_one_point(tmp_path):

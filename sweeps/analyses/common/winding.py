@@ -21,7 +21,7 @@ Harm = Callable[[Results, str, float, np.ndarray], np.ndarray]
 
 
 def with_windings(computation: Any, model: Any) -> Computation:
-    """`theta_winding` for each angle, unless the model has that name for something of its own."""
+    """Adds `theta_winding` for each angle. Only a sweep that is resumed may have taken the name."""
     wanted = {
         name: model.number(*model.arrays.dims.get(a.name, ()), unit=model.rate_unit)
         for a in model.named_angles

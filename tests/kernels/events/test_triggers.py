@@ -100,9 +100,11 @@ def test_tangents_pass_through_resets_at_given_times():
     assert_allclose([data.lyapunov, data.event_rate], [-0.1 + np.log(0.5) / 2, 0.5], rtol=1e-7)
 
 
-def test_the_users_own_event_rate_wins():
+def test_a_model_that_takes_the_name_event_rate_is_refused():
     model = dosed(every=1) | {"outputs": {"event_rate": "7 + 0*x"}}
-    assert (run(analysed(model, "trajectory", t_end=2)).event_rate == 7).all()
+    with pytest.raises(InputError, match="of trajectory already use the name 'event_rate'"):
+        run(analysed(model, "trajectory", t_end=2))
+    assert run(analysed(model, "final", t_end=2)).event_rate == 7  # which has no such result
 
 
 @pytest.mark.parametrize(

@@ -144,8 +144,8 @@ def test_a_threshold_finds_where_winding_begins():
 
 
 def test_the_users_own_name_wins():
-    data = run(analysed(circle_map(outputs={"x_winding": "7 + 0*x"}), "statistics", t_end=10))
-    assert data.x_winding == 7
+    with pytest.raises(InputError, match="already use the name 'x_winding'"):
+        run(analysed(circle_map(outputs={"x_winding": "7 + 0*x"}), "statistics", t_end=10))
 
 
 @pytest.mark.parametrize(

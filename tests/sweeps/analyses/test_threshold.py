@@ -109,5 +109,6 @@ def test_results_depend_on_no_chunking_and_the_record_repeats_them(tmp_path):
     )
     whole = run(spec, tmp_path, chunk_points=50)
     assert set(whole) == {"threshold", "status", "t_final", "steps"}
-    xarray.testing.assert_identical(whole, run(json.loads(whole.spec), chunk_points=1, audit=True))
+    again = run(json.loads(whole.spec), chunk_points=1, audit=True)
+    xarray.testing.assert_identical(whole, again.assign_attrs(asked=whole.asked))
     xarray.testing.assert_identical(whole, run(spec, tmp_path))

@@ -34,6 +34,47 @@ def export(*args, **keys):
     sweepax.export(*args, progress=False, **keys)
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".parquet", ".nc"])
+def test_a_dataset_is_exported_as_its_store_is(store, suffix):
+    data, out = sweepax.open(store).sel(r=3.7), store.with_suffix(suffix)
+    for source in (data, data.compute().sortby("point", ascending=False)):
+        export(source, out)
+        read = {".csv": pd.read_csv, ".parquet": pd.read_parquet}.get(suffix)
+        got = read(out) if read else xarray.load_dataset(out).to_dataframe().reset_index()
+        assert set(got.r) == {3.7}
+        np.testing.assert_allclose(got.sort_values(["point", "sample"]).x, data.x.values.ravel())
+
+
+def test_an_export_never_replaces_a_file_that_the_sweep_read(tmp_path):
+    (points := tmp_path / "runs.csv").write_text("r\n2\n")
+    (spec := tmp_path / "spec.json").write_text(
+        json.dumps(analysed("logistic", "final", t_end=1) | {"points": {"file": "runs.csv"}})
+    )
+    in_memory = run(spec)
+    run(spec, store := tmp_path / "out.zarr")
+    with pytest.raises(InputError, match="the sweep read that file"):
+        export(in_memory, points)
+    points.write_text("r\n2\n3\n")
+    with pytest.raises(InputError, match="the sweep read that file"):
+        export(store, points)
+    assert points.read_text() == "r\n2\n3\n"
+    for _ in range(2):
+        export(store, tmp_path / "results.csv")
+
+
+def test_a_picture_that_fails_leaves_the_old_one(store, monkeypatch):
+    def fails(figure, file, **keys):
+        file.write(b"half")
+        raise OSError("the disk is full")
+
+    (out := store.with_suffix(".png")).write_text("old")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fails)
+    with pytest.raises(OSError, match="is full"):
+        sweepax.plot(store, out)
+    assert out.read_text() == "old"
+    assert {path.name for path in store.parent.iterdir()} == {store.name, out.name}
+
+
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
 def test_tables_read_back_equal(store, suffix, monkeypatch):
     monkeypatch.setattr(formats, "_BLOCK_VALUES", 50)

@@ -96,7 +96,8 @@ def test_a_fault_is_caught_and_its_advice_gives_the_right_value(fault):
     assert key in found["mend"]
     data = run(mended(spec, found["mend"]), audit=True)
     assert data[name].item() == pytest.approx(right, rel=2e-3)
-    assert (findings(data)["points"], findings(data)["changed"]) == (1, 0)
+    # In the ghost the slope has six digits, so a yet finer run is more than an audit can afford.
+    assert (findings(data)["points"], findings(data)["changed"]) == ("ghost" not in fault, 0)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

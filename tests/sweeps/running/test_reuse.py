@@ -160,6 +160,40 @@ def test_a_dotted_name_sets_any_key(old, settings, place, wanted):
     assert found.items() >= wanted.items() if isinstance(wanted, dict) else found == wanted
 
 
+@pytest.mark.parametrize(
+    "settings", [["t_end=40"], ["analysis.kind=stability"], ["solver.rtol=1e-4"]]
+)
+def test_a_changed_store_is_its_spec_with_that_change(settings):
+    model = inline({"x": "k - x"}, x=0, parameters={"k": 1})
+    spec = analysed(model, "lyapunov", {"k": [1, 2]}, t_end=10)
+    data = run(run(spec))  # which passes on what was asked
+    assert record(data, *settings) == record(spec, *settings)
+    del data.attrs["asked"]  # as in a store of an earlier release
+    assert record(data, *settings) == record(spec, *settings)
+
+
+def test_a_period_is_derived_again_and_one_that_was_given_stays():
+    def period(periodic):
+        tables = {"f": {"x": [0, 1, 2], "y": [1, 2, 5], "periodic": periodic}}
+        data = run(analysed(inline({"x": "f(t)"}, x=0, tables=tables), "final", t_end=1))
+        changed = record(data, "model.tables.f.x=[0, 0.5, 1]")
+        return changed["model"]["tables"]["f"]["periodic"]
+
+    assert (period(True), period(3)) == (1.5, 3)
+
+
+def test_a_box_in_another_order_neither_resumes_nor_is_reused(tmp_path):
+    model = inline({"x": "(x + sign(x - 0.3))/2", "y": "y/2"}, kind="map", x=0, y=0)
+    first, second = (
+        analysed(model, "attractors", box={x: [-1, 1] for x in order}, starts=[3, 5], t_end=200)
+        for order in ("xy", "yx")
+    )
+    run(first, tmp_path, audit=False)
+    for keys in ({"store": tmp_path}, {"reuse": tmp_path}):
+        with pytest.raises(InputError, match=r"the order of analysis\.box"):
+            sweepax.run(second, **keys)
+
+
 def test_a_key_is_removed_and_an_item_of_a_list_is_changed(old):
     found = record(old, "analysis.samples=", "model.events=[{at=1}]", "model.events[0].stop=true")
     assert "samples" not in found["analysis"]

@@ -121,7 +121,7 @@ def test_only_the_chunks_of_the_slice_are_read_and_those_only_once(grid, store, 
     assert grid["x"].encoding["chunks"] == (1, 2, 6)
     for place in (2, 3):
         found = sliced(grid, str(store), axes=["b"], at={"s": 1, "k": place})
-    assert read == ["status/c/1/1/0", "x/c/1/1/0"]
+    assert [key for key in read if key != "zarr.json"] == ["status/c/1/1/0", "x/c/1/1/0"]
     np.testing.assert_array_equal(rows(found)[0], grid["x"][1, 3])
 
 
