@@ -31,6 +31,22 @@ def lorenz(kind, most=50, solver=None, **keys):
     }
 
 
+HODGKIN_HUXLEY = {
+    "model": {
+        "parameters": {"I": 10},
+        "equations": {
+            "v": "I - 120*m^3*h*(v - 50) - 36*n^4*(v + 77) - 0.3*(v + 54.4)",
+            "m": "0.1*(v + 40)/(1 - exp(-(v + 40)/10))*(1 - m) - 4*exp(-(v + 65)/18)*m",
+            "h": "0.07*exp(-(v + 65)/20)*(1 - h) - h/(1 + exp(-(v + 35)/10))",
+            "n": "0.01*(v + 55)/(1 - exp(-(v + 55)/10))*(1 - n) - 0.125*exp(-(v + 65)/80)*n",
+        },
+        "initial": {"v": -65, "m": 0.053, "h": 0.596, "n": 0.318},
+    },
+    "sweep": {"I": {"start": 0, "stop": 40, "num": 10**5}},
+    "analysis": {"kind": "final", "t_end": 100},
+}
+
+
 def cases():
     """A spec, a number of points, and a result to compare."""
     from ensembles import ROBERTSON
@@ -47,6 +63,7 @@ def cases():
         "Lorenz, dop853": (lorenz("final", solver=given(method="dop853"), **short), 16384, "x"),
         "Lorenz, tsit5": (lorenz("final", solver=given(), **short), 16384, "x"),
         "Robertson": (ROBERTSON, 512, "a"),
+        "Hodgkin–Huxley": (HODGKIN_HUXLEY, 512, "v"),
         "the field": (field, 1, "F"),
         "the lattice": (lattice, 1, "density"),
         "Lorenz, final, with default tolerances": (lorenz("final"), 1024, "z"),

@@ -33,7 +33,9 @@ _ROOTS = {"sqrt", "cbrt", "pow"}
 
 
 class _Order(IntEnum):
-    CONSTANT, TIME, FORCING, LINEAR, NONLINEAR = range(5)
+    """`TIME` is a time that is only shifted or scaled."""
+
+    CONSTANT, TIME, VARYING = range(3)
 
 
 class _Term(NamedTuple):
@@ -51,7 +53,6 @@ class _Term(NamedTuple):
 class Measured(NamedTuple):
     values: Any
     magnitudes: Any
-    linear: bool  # in the states, with constant coefficients and any forcing
     roots: bool  # with which a state can reach zero in a finite time
 
 
@@ -66,17 +67,16 @@ def measure(
     jaxpr, shape = to_jaxpr(function, dict(point), t, y)
     # A dotted name is a stepper's, which may change it along the run.
     numbers = [
-        _Term(x, _Order.FORCING if "." in name else _Order.CONSTANT, stepped=True)
+        _Term(x, _Order.VARYING if "." in name else _Order.CONSTANT, stepped=True)
         for name in sorted(point)
         for x in jax.tree.leaves(point[name])
     ]
-    states = [_Term(x, _Order.LINEAR, sizes[i] if sizes else None) for i, x in enumerate(y)]
+    states = [_Term(x, _Order.VARYING, sizes[i] if sizes else None) for i, x in enumerate(y)]
     terms = _run(jaxpr, [*numbers, _Term(t, _Order.TIME), *states])
     rebuild = partial(jax.tree.unflatten, jax.tree.structure(shape))
     return Measured(
         rebuild([jnp.asarray(term.value) for term in terms]),
         rebuild([term.magnitude for term in terms]),
-        linear=all(term.order <= _Order.LINEAR for term in terms),
         roots=any(eqn.primitive.name in _ROOTS for eqn in equations(jaxpr)),
     )
 
@@ -158,9 +158,7 @@ def _order(name: str, inputs: list[_Term], real: list[bool]) -> _Order:
     else:
         choices = (term.order for term, r in zip(inputs, real, strict=True) if not r)
         kept = name in (*_SUMS, "neg", *_MOVES) and not any(choices)
-    if kept or highest == _Order.CONSTANT:
-        return highest
-    return _Order.FORCING if highest <= _Order.FORCING else _Order.NONLINEAR
+    return highest if kept or highest == _Order.CONSTANT else _Order.VARYING
 
 
 def _is_real(atom: Any) -> bool:

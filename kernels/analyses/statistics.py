@@ -13,13 +13,14 @@ from sweepax.kernels.analyses.ending import judge, report, stopping
 from sweepax.kernels.analyses.quintic import Quintic
 from sweepax.kernels.analyses.summary import Summary
 from sweepax.kernels.delays.lags import own_states
+from sweepax.kernels.enclosure import SAMPLES, Path, Unseen
 from sweepax.kernels.noise.statistics import gathered
 from sweepax.kernels.program import Point, Program, Turn
 from sweepax.kernels.solvers.breakpoints import within_piece
 from sweepax.kernels.solvers.steppers import Adaptive
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, floor_of, is_jumping, with_rate
-from sweepax.kernels.switches.bumps import hides_bump
+from sweepax.kernels.switches.intervals import Interval
 from sweepax.kernels.system import Quantity, System, Vector, choose, eps, larger, smaller, some
 
 _State = tuple[Position, dict[str, Summary], Array]  # the last is the longest step allowed
@@ -116,8 +117,7 @@ def _gather(
     tolerance = point["solver.rtol"] ** 0.6 if "solver.rtol" in point else 1e-3
     floor = floor_of(system.observe, point, end)
     weight = next(iter(summaries.values())).weight if summaries else h  # they all have the same
-    bump = hides_bump(lambda t, y: list(map(observe(t, y).get, summaries)), start, end)
-    merged, rough = {}, jnp.asarray(False) if bump is None else bump
+    merged, rough = {}, jnp.asarray(False)
     for name, summary in summaries.items():
         values, rates = [x[name] for x, _ in looks], [dx[name] * (h / 2) for _, dx in looks]
         if name not in system.names[: own_states(system)]:  # as at the zero of a root
@@ -129,6 +129,16 @@ def _gather(
         unresolved = quintic.tail > tolerance * (summary.high - summary.low) + 100 * noise
         merged[name] = _with_turns(summary, quintic, unresolved)
         rough |= some([unresolved])
+
+    def hidden(bounds: dict[str, Interval]) -> Array:
+        sizes = {name: larger(jnp.abs(x.low), jnp.abs(x.high)) for name, x in merged.items()}
+        return some(x.width > stepper.noise(point, sizes[k]) + floor[k] for k, x in bounds.items())
+
+    path = Path.between(start, end)
+    if unseen := Unseen(
+        lambda t, y: {k: x for k, x in observe(t, y).items() if k in summaries}, path, SAMPLES
+    ):
+        rough |= unseen.matters(hidden)
     return merged, rough
 
 

@@ -6,12 +6,11 @@ step gives the cubic's error, by which the hull is widened.
 
 from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.switches.bumps import leaps_peak
 from sweepax.kernels.system import eps
 
 _CAUTION = 3  # times the estimated error
@@ -57,6 +56,16 @@ def hides_peak(start: Look, end: Look, bounds: tuple[Array, Array], allowance: A
     h, (low, high) = end.t - start.t, bounds
     ends = start.value, start.rate * h, end.value, end.rate * h
     return leaps_peak(*ends, low - allowance, high + allowance).any()
+
+
+def leaps_peak(a: Array, first: Array, b: Array, last: Array, low: Any, high: Any) -> Array:
+    """Whether a signal that turns, perhaps at a corner, could pass a bound between its ends."""
+
+    def beyond(x: Array) -> Array:
+        return (x < low) | (x > high)
+
+    turns = (first * jnp.sign(last) <= 0) & ~beyond(a) & ~beyond(b)
+    return turns & (beyond(a + first) | beyond(b - last))
 
 
 def _error(before: Look, start: Look, h: Array, rise: Array, first: Array, last: Array) -> Array:

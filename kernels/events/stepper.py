@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.enclosure import ENDS, Path, Unseen, is_long
 from sweepax.kernels.events.bracket import Bracket
 from sweepax.kernels.events.crossings import Look, hides_peak, is_resolved
 from sweepax.kernels.events.jump import Jump
@@ -23,9 +24,9 @@ from sweepax.kernels.restart import RESUMED
 from sweepax.kernels.solvers.breakpoints import Breakpoints
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Happenings, Position, first_status
-from sweepax.kernels.switches.bumps import hides_bump
+from sweepax.kernels.switches.intervals import Interval
 from sweepax.kernels.switches.modes import Levels
-from sweepax.kernels.system import System, Vector, choose, eps, larger, smaller
+from sweepax.kernels.system import System, Trigger, Vector, choose, eps, flatten, larger, smaller
 
 _GROWTH = 4  # of one step over the last, so that the last can vouch for its signals
 _CHATTER = 40  # steps a switch, below which a run that has none left was spent on switching
@@ -129,11 +130,13 @@ class Events:
         bounds = switched.levels.bounds(memory.held.modes)
         tried = own & ~memory.searching & (h > 0) & (end.status == Status.PENDING.value)
         rough = tried & ~is_resolved(memory.before, memory.here, look, bounds, allowance)
-        bump = hides_bump(partial(switched.sources, point), start, end) if self.adaptive else None
-        if bump is not None or switched.has_corners:
-            hidden = hides_peak(memory.here, look, bounds, allowance) | (bump is not None and bump)
-            # At a jump that nothing holds, no step would be short enough.
-            rough |= tried & hidden & (h > eps(h) ** 0.75 * (end.t + eps(h) * point["t_end"]))
+        path = Path.between(start, end)
+        unseen = self.adaptive and Unseen(partial(switched.sources, point), path, ENDS)
+        if unseen or switched.has_corners:
+            hidden = hides_peak(memory.here, look, bounds, allowance)
+            if unseen:
+                hidden |= unseen.matters(partial(self._may_cross, bounds, allowance))
+            rough |= tried & hidden & is_long(h, end.t, point["t_end"])
         begins = tried & ~rough & crossed.any()
 
         search = self._search(memory, look, rounding, crossed, begins)
@@ -152,6 +155,21 @@ class Events:
             start._replace(steps=start.steps + 1, memory=waiting),
             end._replace(memory=onward, happened=happened),
         )
+
+    def _may_cross(
+        self, bounds: tuple[Array, Array], allowance: Array, sources: list[Interval]
+    ) -> Array:
+        """Tells whether what a step hides could take a signal to a level, or make it turn."""
+        low, high = (flatten(side) for side in zip(*sources, strict=True))
+        floor, ceiling, allowance = (x[: len(low)] for x in (*bounds, allowance))
+        # The bounds lie round the middle of the step, and the rest of the signal moves too.
+        width, events = high - low, [self.system.events[i] for i in self.switched.crossing]
+        turns = np.array(
+            [False] * len(self.switched.in_states) + [x.trigger is Trigger.TURN for x in events]
+        )
+        reaches = (low - width < floor) | (high + width > ceiling)
+        bends = width > eps(low) ** 0.5 * larger(jnp.abs(low), jnp.abs(high))
+        return jnp.where(turns, bends, reaches & (width > allowance)).any()
 
     def _search(
         self, memory: Memory, look: Look, rounding: Array, crossed: Array, begins: Array

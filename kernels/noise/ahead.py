@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sweepax.kernels.enclosure import ENDS, Path, Unseen
+from sweepax.kernels.events.crossings import leaps_peak
 from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.control import End, Pace, least_step
 from sweepax.kernels.noise.methods import Terms
 from sweepax.kernels.solvers.runge_kutta import stage
-from sweepax.kernels.switches.bumps import leaps_bump, leaps_peak
-from sweepax.kernels.system import Vector, dot, greatest, larger, smaller
+from sweepax.kernels.system import Vector, dot, greatest, larger, smaller, some
 
 _DEVIATIONS = 4  # of the step's noise, to either side
 _STRAY = 1 / 6  # of a signal's size. With much more, one of a small range could hide a crossing
@@ -93,7 +94,10 @@ class _Ahead:
             leaps = leaps_peak(side * near, side * first, side * there, side * last, 0, jnp.inf)
             leaps |= (first * jnp.sign(last) < 0) & (side * there < 0)  # a chord would misplace it
             yield 2 * _STRAY * leaps.astype(near.dtype)
-        if (bump := leaps_bump(signals, start, end)) is not None:
+        if unseen := Unseen(signals, Path(*start, *end), ENDS):
+            bump = unseen.matters(
+                lambda found: some((x.low < x.width) & (x.high > -x.width) for x in found)
+            )
             yield 2 * _STRAY * bump.astype(self._h.dtype)
 
 

@@ -59,11 +59,10 @@ class Rosenbrock:
                 slope = stage(slope, h, (weight,), [tuple(map(_finite, drift))])
             stages.append(solve(slope))
         end = stage(state, h, (1.0,), stages[-1:])
-        if not gauge:
-            return Trial(system.clip(end), slope_at(system, point, t + h, end), (stages[-1],))
-        measured = gauge(t + h, end)
+        measured = gauge(t + h, end) if gauge else None
+        slope = measured.values if measured else slope_at(system, point, t + h, end)
         damping = tuple(1 / (1 + h * jnp.abs(_finite(own))) for own in jacobian.diagonal)
-        return Trial(system.clip(end), measured.values, (stages[-1],), measured, damping)
+        return Trial(system.clip(end), slope, (stages[-1],), measured, damping)
 
 
 def _finite(derivative: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.enclosure import STAGES, Path, Unseen, is_long
 from sweepax.kernels.magnitudes import Measured, measure
 from sweepax.kernels.program import Point
 from sweepax.kernels.solvers import control, pacing, tolerances
@@ -25,7 +26,10 @@ from sweepax.kernels.system import (
     eps,
     larger,
     smaller,
+    some,
 )
+
+_BLIND = 1e6  # the squared error of a step that hides something, which makes the next a third of it
 
 
 def plain_stepper(system: System, method: Tableau | Rosenbrock, settling: bool = False) -> Stepper:
@@ -149,7 +153,10 @@ class Adaptive(_Flow):
         else:
             trial, floor = self._attempt(point, position, h), _given_floor(point, y)
 
-        error = _error(trial, h, tolerances.allowed(self.system, point, position, trial.y, floor))
+        scale = tolerances.allowed(self.system, point, position, trial.y, floor)
+        error = _error(trial, h, scale)
+        if (blind := self._passes_over(point, position, trial, h, scale)) is not None:
+            error = jnp.where(blind & (error < _BLIND), _BLIND, error)
         accepted = (error <= 1) | forced  # NaN is rejected
         if self.settling and history:
             error = larger(_error(trial, h, pacing.movement(position, trial, h, floor)), error)
@@ -157,6 +164,9 @@ class Adaptive(_Flow):
             error = larger(pacing.unsettled(trial, h), error)
         if history:
             history = tolerances.remembered(history, position, trial, h, accepted, error > 1e-6)
+        if history and blind is not None:  # long steps that saw nothing are no guide to the scale
+            stride = jnp.where(blind, larger(h, history.stride / 2), history.stride)
+            history = history._replace(stride=smaller(stride, history.stride))
         level = control.rough_log2(error)
         h_next = h * control.step_factor(level, memory.error, self.method.error_order)
         remembered = jnp.where(accepted, smaller(larger(level, control.CALM), 0), memory.error)
@@ -186,6 +196,26 @@ class Adaptive(_Flow):
             past=choose(accepted, trial.past, position.past),
         )
         return end, trial
+
+    def _passes_over(
+        self, point: Point, start: Position, trial: Trial, h: Array, scale: Vector
+    ) -> Array | None:
+        """Tells whether the slopes could do more between the stages than the tolerance allows."""
+        system, end = self.system, start._replace(t=start.t + h, y=trial.y, slope=trial.slope)
+        own, path = len(start.y) - system.tangents, Path.between(start, end)
+        if trial.damping:  # a stiff state's own slope is mostly error, so its chord stands in
+            chords = tuple(map(jnp.subtract, trial.y, start.y))
+            first, last = (
+                tuple(c + d * (x - c) for x, c, d in zip(rate, chords, trial.damping, strict=True))
+                for _, rate in (path.first_rate, path.last_rate)
+            )
+            path = path._replace(first_rate=(h, first), last_rate=(h, last))
+        unseen = Unseen(lambda t, y: system.rhs(point, t, system.clip(y))[:own], path, STAGES)
+        if not unseen:
+            return None
+        return is_long(h, end.t, point["t_end"]) & unseen.matters(
+            lambda slopes: some(h * x.width > most for x, most in zip(slopes, scale, strict=False))
+        )
 
     def noise(self, point: Point, size: Array) -> Array:
         return point.get("solver.atol", 0.0) + point["solver.rtol"] * size

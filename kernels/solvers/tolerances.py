@@ -20,7 +20,6 @@ from sweepax.kernels.system import System, Vector, eps, greatest, larger, smalle
 SHORTEST = 16  # roundings of t in a step. With fewer, a shrunk step could round back up
 _OF_STEP, _OF_STRIDE = 1 / 64, 1 / 1024
 _INHERITED = 1e-3  # share of its floor that a state hands on to the slopes in which it appears
-_DEPTH = 1e-10  # share of its peak down to which a linear system's state is followed
 _TANGENT = 1 / 16  # of a unit vector
 
 
@@ -29,7 +28,6 @@ class History(NamedTuple):
 
     stride: Array  # the length of recent steps, before any sudden fall
     magnitudes: Vector  # of the slopes, where a method's error estimate doesn't use the last
-    peaks: Vector  # of a linear system's states: nothing can amplify an error in their tails
 
 
 def is_automatic(point: Point) -> bool:
@@ -64,8 +62,7 @@ def allowed(system: System, point: Point, before: Position, after: Vector, floor
 
 def first_history(system: System, start: Measured, h: Array, guarded: bool) -> History:
     own = start.magnitudes[: len(start.magnitudes) - system.tangents]
-    peaks = tuple(map(jnp.zeros_like, own)) if start.linear and not system.events else ()
-    return History(h, own if guarded else (), peaks)
+    return History(h, own if guarded else ())
 
 
 def floors(
@@ -86,8 +83,6 @@ def floors(
             moved = jnp.where(h > 0, jnp.abs(trial.y[i] - x) / h, 0)
             magnitude = smaller(magnitude, 16 * history.magnitudes[i] + 4 * moved)
         below = span * (magnitude * trial.damping[i] if trial.damping else magnitude) + faintest(h)
-        if history.peaks:
-            below += _DEPTH * rtol * history.peaks[i]
         if trial.measured.roots:
             falling = larger(-jnp.sign(x) * before.slope[i], 0)
             if system.delays:  # their runs are long, and in float32 any step may be this short
@@ -109,7 +104,6 @@ def remembered(
     return History(
         jnp.where(accepted, larger(h, jnp.where(outdated, 0.5 * stride, stride)), stride),
         tuple(jnp.where(accepted, new, old) for new, old in latest),
-        tuple(larger(jnp.abs(x), peak) for x, peak in zip(before.y, history.peaks, strict=False)),
     )
 
 

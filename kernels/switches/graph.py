@@ -31,7 +31,9 @@ Apply = Callable[[Node, list[Any]], Sequence[Any]]
 class Graph:
     """Calls are written out, and an operation that is repeated on the same values appears once."""
 
-    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+    def __init__(self, function: Callable[..., Any], *args: Any, open_custom: bool = False) -> None:
+        """With `open_custom`, so are functions with derivatives of their own, which they lose."""
+        self._open_custom = open_custom
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         self.nodes, self.constants = list[Node](), dict[int, Any]()
         self._count, self._known = len(jax.tree.leaves(args)), dict[Any, tuple[int, ...]]()
@@ -84,6 +86,10 @@ class Graph:
         rule = rule_for(eqn)
         if eqn.primitive.name == "jit" and rule is None:
             return self._add(eqn.params["jaxpr"], inputs)
+        if eqn.primitive.name == "custom_jvp_call" and self._open_custom:
+            inner = eqn.params["call_jaxpr"]
+            if "smooth_choice" not in getattr(inner, "jaxpr", inner).debug_info.func_name:
+                return self._add(inner, inputs)
         key: Any = eqn.primitive, inputs, tuple(eqn.params.items())
         try:
             hash(key)

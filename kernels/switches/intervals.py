@@ -1,127 +1,132 @@
-"""Bounds on a function of time, and on its rate, over an interval (Moore, Interval Analysis)."""
+"""Interval arithmetic on the operations of a graph (Moore, Interval Analysis, 1966)."""
 
 import math
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.moves import MOVES
 from sweepax.kernels.switches.graph import Graph, Node
 
-Range = tuple[Array, Array]
+
+class Interval(NamedTuple):
+    low: Array
+    high: Array
+
+    @property
+    def width(self) -> Array:
+        return self.high - self.low
 
 
-class Enclosure(NamedTuple):
-    value: Range
-    rate: Range
+def enclose(function: Callable[[Array], Array], start: Array, end: Array) -> list[Interval]:
+    """Bounds a function of time, and its rate, from `start` to `end`."""
+    graph = Graph(lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),)), start, open_custom=True)
+    values = graph.run(graph.leading_to(graph.results), [Interval(start, end)], bounded)
+    return [lifted(values[number]) for number in graph.results]
 
 
-def enclose(function: Callable[[Array], Array], start: Array, end: Array) -> Enclosure:
-    graph, one = Graph(function, start), jnp.ones_like(start)
-    time = Enclosure((start, end), (one, one))
-    return _lifted(graph.run(graph.leading_to(graph.results), [time], _apply)[graph.results])
-
-
-def _apply(node: Node, args: list[Any]) -> list[Any]:
-    moving = [isinstance(x, Enclosure) for x in args]
-    if not any(moving):
+def bounded(node: Node, args: list[Any]) -> list[Any]:
+    """Applies an operation to numbers and intervals. A discrete result is taken at the low ends."""
+    if not any(isinstance(x, Interval) for x in args):
         return node(*args)
     name = node.eqn.primitive.name
-    if name in _OF_TWO and (all(moving) or name == "sub"):
-        return [_OF_TWO[name](*map(_lifted, args))]
-    if name in _OF_ONE:
-        return [_OF_ONE[name](*args)]
-    return _by_ends(node, args, moving)
-
-
-def _by_ends(node: Node, args: list[Any], moving: list[bool]) -> list[Any]:
-    """For whatever has a value and a derivative that are monotone on each side of zero.
-
-    That is nearly every function of one number, and all that only add or move elements.
-    """
-    places = [i for i, moves in enumerate(moving) if moves]
-    values, rates = ([getattr(args[i], part) for i in places] for part in Enclosure._fields)
-
-    def function(*numbers: Array) -> list[Any]:
-        given = dict(zip(places, numbers, strict=True))
-        return node(*(given.get(i, x) for i, x in enumerate(args)))
-
-    points = [*zip(*values, strict=True), tuple(jnp.clip(0, *x) for x in values)]
-    slopes = list(zip(*rates, strict=True))
-    if node.eqn.primitive.name in _LINEAR or (node.eqn.primitive.name == "div" and moving[0]):
-        seen = [jax.jvp(function, *pair) for pair in zip(points, slopes, strict=False)]
-    else:
-        seen = [jax.jvp(function, point, slope) for point in points for slope in slopes]
-    return [
-        Enclosure(_hull(x[0][i] for x in seen), _hull(x[1][i] for x in seen))
-        if jnp.issubdtype(first.dtype, jnp.floating)
-        else first
-        for i, first in enumerate(seen[0][0])
-    ]
-
-
-def _lifted(x: Any) -> Enclosure:
-    if isinstance(x, Enclosure):
-        return x
-    return Enclosure((jnp.asarray(x),) * 2, (jnp.zeros_like(x),) * 2)
-
-
-def _hull(numbers: Iterable[Array]) -> Range:
-    numbers = list(numbers)
-    return reduce(jnp.minimum, numbers), reduce(jnp.maximum, numbers)
-
-
-def _times(a: Range, b: Range) -> Range:
-    return _hull(x * y for x in a for y in b)
-
-
-def _minus(a: Range, b: Range) -> Range:
-    return a[0] - b[1], a[1] - b[0]
-
-
-def _product(a: Enclosure, b: Enclosure) -> Enclosure:
-    left, right = _times(a.rate, b.value), _times(a.value, b.rate)
-    return Enclosure(_times(a.value, b.value), (left[0] + right[0], left[1] + right[1]))
-
-
-def _quotient(a: Enclosure, b: Enclosure) -> Enclosure:
-    low, high = b.value
-    pole = (low <= 0) & (high >= 0)
-    inverse = jnp.where(pole, -jnp.inf, 1 / high), jnp.where(pole, jnp.inf, 1 / low)
-    least, most = _times(b.rate, _times(inverse, inverse))
-    return _product(a, Enclosure(inverse, (-most, -least)))
-
-
-def _wave(function: Callable[[Array], Array], peak: float, x: Range) -> Range:
-    """Of a sine or a cosine, which is 1 at `peak`."""
-
-    def holds(phase: float) -> Array:
-        first, last = (jnp.floor((end - phase) / (2 * math.pi)) for end in x)
-        return last > first
-
-    low, high = _hull(map(function, x))
-    return jnp.where(holds(peak + math.pi), -1, low), jnp.where(holds(peak), 1, high)
-
-
-def _sine(x: Enclosure) -> Enclosure:
-    return Enclosure(
-        _wave(jnp.sin, math.pi / 2, x.value), _times(_wave(jnp.cos, 0, x.value), x.rate)
+    if not all(map(is_real, node.eqn.outvars)) or (node.rule and not node.rule.smooth):
+        return node(*(x.low if isinstance(x, Interval) else x for x in args))
+    if name == "mul" and node.inputs[0] == node.inputs[1]:
+        return [_by_ends(lambda x: [x * x], args[:1], turns=True)[0]]
+    if name in _RULES:
+        return [_RULES[name](node, *args)]
+    return _by_ends(
+        node, args, turns=len(args) == 1 and name not in _MONOTONE and name not in MOVES
     )
 
 
-def _cosine(x: Enclosure) -> Enclosure:
-    least, most = _times(_wave(jnp.sin, math.pi / 2, x.value), x.rate)
-    return Enclosure(_wave(jnp.cos, 0, x.value), (-most, -least))
+def lifted(x: Any) -> Interval:
+    return x if isinstance(x, Interval) else Interval(jnp.asarray(x), jnp.asarray(x))
 
 
-_LINEAR = {"add", "add_any", "neg", "mul", "select_n", "convert_element_type", "concatenate"}
-_LINEAR |= {"broadcast_in_dim", "reshape", "slice", "squeeze", "reduce_sum"}
-_OF_ONE = {"sin": _sine, "cos": _cosine, "tan": lambda x: _quotient(_sine(x), _cosine(x))}
-_OF_TWO = {
-    "sub": lambda a, b: Enclosure(_minus(a.value, b.value), _minus(a.rate, b.rate)),
-    "mul": _product,
-    "div": _quotient,
+def is_real(atom: Any) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
+
+
+def _by_ends(function: Any, args: list[Any], turns: bool) -> list[Interval]:
+    """Serves whatever is monotone, as sums and moves are, or `turns` only at zero."""
+    ends = [[x[side] if isinstance(x, Interval) else x for x in args] for side in (0, 1)]
+    if turns:
+        ends.append([jnp.clip(0, *args[0])])
+    return [_hull(values) for values in zip(*(function(*end) for end in ends), strict=True)]
+
+
+def _hull(numbers: Iterable[Array]) -> Interval:
+    """A NaN is passed over, as it comes from beyond a function's domain."""
+    numbers = list(numbers)
+    return Interval(reduce(jnp.fmin, numbers), reduce(jnp.fmax, numbers))
+
+
+def _corners(node: Node, *args: Any) -> Interval:
+    ends = (x if isinstance(x, Interval) else [x] for x in args)
+    return _hull(node(*corner)[0] for corner in product(*ends))
+
+
+def _unbounded(where: Array, x: Interval) -> Interval:
+    return Interval(jnp.where(where, -jnp.inf, x.low), jnp.where(where, jnp.inf, x.high))
+
+
+def _holds_zero(x: Any) -> Any:
+    return (x.low <= 0) & (x.high >= 0) & (x.low < x.high) if isinstance(x, Interval) else False
+
+
+def _power(node: Node, base: Any, *exponent: Any) -> Interval:
+    """It turns, or has a pole, where its base is zero."""
+    if not isinstance(base, Interval):
+        return _corners(node, base, *exponent)
+    nearest = _corners(node, jnp.clip(0, *base), *exponent)
+    power = lifted(exponent[0]).low if exponent else node.eqn.params["y"]
+    return _unbounded(
+        (power < 0) & _holds_zero(base), _hull([*_corners(node, base, *exponent), *nearest])
+    )
+
+
+def _matrix_product(node: Node, a: Any, b: Any) -> Interval:
+    """By midpoints and radii (Rump, Fast and parallel interval arithmetic, 1999)."""
+    most = math.sqrt(jnp.finfo(jnp.result_type(*lifted(a), *lifted(b))).max) / 1e3  # no inf - inf
+    finite = (Interval(*(jnp.clip(end, -most, most) for end in lifted(z))) for z in (a, b))
+    (x, dx), (y, dy) = (((z.low + z.high) / 2, z.width / 2) for z in finite)
+    radii = [node(dx, jnp.abs(y) + dy)[0]] * isinstance(a, Interval)
+    radii += [node(jnp.abs(x), dy)[0]] * isinstance(b, Interval)
+    middle, radius = node(x, y)[0], reduce(jnp.add, radii)
+    return Interval(middle - radius, middle + radius)
+
+
+def _passes(phase: float, period: float, x: Interval) -> Array:
+    first, last = (jnp.floor((end - phase) / period) for end in x)
+    return last > first
+
+
+def _wave(peak: float, node: Node, x: Interval) -> Interval:
+    """Bounds a sine or a cosine, which is 1 at `peak`."""
+    low, high = _corners(node, x)
+    trough, crest = (_passes(phase, 2 * math.pi, x) for phase in (peak + math.pi, peak))
+    return Interval(jnp.where(trough, -1, low), jnp.where(crest, 1, high))
+
+
+_MONOTONE = {"exp", "expm1", "tanh", "logistic", "neg", "reduce_sum", "cumsum"}
+_RULES: dict[str, Callable[..., Interval]] = {
+    "sub": lambda node, a, b: Interval(
+        lifted(a).low - lifted(b).high, lifted(a).high - lifted(b).low
+    ),
+    "mul": _corners,
+    "atan2": _corners,
+    "div": lambda node, a, b: _unbounded(_holds_zero(b), _corners(node, a, b)),
+    "pow": _power,
+    "integer_pow": _power,
+    "dot_general": _matrix_product,
+    "sin": partial(_wave, math.pi / 2),
+    "cos": partial(_wave, 0),
+    "tan": lambda node, x: _unbounded(_passes(math.pi / 2, math.pi, x), _corners(node, x)),
 }

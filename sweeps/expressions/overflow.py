@@ -14,7 +14,7 @@ from sweepax.expressions.factors import STEEP, Algebra, Product, Sum, alone, ter
 from sweepax.expressions.graph import Node, Rule, Values
 from sweepax.expressions.guards import frozen, holds, smooth_quotient
 from sweepax.expressions.operations import POWER
-from sweepax.expressions.powers import plain_power
+from sweepax.kernels.powers import plain_power
 
 Member = Node | None
 """A steep factor, or None for the number 1."""

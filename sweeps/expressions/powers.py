@@ -6,16 +6,13 @@ were swept. But it is a literal there, which each back end turns into products a
 
 import operator
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from sweepax.expressions.graph import Graph, Node, Rule
-from sweepax.kernels.powers import is_plain
+from sweepax.kernels.powers import is_plain, plain_power
 
 _ARITHMETIC = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
 _ARITHMETIC["div"] = operator.truediv
@@ -39,15 +36,3 @@ def specialise_powers(graph: Graph, known: Mapping[Node, float]) -> bool:
 
 def _rule(base: Node, exponent: float, aval: Any) -> Rule:
     return lambda values: plain_power(jnp.asarray(values[base], aval.dtype), exponent)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def plain_power(x: Any, exponent: float) -> Any:
-    return lax.pow(x, np.asarray(exponent, x.dtype))
-
-
-@plain_power.defjvp
-def _derivative(exponent: float, args: Any, tangents: Any) -> Any:
-    (x,), (dx,) = args, tangents
-    slope = exponent * plain_power(x, exponent - 1) if exponent else 0
-    return plain_power(x, exponent), dx * slope

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import analysed, cli, decay, files, ode, run
+from jax import lax
 
 import sweepax
 from sweepax.catalogue import EXAMPLES
@@ -26,7 +27,8 @@ FRONT = {
 
 
 def brief_input(t, y, p):
-    return [3 * jnp.exp(-(((t - 24) / 0.01) ** 2))]
+    """The solver doesn't look inside a branch."""
+    return [lax.cond(t < 99, lambda: 3 * jnp.exp(-(((t - 24) / 0.01) ** 2)), lambda: 0 * t)]
 
 
 def findings(data):
@@ -79,12 +81,6 @@ FAULTS = {
         "solver.max_dt",
         "y",
         0.03 * np.pi**0.5,
-    ),
-    "a narrow pulse": (
-        ode({"y": "exp(-((t - 77)/0.02)^2)"}, {"y": 1}, 100),
-        "solver.max_dt",
-        "y",
-        1 + 0.02 * np.pi**0.5,
     ),
 }
 
