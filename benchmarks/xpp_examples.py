@@ -96,7 +96,8 @@ def verdict(source, folder):
         return "refused", cause.partition(" aren't supported")[0]
     if "noise" in model:
         return in_distribution(source, file, model)
-    file.write_text(with_options(source, "nmesh=40"), encoding="latin-1")
+    named = model["kind"] != "ode" or re.search(rb"(?im)^\s*@.*\bmeth", source.read_bytes())
+    file.write_text(with_options(source, "nmesh=40" if named else "meth=rk4"), encoding="latin-1")
     if (gap := difference(file)) < AGREEMENT:
         return "agrees", f"{gap:.0e}"
     total = min(model["t_end"] / 4, 10) if model["kind"] == "ode" else 40

@@ -47,6 +47,7 @@ class Event(NamedTuple):
     reset: Callable[[Point, Array, Vector], Vector] | None = None
     schedule: Any = None  # its `Times`
     counted: bool = True
+    chain: bool = False  # whether another's reset fires it, by carrying its signal across zero
 
 
 @dataclass(frozen=True)

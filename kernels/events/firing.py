@@ -94,6 +94,10 @@ def cascade(
         modes, truths = settle(y)
         fired = tuple(map(jnp.add, state.fired, turns))
         queued = [due & ~turn for due, turn in zip(state.due, turns, strict=True)]
+        for place, i in enumerate(switched.crossing, len(switched.in_states)):
+            if events[i].chain:
+                carried_across = crosses(events[i], state.modes[place], modes[place])
+                queued[i] |= carried_across & (fired[i] == start.fired[i])
         later = now_due(switched, point, t, state._replace(due=tuple(queued), fired=fired), truths)
         return Cascade(y, vectors, modes, tuple(truths), later, fired, state.rounds + 1)
 

@@ -1,16 +1,20 @@
 """What the search for crossings keeps from step to step, and its looks at the signals."""
 
+import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sweepax.kernels.events.bracket import Bracket
 from sweepax.kernels.events.crossings import Look
 from sweepax.kernels.events.switched import HELD, Held, Switched
 from sweepax.kernels.program import Point
+from sweepax.kernels.switches.graph import Graph, Node
+from sweepax.kernels.switches.intervals import is_real
 from sweepax.kernels.system import Vector, counted, eps
 
 
@@ -43,12 +47,44 @@ def look_at(
 ) -> tuple[Look, Array, Callable[[Array, Vector], Array]]:
     """The signals; how far rounding may move each; and their derivative by time and state."""
     y, slope = y[: switched.size], slope[: switched.size]
-    value, derivative = jax.linearize(lambda t, y: switched.signals(point, t, y), t, y)
-    # Unequal shares, so that their effects don't cancel in a sum or a difference of states.
-    shares = (4 * eps(t) * (1 - i % 2 * 2) * (1 + i * 0.618034 % 1) for i in counted(y))
-    shift = derivative(5.3 * eps(t) * t, tuple(s * x for s, x in zip(shares, y, strict=True)))
-    rounding = jnp.where(jnp.isfinite(shift), jnp.abs(shift), 0)
+    signals, zero = _with_rounding(partial(switched.signals, point), t, y), jnp.zeros_like(t)
+    value, whole = jax.linearize(signals, zero, t, y)
+    shift = whole(
+        eps(t) + zero,
+        5.3 * eps(t) * t,
+        tuple(_share(i) * eps(t) * x for i, x in zip(counted(y), y, strict=True)),
+    )
+    rounding, derivative = jnp.where(jnp.isfinite(shift), jnp.abs(shift), 0), partial(whole, zero)
     return Look(t, value, derivative(jnp.ones_like(t), slope)), rounding, derivative
+
+
+def _share(i: Any) -> Any:
+    """Roundings are unequal, so that their effects don't cancel in a sum or a difference."""
+    return 4 * (1 - i % 2 * 2) * (1 + i * 0.618034 % 1)
+
+
+def _with_rounding(function: Callable[..., Array], t: Array, y: Vector) -> Callable[..., Array]:
+    """Adds a first argument, the derivative by which is the effect of rounding each sum.
+
+    This is stochastic arithmetic to first order (Vignes, 1993). `(t + 12) - 12` is thus known to
+    the rounding of 12, however small t is.
+    """
+    graph = Graph(function, t, y)
+    moving = graph.following(range(1 + len(y)), lambda node: True)
+    nodes, places = graph.leading_to(graph.results), itertools.count(2)
+
+    def perturbed(unit: Array, t: Array, y: Vector) -> Array:
+        def apply(node: Node, args: list[Any]) -> Any:
+            is_sum = node.eqn.primitive.name in ("add", "sub") and is_real(node.eqn.outvars[0])
+            if not is_sum or moving.isdisjoint(node.inputs):
+                return node(*args)
+            (x,) = node(*args)
+            size = jnp.where(jnp.isfinite(x), lax.stop_gradient(x), 0)
+            return [x + unit * (_share(next(places)) / 4 * size)]
+
+        return graph.run(nodes, [t, *y], apply)[graph.results]
+
+    return perturbed
 
 
 def excess(switched: Switched, memory: Memory, value: Array, rounding: Array) -> Array:

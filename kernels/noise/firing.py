@@ -124,6 +124,8 @@ class Firing(NamedTuple):
                 due[i] = jnp.where(moved, side == 0, due[i])
             elif not _has_sides(event):
                 due[i] |= (old.side != 0) & (side == 0)
+            elif event.chain:
+                due[i] |= crosses(event, old.side, side) & ~turns[i]
             else:
                 passed_over[i] |= crosses(event, old.side, side)
 

@@ -28,7 +28,7 @@ def event_of(model: Angular, index: int) -> Event:
         event = Event(Trigger.TIME, schedule=_schedule(model, keys, f"model.{place}"))
     else:
         event = _when(model, keys.when, keys.direction, f"model.{place}")
-    return event._replace(stop=keys.stop, reset=reset if changes else None)
+    return event._replace(stop=keys.stop, reset=reset if changes else None, chain=bool(keys.chain))
 
 
 def uses_time(model: Formulas, keys: schema.Event) -> bool:

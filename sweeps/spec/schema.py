@@ -66,6 +66,7 @@ class Event(Table):
     at: Annotated[list[Formula], BeforeValidator(_as_list), at_most_items(1000)] | None = None
     every: Formula | None = None
     direction: Direction = 0
+    chain: StrictBool | None = None
     stop: StrictBool = False
     reset: dict[str, Formula] = {}
 
@@ -78,6 +79,8 @@ class Event(Table):
             raise BadKey(given[1], f"can't be combined with {given[0]}. Write two events")
         if self.direction and self.when is None:
             raise BadKey("direction", "only a `when` has a direction")
+        if self.chain and self.when is None:
+            raise BadKey("chain", "only a `when` can be set off by another event")
         if isinstance(self.every, float) and self.every <= 0:
             raise BadKey("every", f"must be above 0, not {self.every:g}")
         return self

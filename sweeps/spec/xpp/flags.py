@@ -21,6 +21,7 @@ def held_parameters(translator: Translator) -> dict[str, str]:
     for key in dict.fromkeys(key for flag in file.globals for key, _ in flag.actions):
         if key in file.parameters:
             state = translator.fresh(f"{translator.names[key]}_now")
+            translator.as_given[key] = Text(translator.names[key])
             held[state], translator.names[key] = translator.names[key], state
     return held
 
@@ -36,6 +37,8 @@ def events_of(
             if not flag.direction:
                 _check_at_the_start(flag, t0)
     events = [_crossing(flag, translator, noise) for flag in flags if flag.direction]
+    if len(flags) > 1:  # one flag's actions may fire another
+        events = [event | {"chain": True} for event in events]
     at_the_start = [flag for flag in flags if not flag.direction]
     for flag in at_the_start if t0 else ():
         notice.pass_over(flag.line, "", "the run begins after t = 0")

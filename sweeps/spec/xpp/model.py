@@ -157,6 +157,8 @@ def _method(file: Declarations) -> str | None:
 
 def _solver(file: Declarations, method: str, timed: bool) -> dict[str, Any]:
     dt = _option(file, "dt", _DT)
+    if "meth" not in file.options:  # nobody chose XPP's fixed steps, which may be far too long
+        method = "tsit5"
     if method in _FIXED:
         return {"method": method, "dt": dt, **({"max_dt": dt} if timed else {})}
     # XPP stops at every dt, and files rely on that to meet their pulses.

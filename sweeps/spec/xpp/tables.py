@@ -93,7 +93,10 @@ class _Table:
         return self._translator.named(self._declared.name, value).text
 
     def _entry(self, row: str) -> str:
-        """A formula is worked out where it is wanted, so that it follows its parameters."""
+        """A formula is worked out where it is wanted, so that it follows swept parameters.
+
+        XPP fills a table before the run, so a flag that sets one of them leaves it alone.
+        """
         if self._name:
             return self._term(f"{self._name}({row})")
         if row not in self._entries:
@@ -102,7 +105,7 @@ class _Table:
             t = Text(self._term(f"{low!r} + {row}*{(high - low) / (self._size - 1)!r}"))
             draws = translator.draws
             with translator.drawing("once"):
-                plain = translator.tree(parse(source), {}, {"t": t})
+                plain = translator.tree(parse(source), {}, {"t": t, **translator.as_given})
             self._check(plain, t, random=translator.draws > draws)
             self._entries[row] = Text(self._term(plain.text))
         return self._entries[row].text

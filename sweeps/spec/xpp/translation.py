@@ -50,6 +50,7 @@ class Translator:
             for key, x in self._declared.items()
         }
         self.numbers = {key: Text(f"({x.text})") for key, x in file.numbers.items()}
+        self.as_given: dict[str, Text] = {}  # the parameters that flags change, before they do
         self._order = {key: index for index, key in enumerate([*file.fixed, *file.derived])}
         self._given = {"t": Text(f"(t + {t0!r})" if t0 else "t"), "pi": Text("pi")}
         self._named: dict[str, Text] = {}

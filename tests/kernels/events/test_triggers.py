@@ -76,6 +76,34 @@ def test_a_comparison_fires_at_the_start_and_through_a_reset(backend):
     assert (data.a < 1).all() & (data.b < 1).all()
 
 
+@pytest.mark.parametrize("noise", [False, True])
+def test_a_chained_difference_fires_through_a_reset(backend, noise):
+    events = [
+        {"at": [1], "reset": {"x": "x + 5"}},
+        {"when": "x - 3", "chain": True, "reset": {"x": "x - 5", "n": "n + 1"}},
+    ]
+    keys = {"noise": ["w"]} if noise else {}
+    model = inline({"x": "1e-3*w" if noise else 0, "n": 0}, x=0, n=0, events=events, **keys)
+    data = run(analysed(model, "final", t_end=2), backend=backend)
+    assert_allclose([data.x, data.n], [0, 1], atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*started")
+@pytest.mark.parametrize(
+    ("when", "doses"),
+    [
+        ("mod(t - first, 12)", [12, 24]),
+        ("mod(t + first, 24) - 12", [24]),
+        ("(t + 1e6) - 1e6", []),
+        ("sin((t + first)/4 - 3)", [4 * np.pi, 8 * np.pi]),
+    ],
+)
+def test_a_signal_that_rounding_holds_on_its_zero_at_the_start(when, doses):
+    data = run(analysed(dosed(when=when), "final", {"first": [12]}, t_end=30))
+    assert words(data) == ["ok"]
+    assert_allclose(data.x, level(30, doses), 1e-6)
+
+
 def test_a_difference_that_is_passed_over_or_starts_on_zero_gets_a_notice():
     with pytest.warns(UserWarning, match=r"1 of 1 point .*events\[1\] carried across .* >= 1"):
         run(analysed(cells("a - 1", "b - 1", direction=1), "final", t_end=20))

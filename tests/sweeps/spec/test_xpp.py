@@ -121,6 +121,27 @@ def test_flags_at_the_start_set_states_and_parameters_in_turn(ode, backend):
     assert_allclose([data.x, data.y], [[2 / np.e, 4 / np.e], [1, 2]], rtol=1e-7)
 
 
+def test_one_flag_fires_another_once(ode, backend):
+    flags = "global 1 v-1 {v=0;u=u+.3}\nglobal 1 u-1 {u=0;n=n+1}"
+    text = f"v'=1.1-v\nu'=.9-u\nn'=0\n{flags}\n@ total=50"
+    assert run(ode(text), backend=backend).n == 50 // np.log(11)  # u is above 0.7 by each spike
+    mutual = "x'=1\ny'=0\nglobal 1 x-1 {x=0;y=2}\nglobal 1 y-1 {y=0;x=2}\n@ total=2"
+    data = run(ode(mutual), backend=backend)
+    assert_allclose([data.x, data.y, data.events], [3, 0, 2])
+
+
+@pytest.mark.filterwarnings("ignore:.*beyond its ends")
+def test_a_flag_leaves_a_table_alone(ode):
+    text = "par a=1\ng(t)=a*t\ntable f % 11 0 10 g(t)\nx'=f(2)+a\nglobal 1 t-1 {a=3}\n@ total=2"
+    assert_allclose(run(ode(text, sweep={"a": [1, 2]})).x, [2 * 2 + 1 + 3, 2 * 4 + 2 + 3])
+
+
+def test_only_a_file_that_names_a_fixed_method_gets_one(ode):
+    spring = "x'=v\nv'=-2500*x\ninit x=1"
+    assert_allclose(run(ode(spring)).x, np.cos(1000), atol=1e-4)
+    assert abs(run(ode(spring + "\n@ meth=rungekutta")).x) < 1e-100  # its steps damp the spring
+
+
 def test_a_flag_at_the_start_acts_once(ode):
     with pytest.warns(UserWarning, match="line 2: the flag acts once"):
         assert run(ode("x'=0\nglobal 0 t {x=x+1}")).x == 1
