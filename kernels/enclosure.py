@@ -20,8 +20,9 @@ from jax.extend.core import Literal
 from sweepax.kernels.moves import MOVES
 from sweepax.kernels.powers import plain_power
 from sweepax.kernels.switches.graph import Graph, Node
-from sweepax.kernels.switches.intervals import Interval, bounded, is_real, lifted
+from sweepax.kernels.switches.intervals import Interval, bounded, lifted
 from sweepax.kernels.system import Vector, eps, larger, smaller, some
+from sweepax.kernels.tracing import is_real
 
 STAGES, SAMPLES, ENDS = 8, 2, 1
 """How many times its own scale an argument may move, if a step is seen at a solver's stages, at its

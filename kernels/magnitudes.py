@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, larger, smaller
-from sweepax.kernels.tracing import CALLS, equations, to_jaxpr
+from sweepax.kernels.tracing import CALLS, equations, is_real, to_jaxpr
 
 _SUMS = ("add", "add_any", "sub")
 _PRODUCTS = ("mul", "dot_general")
@@ -104,10 +104,10 @@ def _apply(eqn: JaxprEqn, inputs: list[_Term]) -> list[_Term]:
         result = eqn.primitive.bind(*args, **eqn.params)
         return result if eqn.primitive.multiple_results else [result]
 
-    name, real = eqn.primitive.name, [_is_real(atom) for atom in eqn.invars]
+    name, real = eqn.primitive.name, [is_real(atom) for atom in eqn.invars]
     values, order = bind(*(term.value for term in inputs)), _order(name, inputs, real)
     # Constants are rounded alike at every step, and so is a time that is only shifted or scaled.
-    stepped = name in _STEPS or not all(map(_is_real, eqn.outvars)) or not any(real)
+    stepped = name in _STEPS or not all(map(is_real, eqn.outvars)) or not any(real)
     stepped |= all(term.stepped or term.order == _Order.CONSTANT for term in inputs)
     if order <= _Order.TIME or stepped:
         return [_Term(value, order, stepped=stepped) for value in values]
@@ -159,7 +159,3 @@ def _order(name: str, inputs: list[_Term], real: list[bool]) -> _Order:
         choices = (term.order for term, r in zip(inputs, real, strict=True) if not r)
         kept = name in (*_SUMS, "neg", *_MOVES) and not any(choices)
     return highest if kept or highest == _Order.CONSTANT else _Order.VARYING
-
-
-def _is_real(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.floating)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
@@ -78,3 +79,8 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
 
 def _strong(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+
+def is_real(atom: Any) -> bool:
+    """Tells whether a jaxpr's variable or literal holds floating-point numbers."""
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)

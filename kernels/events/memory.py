@@ -14,8 +14,8 @@ from sweepax.kernels.events.crossings import Look
 from sweepax.kernels.events.switched import HELD, Held, Switched
 from sweepax.kernels.program import Point
 from sweepax.kernels.switches.graph import Graph, Node
-from sweepax.kernels.switches.intervals import is_real
 from sweepax.kernels.system import Vector, counted, eps
+from sweepax.kernels.tracing import is_real
 
 
 class Memory(NamedTuple):

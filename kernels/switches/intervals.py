@@ -12,6 +12,7 @@ from jax import Array
 
 from sweepax.kernels.moves import MOVES
 from sweepax.kernels.switches.graph import Graph, Node
+from sweepax.kernels.tracing import is_real
 
 
 class Interval(NamedTuple):
@@ -48,10 +49,6 @@ def bounded(node: Node, args: list[Any]) -> list[Any]:
 
 def lifted(x: Any) -> Interval:
     return x if isinstance(x, Interval) else Interval(jnp.asarray(x), jnp.asarray(x))
-
-
-def is_real(atom: Any) -> bool:
-    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
 
 
 def _by_ends(function: Any, args: list[Any], turns: bool) -> list[Interval]:
