@@ -66,6 +66,13 @@ class Writer:
         listed = root["consolidated_metadata"]["metadata"]
         arrays = {name: len(listed[name]["shape"]) for name in recorded_arrays(root)}
         doomed, names = self.replaced_by(arrays), sorted({*self._old_arrays(arrays), *arrays})
+        for name in names if isinstance(folder, Disk) else ():
+            try:
+                os.fsencode(name)
+            except UnicodeEncodeError:
+                raise StoreError(
+                    f"{folder}: this locale can't name a folder {name!a}. Set PYTHONUTF8=1"
+                ) from None
         self._make_folder()
         folder.write([(_MARKER, json.dumps({"attributes": {ARRAYS: json.dumps(names)}}).encode())])
         folder.remove(folder.keys(METADATA))
