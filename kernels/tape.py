@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.jaxpr.tracing import Traced, one_point, trace
 from sweepax.kernels.program import Point, Program, Turn, Values
-from sweepax.kernels.tracing import Traced, one_point, trace
 
 TAPE = "run.tape"  # in the point that `step` gets. Its length is a power of two
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sweepax.kernels.solvers.tsit5 import TSIT5
+from sweepax.kernels.integrate.methods.catalogue import TSIT5
 
 BLOCKS = 64, 128, 256  # threads. A peer is timed at its best
 

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.analyses.additions import reporting
 from sweepax.kernels.angles import difference, wrap
 from sweepax.kernels.doubts import Doubt
+from sweepax.kernels.integrate.loop import reporting
+from sweepax.kernels.integrate.stepper import Position
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Point, Program, Results, Values, followed_by, for_all, rows_of
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position
 from sweepax.kernels.system import (
     System,
     Vector,
@@ -31,7 +32,6 @@ from sweepax.kernels.system import (
     smaller,
     zero_like,
 )
-from sweepax.kernels.tracing import precision
 
 _SHARE, _LONGEST = 128, 256  # the search takes 1/128 of the run, and no more iterations than this
 _WATCHED = 4, 16  # least and most iterations in each of the two spells for which a nudge is watched

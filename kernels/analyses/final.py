@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from sweepax.kernels.analyses.ending import Verdicts, iterated, judge, run_until
+from sweepax.kernels.integrate.loop import Verdicts, iterated, judge, run_until
+from sweepax.kernels.integrate.stepper import Position, Stepper
 from sweepax.kernels.program import Point, Program, Turn
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position, Stepper
 from sweepax.kernels.system import Quantity
 
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweepax.kernels.analyses.ending import march
 from sweepax.kernels.analyses.tangents import Stretch
 from sweepax.kernels.angles import embed
+from sweepax.kernels.integrate.loop import march
+from sweepax.kernels.integrate.stepper import Position, Stepper
 from sweepax.kernels.lockstep import lockstep
 from sweepax.kernels.program import Point
-from sweepax.kernels.stepper import Position, Stepper
 from sweepax.kernels.system import (
     Vector,
     choose,

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.analyses.ending import escaped, judge, report
 from sweepax.kernels.analyses.growth import Growth, Motion
 from sweepax.kernels.analyses.regimes import Evidence, Regime, classify
 from sweepax.kernels.analyses.tangent_matrix import tangents_for
 from sweepax.kernels.delays.growth import DelayGrowth, DelayTangents
+from sweepax.kernels.integrate.loop import escaped, judge, report
+from sweepax.kernels.integrate.stepper import Stepper, embedded, state_noise
 from sweepax.kernels.program import Point, Program, Results, Turn, Values, concluding
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Stepper, embedded, state_noise
 from sweepax.kernels.system import (
     System,
     choose,

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.analyses.dense_output import Sampler, Track
-from sweepax.kernels.analyses.ending import beside, escaped, outcome
 from sweepax.kernels.angles import Angles
+from sweepax.kernels.integrate.loop import beside, escaped, outcome
+from sweepax.kernels.integrate.observers import Sampler, Track
+from sweepax.kernels.integrate.stepper import Position, embedded, state_noise
 from sweepax.kernels.program import Point, Program, Results, Sample, Turn, Values, concluding
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position, embedded, state_noise
 from sweepax.kernels.system import Vector, choose, larger, largest, smaller, some
 
 _CLOSER = 1e-3  # a return must be this much nearer than every sample before it

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.analyses.ending import march
 from sweepax.kernels.analyses.growth import Growth, Motion
 from sweepax.kernels.analyses.tangents import Stretch, Tangents, binade
-from sweepax.kernels.delays.past import Lookup, Mixture
+from sweepax.kernels.integrate.delays.history import Lookup, Mixture
+from sweepax.kernels.integrate.loop import march
+from sweepax.kernels.integrate.stepper import Position, first_status, is_jumping
 from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position, first_status, is_jumping
 from sweepax.kernels.system import (
     System,
     Vector,

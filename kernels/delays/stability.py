@@ -10,10 +10,10 @@ from jax import Array
 
 from sweepax.kernels.delays.roots import Linear, rightmost
 from sweepax.kernels.doubts import Doubt
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Kernel, Point, Program, Results, Values, Watch, for_all, rows_of
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, flatten, unflatten, zero_like
-from sweepax.kernels.tracing import precision
 
 _BATCH = 256  # points that are linearised at once, so that one compilation serves all
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweepax.kernels.analyses.ending import report
-from sweepax.kernels.analyses.rest import Extremes, rests
+from sweepax.kernels.analyses.steady_state import Extremes, rests
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.fields.diagnostics import Diagnostics, diagnose, outran
@@ -20,11 +19,12 @@ from sweepax.kernels.fields.pace import Pace, Taken
 from sweepax.kernels.fields.passage import Moment, passage
 from sweepax.kernels.fields.stencil import Burst, Stencil
 from sweepax.kernels.grids.program import GridProgram, GridState
+from sweepax.kernels.integrate.loop import report
+from sweepax.kernels.integrate.methods.runge_kutta import slope_at
+from sweepax.kernels.integrate.stepper import Position, first_status
 from sweepax.kernels.noise.boundaries import Boundary
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.runge_kutta import slope_at
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position, first_status
 from sweepax.kernels.system import Quantity, Vector, choose, eps
 
 

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels import random
+from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.fields.field import Field
 from sweepax.kernels.fields.grid import Pair, moved
 from sweepax.kernels.noise.poles import Equations, Poles
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.audit_controls import STEP_SHARE
 from sweepax.kernels.system import Vector, eps, larger, smaller, total
 
 _VECTOR = 16  # numbers in the widest one

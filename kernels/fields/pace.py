@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.fields.diagnostics import Diagnostics
 from sweepax.kernels.fields.rates import Rates, rates
 from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.audit_controls import STEP_SHARE
 from sweepax.kernels.system import Vector, eps
 
 _SAFETY = 0.9  # share of the stable step. At the limit itself the sharpest pattern never fades

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from sweepax.kernels.fields.field import Field
 from sweepax.kernels.fields.noise import Cell, Noise, added
+from sweepax.kernels.integrate.breakpoints import Breaks
+from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 from sweepax.kernels.lockstep import repeat_while
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.breakpoints import Breaks
-from sweepax.kernels.solvers.tableau import Tableau
 from sweepax.kernels.system import Vector, larger
 
 

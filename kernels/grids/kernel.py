@@ -12,10 +12,10 @@ from jax import lax
 from sweepax.kernels.devices import Devices, nbytes, stacked
 from sweepax.kernels.grids.program import Cells, GridProgram, GridState
 from sweepax.kernels.grids.spool import Spool
+from sweepax.kernels.jaxpr.tracing import one_point, precision
 from sweepax.kernels.lockstep import lockstep
 from sweepax.kernels.program import Point, Results, Values, Watch
 from sweepax.kernels.status import KEPT, Status
-from sweepax.kernels.tracing import one_point, precision
 
 _CPU_CELLS, _CPU_LANES = 2**15, 256  # at once: enough to hide Python, few enough for the cache
 _COPIES = 16  # of its state that a grid may need on a device: stages, slopes, the last good state

@@ -11,11 +11,11 @@ from jax import Array
 from sweepax.kernels.analyses.summary import Summary
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.grids.program import GridProgram, GridState
+from sweepax.kernels.integrate.stepper import first_status
 from sweepax.kernels.lattices import noise
 from sweepax.kernels.lattices.lattice import Lattice, Steps
 from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import first_status
 from sweepax.kernels.system import Quantity, Vector, choose
 
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from sweepax.kernels.moves import MOVES, gathered_from, scattered_to
-from sweepax.kernels.tracing import CALLS
+from sweepax.kernels.jaxpr.moves import MOVES, gathered_from, scattered_to
+from sweepax.kernels.jaxpr.tracing import CALLS
 
 _ALIKE = ("add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type")
 _MOST = 2**25  # entries in a pattern along the way

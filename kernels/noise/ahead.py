@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweepax.kernels.enclosure import ENDS, Path, Unseen
-from sweepax.kernels.events.crossings import leaps_peak
+from sweepax.kernels.integrate.enclosure import ENDS, Path, Unseen
+from sweepax.kernels.integrate.events.signals import leaps_peak
+from sweepax.kernels.integrate.methods.runge_kutta import stage
 from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.control import End, Pace, least_step
 from sweepax.kernels.noise.methods import Terms
-from sweepax.kernels.solvers.runge_kutta import stage
 from sweepax.kernels.system import Vector, dot, greatest, larger, smaller, some
 
 _DEVIATIONS = 4  # of the step's noise, to either side

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.integrate.methods.runge_kutta import stage
 from sweepax.kernels.noise.methods import Terms
-from sweepax.kernels.solvers.runge_kutta import stage
 from sweepax.kernels.system import Vector, choose, counted, eps, greatest, larger, largest, smaller
 
 _CELLS = 32  # at least, in a run

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.events.firing import crosses
+from sweepax.kernels.controls import RESUMED
+from sweepax.kernels.integrate.breakpoints import just_after
+from sweepax.kernels.integrate.events.jump import crosses
+from sweepax.kernels.integrate.stepper import Happenings, Position, first_status
 from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.stepper import Stochastic
 from sweepax.kernels.program import Point
-from sweepax.kernels.restart import RESUMED
-from sweepax.kernels.solvers.breakpoints import just_after
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Happenings, Position, first_status
 from sweepax.kernels.system import Event, Trigger, Vector, all_finite, choose, larger, some
 
 _ROUNDS = 64  # of resets at one moment, beyond four for each event

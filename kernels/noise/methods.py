@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.integrate.methods.runge_kutta import stage
 from sweepax.kernels.noise.brownian import Increments
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.runge_kutta import stage
 from sweepax.kernels.system import System, Vector, total
 
 

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels import random
+from sweepax.kernels.integrate.methods.runge_kutta import stage
+from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.noise.boundaries import Boundary, Look, boundaries
 from sweepax.kernels.noise.brownian import chances
 from sweepax.kernels.noise.firing import Firing, Memory, Watched
 from sweepax.kernels.noise.methods import Terms
 from sweepax.kernels.noise.stepper import Stochastic, Trial
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.runge_kutta import stage
-from sweepax.kernels.stepper import Position
 from sweepax.kernels.system import System, Vector, dot, eps, larger, smaller, some, total
 
 _ACROSS = 8  # steps, at least, in which noise may reach a boundary, or drift span a signal's range

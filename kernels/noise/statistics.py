@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 
 from sweepax.kernels.analyses.summary import Summary
+from sweepax.kernels.integrate.breakpoints import within_piece
+from sweepax.kernels.integrate.stepper import Position, Stepper
 from sweepax.kernels.noise import brownian
 from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.brownian import bridge_reach
 from sweepax.kernels.noise.methods import Terms
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.breakpoints import within_piece
-from sweepax.kernels.stepper import Position, Stepper
 from sweepax.kernels.system import System, Vector, choose, every
 
 Summaries = dict[str, Summary]

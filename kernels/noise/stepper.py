@@ -9,6 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sweepax.kernels.controls import STEP_SHARE
+from sweepax.kernels.integrate.methods.runge_kutta import stage
+from sweepax.kernels.integrate.stepper import Position, first_status
 from sweepax.kernels.lockstep import repeat_while
 from sweepax.kernels.noise import brownian
 from sweepax.kernels.noise.ahead import looked_ahead
@@ -18,10 +21,7 @@ from sweepax.kernels.noise.methods import Method, Terms, euler_maruyama, towards
 from sweepax.kernels.noise.poles import Equations, Poles
 from sweepax.kernels.noise.zero import Ledger
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.audit_controls import STEP_SHARE
-from sweepax.kernels.solvers.runge_kutta import stage
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position, first_status
 from sweepax.kernels.system import System, Vector, all_finite, choose, eps, smaller
 
 _LEAP = 512  # steps at most

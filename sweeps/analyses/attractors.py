@@ -24,9 +24,9 @@ from sweepax.kernels.analyses.attractors.search import GLIMPSE, TRACE, Search
 from sweepax.kernels.analyses.attractors.starts import Starts
 from sweepax.kernels.analyses.attractors.traces import SIZES, Every, trace, with_period
 from sweepax.kernels.analyses.regimes import Regime
+from sweepax.kernels.controls import RESUMED, START
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.program import Program, Results, Values, followed_by
-from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.kernels.system import unflatten
 from sweepax.models.computation import Computation, counting, flags

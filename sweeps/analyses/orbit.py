@@ -20,11 +20,11 @@ from sweepax.analyses.common.comparison import (
 from sweepax.analyses.common.timed import AfterTransient, Samples
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.errors import InputError, within
-from sweepax.kernels.analyses.dense_output import Iterates, PoincareSection, Sampler, Stroboscope
-from sweepax.kernels.analyses.ending import beside
 from sweepax.kernels.analyses.orbit import orbit
+from sweepax.kernels.integrate.loop import beside
+from sweepax.kernels.integrate.observers import Iterates, PoincareSection, Sampler, Stroboscope
+from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.program import Results
-from sweepax.kernels.stepper import Position
 from sweepax.kernels.system import Event, Trigger
 from sweepax.models.computation import Computation, counting
 from sweepax.spec.registry import ANALYSES

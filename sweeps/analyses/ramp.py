@@ -12,8 +12,8 @@ from sweepax.analyses.common.delayed import is_delayed_flow, refuse_delays
 from sweepax.errors import InputError, within
 from sweepax.kernels.analyses.ramp import Ramp as Path
 from sweepax.kernels.analyses.ramp import ramp
+from sweepax.kernels.controls import RESUMED, START
 from sweepax.kernels.program import Results
-from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.models.computation import Computation, flags
 from sweepax.models.kind import Varied

@@ -13,8 +13,8 @@ from sweepax.analyses.common.on_host import on_host
 from sweepax.errors import InputError
 from sweepax.kernels.analyses.equilibria.newton import FOLLOW, MOST_STEPS
 from sweepax.kernels.analyses.stability import stability
-from sweepax.kernels.delays.lags import without_delays
 from sweepax.kernels.delays.stability import with_roots
+from sweepax.kernels.integrate.delays.lags import without_delays
 from sweepax.kernels.program import Program, Results
 from sweepax.models.computation import Computation, counting
 from sweepax.models.solver_defaults import refuse_steps, to_tolerance, with_models_own

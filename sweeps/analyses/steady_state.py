@@ -9,8 +9,11 @@ from sweepax.analyses.common.analysis import Problem
 from sweepax.analyses.common.comparison import Compared, Comparison
 from sweepax.analyses.common.delayed import is_delayed_flow
 from sweepax.analyses.common.timed import Stoppable
-from sweepax.kernels.analyses.steady_state import steady_state, steady_state_in_any_units
-from sweepax.kernels.delays.rest import delayed_steady_state
+from sweepax.kernels.analyses.steady_state import (
+    delayed_steady_state,
+    steady_state,
+    steady_state_in_any_units,
+)
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
 from sweepax.models.computation import Computation

@@ -10,8 +10,7 @@ from sweepax.analyses.common.comparison import Comparison, moments, unwrapped
 from sweepax.analyses.common.timed import MAX_SAMPLES, AfterTransient, Samples, Stoppable
 from sweepax.analyses.common.times import combinations
 from sweepax.errors import InputError
-from sweepax.kernels.analyses.aliasing import doubting_samples
-from sweepax.kernels.analyses.trajectory import SampleTimes, trajectory
+from sweepax.kernels.analyses.trajectory import SampleTimes, doubting_samples, trajectory
 from sweepax.kernels.program import Results
 from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal

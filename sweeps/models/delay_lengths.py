@@ -8,7 +8,7 @@ import numpy as np
 
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
-from sweepax.kernels.tracing import precision
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.models.kind import Varied
 from sweepax.models.packed import Packed
 from sweepax.spec.indices import Key

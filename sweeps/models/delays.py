@@ -19,9 +19,9 @@ from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression, Instruction
 from sweepax.expressions.subscripts import Subscript
 from sweepax.kernels.angles import Angles
-from sweepax.kernels.delays import registers
-from sweepax.kernels.delays.lags import Delays, Lag, Source
-from sweepax.kernels.delays.room import POINT_ROWS
+from sweepax.kernels.integrate.delays import lags
+from sweepax.kernels.integrate.delays.lags import Delays, Lag, Source
+from sweepax.kernels.integrate.delays.room import POINT_ROWS
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Shapes, Vector
 from sweepax.models.angles import Angular
@@ -174,7 +174,7 @@ class Delaying(Angular):
         if not (delays := self.lags()):
             return y
         if self.discrete:
-            return registers.started(delays, point, y, self.shapes, guessed=bool(others))
+            return lags.started(delays, point, y, self.shapes, guessed=bool(others))
         times, present, values = delays.times(point), delays.present(y), []
         for lag, now in zip(delays.lags, present, strict=True):
             then = delays.history(point, -times[lag.delay])[lag.source]
@@ -191,7 +191,7 @@ class Delaying(Angular):
         packing: Packing | None = None,
     ) -> Vector:
         if y and self.discrete and (delays := self.lags()):
-            y = registers.as_read(delays, point, y)
+            y = lags.as_read(delays, point, y)
         return super().evaluate(expressions, point, t, y, more, packing)
 
     def observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
@@ -199,5 +199,5 @@ class Delaying(Angular):
 
     def admits(self, point: Point, y: Vector) -> Array:
         if self.discrete and (delays := self.lags()):
-            return super().admits(point, y) & registers.fit(delays, point, y)
+            return super().admits(point, y) & lags.fit(delays, point, y)
         return super().admits(point, y)

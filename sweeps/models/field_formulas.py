@@ -13,6 +13,7 @@ from jax import Array
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.calls import Calls
 from sweepax.expressions.expression import Expression
+from sweepax.kernels.controls import with_nudged_start
 from sweepax.kernels.fields.field import Edges, Field
 from sweepax.kernels.fields.transport import (
     Advection,
@@ -22,9 +23,8 @@ from sweepax.kernels.fields.transport import (
     Transport,
     inflow,
 )
+from sweepax.kernels.integrate.breakpoints import within_piece
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.audit_controls import with_nudged_start
-from sweepax.kernels.solvers.breakpoints import within_piece
 from sweepax.kernels.system import Quantity, System, Vector
 from sweepax.models.grids import Gridded
 from sweepax.models.names import states_of

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from sweepax.errors import InputError
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.system import Vector, flatten, places, unflatten
-from sweepax.kernels.tracing import precision
 
 
 class Function:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sweepax.kernels.solvers.audit_controls import LONGEST_STEP
+from sweepax.kernels.controls import LONGEST_STEP
 from sweepax.spec.schema import Solver
 
 Settings = dict[str, float]

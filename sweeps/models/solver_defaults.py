@@ -3,7 +3,7 @@
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.kernels.solvers.methods import METHODS
+from sweepax.kernels.integrate.methods.catalogue import METHODS
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver
 

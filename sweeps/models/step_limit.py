@@ -10,8 +10,8 @@ import numpy as np
 from sweepax.errors import InputError
 from sweepax.kernels.fields.rates import rates
 from sweepax.kernels.fields.stencil import Stencil
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Point, Values
-from sweepax.kernels.tracing import precision
 from sweepax.spec.schema import Spec
 from sweepax.storage.layout import Axis
 

@@ -17,8 +17,8 @@ from sweepax.errors import InputError, within
 from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression, Instruction
 from sweepax.expressions.operations import BINARY, Operation
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.knots import Column, Knots, Piecewise
-from sweepax.kernels.tracing import precision
 from sweepax.models.terms import Terms
 from sweepax.spec.schema import Model
 from sweepax.spec.series import Series, in_words

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sweepax.analyses.common.comparison import Compared, Comparison, per_point
+from sweepax.kernels.controls import NUDGE, SHIFT
 from sweepax.kernels.program import Kernel, Results, Stopped, Watch, rows_of
-from sweepax.kernels.solvers.audit_controls import NUDGE, SHIFT
 from sweepax.kernels.status import Status
 from sweepax.models.refinement import Settings, deepest_floor
 from sweepax.running.audit_evidence import Evidence

@@ -11,8 +11,8 @@ from sweepax.analyses.common.analysis import Problem
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import as_truth
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Point, Values
-from sweepax.kernels.tracing import precision
 from sweepax.models.tables import Call
 from sweepax.storage.layout import Axis
 

@@ -12,7 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from sweepax.kernels.solvers.methods import METHODS
+from sweepax.kernels.integrate.methods.catalogue import METHODS
 from sweepax.spec.analysis import AnyAnalysis
 from sweepax.spec.axes import Axis
 from sweepax.spec.design import Points, Sample, as_points

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from sweepax.kernels.enclosure import STAGES, Path, Unseen
-from sweepax.kernels.switches.intervals import enclose
+from sweepax.kernels.integrate.enclosure import STAGES, Path, Unseen
+from sweepax.kernels.jaxpr.intervals import enclose
 
 SHAPES = [  # each is even, and highest where U is 0
     "exp(-U^2)",

@@ -21,8 +21,8 @@ from sweepax.kernels.analyses.attractors.starts import Runner, Starts
 from sweepax.kernels.analyses.attractors.traces import SIZES
 from sweepax.kernels.analyses.equilibria.totals import Compile
 from sweepax.kernels.analyses.regimes import Regime
+from sweepax.kernels.controls import RESUMED, START, kick
 from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch, rows_of
-from sweepax.kernels.restart import RESUMED, START, kick
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sweepax.kernels.analyses.attractors.census import Census
+from sweepax.kernels.controls import START
 from sweepax.kernels.program import Kernel, Results, Values, Watch, rows_of
-from sweepax.kernels.restart import START
 from sweepax.kernels.status import Status
 
 _PILOT, _MANY = 256, 2048  # starts that go first, to find the attractors, if there are so many

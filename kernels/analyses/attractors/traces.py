@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.analyses.additions import position_in
-from sweepax.kernels.analyses.dense_output import IteratesAt, SaveAt, Track
-from sweepax.kernels.analyses.ending import escaped, outcome
 from sweepax.kernels.angles import difference
+from sweepax.kernels.integrate.loop import escaped, outcome, position_in
+from sweepax.kernels.integrate.observers import IteratesAt, SaveAt, Track
+from sweepax.kernels.integrate.stepper import Position, Stepper, first_status
 from sweepax.kernels.program import Point, Program, Sample, Turn
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position, Stepper, first_status
 from sweepax.kernels.system import Vector, choose, dot, eps, flatten, larger
 
 Every = Callable[[Point], Array] | None

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from sweepax.kernels.analyses.equilibria.convergence import excess_of
 from sweepax.kernels.angles import difference
+from sweepax.kernels.integrate.stepper import first_status
+from sweepax.kernels.jaxpr.magnitudes import measure
 from sweepax.kernels.linear.jacobian import Jacobian, linearise
-from sweepax.kernels.magnitudes import measure
 from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import first_status
 from sweepax.kernels.system import (
     System,
     Vector,

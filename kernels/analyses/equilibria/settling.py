@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.analyses.ending import escaped, judge, march
 from sweepax.kernels.angles import replaced
+from sweepax.kernels.integrate.loop import escaped, judge, march
+from sweepax.kernels.integrate.stepper import Position, Stepper
 from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position, Stepper
 from sweepax.kernels.system import Vector, choose
 
 _STEPS = 32  # between looks at whether the run has ended

@@ -28,9 +28,9 @@ from sweepax.kernels.backends.cuda.occupancy import occupancy
 from sweepax.kernels.backends.cuda.threads import WARP
 from sweepax.kernels.backends.llvm.table import Table, points_first, shape_of
 from sweepax.kernels.devices import MOST_POINTS, Devices, paced
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Program, Results, Values, Watch
 from sweepax.kernels.tape import trace_apart
-from sweepax.kernels.tracing import precision
 
 Arrays = dict[str, Array]
 

@@ -37,7 +37,7 @@ from sweepax.kernels.backends.llvm.scalars import Index, Memory, Variable, first
 from sweepax.kernels.backends.llvm.subscripts import Subscripts, flattened, strides_of
 from sweepax.kernels.backends.llvm.table import Column, arrange, flat
 from sweepax.kernels.backends.llvm.workspace import Layout, Workspace
-from sweepax.kernels.tracing import Traced
+from sweepax.kernels.jaxpr.tracing import Traced
 
 
 class Launches(NamedTuple):

@@ -16,7 +16,7 @@ from sweepax.kernels.backends.llvm.lanes import I64, INDEX, Builder, Lanes
 from sweepax.kernels.backends.llvm.looped import Stored, Value, copied, is_constant
 from sweepax.kernels.backends.llvm.scalars import Memory
 from sweepax.kernels.backends.llvm.workspace import identity
-from sweepax.kernels.tracing import equations
+from sweepax.kernels.jaxpr.tracing import equations
 
 _INLINED = 400  # instructions, in a function
 

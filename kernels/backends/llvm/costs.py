@@ -5,7 +5,7 @@ from typing import Any
 from jax.extend.core import Literal
 
 from sweepax.kernels.backends.llvm.arrays import is_small
-from sweepax.kernels.moves import MOVES
+from sweepax.kernels.jaxpr.moves import MOVES
 from sweepax.kernels.powers import is_plain
 
 # Roughly: instructions, and cycles from the arguments to the result.

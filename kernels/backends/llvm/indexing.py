@@ -28,7 +28,7 @@ from sweepax.kernels.backends.llvm.subscripts import (
     loops,
     strides_of,
 )
-from sweepax.kernels.moves import gathered_from, scattered_to
+from sweepax.kernels.jaxpr.moves import gathered_from, scattered_to
 
 SCATTERS = {"scatter": lambda old, new: new, "scatter-add": ELEMENTWISE["add"]}
 

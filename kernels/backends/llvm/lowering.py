@@ -30,8 +30,8 @@ from sweepax.kernels.backends.llvm.looped import (
 )
 from sweepax.kernels.backends.llvm.reductions import REDUCTIONS, elementwise
 from sweepax.kernels.backends.llvm.views import VIEWS
-from sweepax.kernels.moves import MOVES, is_one_window, one_window
-from sweepax.kernels.tracing import CALLS, to_jaxpr
+from sweepax.kernels.jaxpr.moves import MOVES, is_one_window, one_window
+from sweepax.kernels.jaxpr.tracing import CALLS, to_jaxpr
 
 MAX_INSTRUCTIONS = 400_000
 _CHEAP = 1.5  # instructions for an element, which cost less than storing and loading it

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sweepax.kernels.backends.llvm.arrays import is_small
+from sweepax.kernels.jaxpr.tracing import Traced
 from sweepax.kernels.program import Values
-from sweepax.kernels.tracing import Traced
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from sweepax.kernels.backends.llvm.looped import (
     write,
 )
 from sweepax.kernels.backends.llvm.subscripts import Subscript, Subscripts
-from sweepax.kernels.moves import MOVES
+from sweepax.kernels.jaxpr.moves import MOVES
 
 
 def view(x: Looped, shape: Sequence[int], origin: Callable[[Subscripts], Any]) -> Looped:

@@ -10,9 +10,9 @@ from sweepax.kernels.backends.llvm.workspace import Constants, Layout
 from sweepax.kernels.backends.simd.latency import vectors_to_fill
 from sweepax.kernels.backends.simd.loops import ENTRY, write_module
 from sweepax.kernels.backends.simd.machine import Machine
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Program, Results, Values, Watch
 from sweepax.kernels.tape import trace_apart
-from sweepax.kernels.tracing import precision
 
 _LINE = 64  # bytes, in a line of the cache
 

@@ -21,9 +21,9 @@ from sweepax.kernels.backends.llvm.table import Column, Table, arrange, flat
 from sweepax.kernels.backends.llvm.workspace import Layout
 from sweepax.kernels.backends.simd.columns import SIGNATURE, Function
 from sweepax.kernels.backends.simd.machine import Machine
+from sweepax.kernels.jaxpr.tracing import Traced
 from sweepax.kernels.program import Watch
 from sweepax.kernels.tape import Ring
-from sweepax.kernels.tracing import Traced
 
 ENTRY = "run"
 

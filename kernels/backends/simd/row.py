@@ -13,7 +13,7 @@ from sweepax.kernels.backends.simd.layout import RUNNING, Layout
 from sweepax.kernels.fields.field import Line
 from sweepax.kernels.fields.noise import Cell, Counter
 from sweepax.kernels.fields.stencil import Stage
-from sweepax.kernels.solvers.breakpoints import Piece
+from sweepax.kernels.integrate.breakpoints import Piece
 from sweepax.kernels.system import Vector
 
 _PASSES = {

@@ -18,9 +18,9 @@ from sweepax.kernels.backends.simd.layout import LINE, RUNNING, Layout
 from sweepax.kernels.backends.simd.machine import Machine
 from sweepax.kernels.backends.simd.row import Row
 from sweepax.kernels.fields.stencil import Burst, Stencil
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Values
 from sweepax.kernels.system import Vector
-from sweepax.kernels.tracing import precision
 
 _DEPTH, _ROWS = 8, 8  # passes in flight, and the rows that each takes at a turn
 _BAND_CELLS = 2**14  # fewer don't repay a thread's waits

@@ -15,11 +15,11 @@ from sweepax.kernels.backends.llvm.lanes import INDEX, U64, Builder
 from sweepax.kernels.backends.llvm.lowering import emit
 from sweepax.kernels.backends.llvm.scalars import ADDRESS, Index, Memory, first, one_lane, span
 from sweepax.kernels.backends.simd.machine import Machine
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.lattices import noise
 from sweepax.kernels.lattices.lattice import Lattice, Steps
 from sweepax.kernels.program import Values
 from sweepax.kernels.system import Vector
-from sweepax.kernels.tracing import precision
 
 _AHEAD = 8  # vectors of rounds
 

@@ -11,9 +11,9 @@ import numpy as np
 from sweepax.kernels.backends.xla.batch import Batch
 from sweepax.kernels.backends.xla.rounds import STEPS, round_for
 from sweepax.kernels.devices import MOST_POINTS, Devices, paced, stacked
+from sweepax.kernels.jaxpr.tracing import equations, precision, trace
 from sweepax.kernels.lockstep import lockstep
 from sweepax.kernels.program import Program, Results, Values, Watch
-from sweepax.kernels.tracing import equations, precision, trace
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 2**17
 _COPIES = 4  # of a point's state and results: a round's own, and a step's temporaries

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.backends.xla.whole import compiled_whole, in_registers, is_plain, is_scalar
+from sweepax.kernels.jaxpr.tracing import Traced, equations
 from sweepax.kernels.program import Point, Program, Sample
 from sweepax.kernels.system import choose
-from sweepax.kernels.tracing import Traced, equations
 
 STEPS = 32  # in a round that runs to its end, or that keeps a sample for each
 _MOST_TURNS = 128  # of a scalar loop in a round, so that a run stops promptly

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from sweepax.kernels.jaxpr.tracing import CALLS, equations
 from sweepax.kernels.system import Tree
-from sweepax.kernels.tracing import CALLS, equations
 
 # Not erf, erfc or lgamma, which XLA may expand into calls.
 _ELEMENTWISE = """

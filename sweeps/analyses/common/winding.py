@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.analyses.additions import reporting
 from sweepax.kernels.doubts import Doubt
+from sweepax.kernels.integrate.loop import reporting
+from sweepax.kernels.integrate.stepper import Position
+from sweepax.kernels.integrate.wrapping import windings
 from sweepax.kernels.program import Point, Results, Values, followed_by
-from sweepax.kernels.solvers.wrapping import windings
 from sweepax.kernels.status import Status
-from sweepax.kernels.stepper import Position
 from sweepax.models.computation import Computation
 
 Harm = Callable[[Results, str, float, np.ndarray], np.ndarray]

@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError
+from sweepax.kernels.controls import NEUTRAL, STEP_SHARE
 from sweepax.kernels.fields.evolution import Evolution
 from sweepax.kernels.fields.pace import Pace
 from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.fields.transport import Advection
+from sweepax.kernels.integrate.breakpoints import Breaks
+from sweepax.kernels.integrate.methods.catalogue import TABLEAUS
+from sweepax.kernels.jaxpr.switches import Signature, Traced
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Point, Values
 from sweepax.kernels.random import KEY
-from sweepax.kernels.solvers.audit_controls import NEUTRAL, STEP_SHARE
-from sweepax.kernels.solvers.breakpoints import Breaks
-from sweepax.kernels.solvers.methods import TABLEAUS
-from sweepax.kernels.switches.finding import Signature, Traced
 from sweepax.kernels.system import Vector
-from sweepax.kernels.tracing import precision
 from sweepax.models.computation import Computation
 from sweepax.models.events import listed_times
 from sweepax.models.field_formulas import FieldFormulas

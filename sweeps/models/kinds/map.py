@@ -1,8 +1,8 @@
 """A map: each state's next value follows from the present ones."""
 
-from sweepax.kernels.solvers.iterate import Iterate
-from sweepax.kernels.solvers.wrapping import Wrapping
-from sweepax.kernels.stepper import Stepper
+from sweepax.kernels.integrate.integrator import Iterate
+from sweepax.kernels.integrate.stepper import Stepper
+from sweepax.kernels.integrate.wrapping import Wrapping
 from sweepax.kernels.system import System
 from sweepax.models.equations import Equations
 from sweepax.models.kind import Length

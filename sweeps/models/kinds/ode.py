@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.kernels.events.switched import with_switches
-from sweepax.kernels.flow import ode_stepper
-from sweepax.kernels.solvers.audit_controls import NEUTRAL, with_nudged_start
-from sweepax.kernels.solvers.methods import METHODS
-from sweepax.kernels.solvers.wrapping import Wrapping
-from sweepax.kernels.stepper import Stepper
-from sweepax.kernels.switches.finding import Signature
+from sweepax.kernels.controls import NEUTRAL, with_nudged_start
+from sweepax.kernels.integrate.events.switched import with_switches
+from sweepax.kernels.integrate.flow import ode_stepper
+from sweepax.kernels.integrate.methods.catalogue import METHODS
+from sweepax.kernels.integrate.stepper import Stepper
+from sweepax.kernels.integrate.wrapping import Wrapping
+from sweepax.kernels.jaxpr.switches import Signature
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.system import Event, System
-from sweepax.kernels.tracing import precision
 from sweepax.models.computation import Computation, counting
 from sweepax.models.equations import Equations
 from sweepax.models.events import event_of, listed_times, uses_time

@@ -11,19 +11,19 @@ from jax import Array
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import FUNCTIONS
+from sweepax.kernels.controls import STEP_SHARE
+from sweepax.kernels.integrate.breakpoints import Breakpoints, Breaks
+from sweepax.kernels.integrate.stepper import Stepper
+from sweepax.kernels.integrate.wrapping import Wrapping
+from sweepax.kernels.jaxpr.switches import Traced
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.noise.boundaries import Boundary
 from sweepax.kernels.noise.methods import METHODS
 from sweepax.kernels.noise.passages import Passages
 from sweepax.kernels.noise.poles import Poles
 from sweepax.kernels.noise.stepper import Stochastic
 from sweepax.kernels.program import Point
-from sweepax.kernels.solvers.audit_controls import STEP_SHARE
-from sweepax.kernels.solvers.breakpoints import Breakpoints, Breaks
-from sweepax.kernels.solvers.wrapping import Wrapping
-from sweepax.kernels.stepper import Stepper
-from sweepax.kernels.switches.finding import Traced
 from sweepax.kernels.system import Event, Quantity, System, Vector
-from sweepax.kernels.tracing import precision
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.equations import Equations
 from sweepax.models.events import listed_times

@@ -7,8 +7,8 @@ import numpy as np
 from sweepax.analyses.branch import Branch
 from sweepax.analyses.stability import Stability
 from sweepax.errors import InputError
+from sweepax.kernels.controls import kick
 from sweepax.kernels.program import Results, Values
-from sweepax.kernels.restart import kick
 from sweepax.kernels.status import Status
 from sweepax.results.inspecting.scene import Run, Scene, Shown
 

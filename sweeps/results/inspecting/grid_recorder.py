@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from sweepax.kernels.grids.recording import frames
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Results, Values, Watch
 from sweepax.kernels.status import BOOKKEEPING, Status
-from sweepax.kernels.tracing import precision
 from sweepax.results.inspecting.point import LARGEST
 from sweepax.results.inspecting.recorder import Call, Path
 from sweepax.running.backends import Options

@@ -6,7 +6,7 @@ import numpy as np
 
 from sweepax.analyses.ramp import Ramp
 from sweepax.errors import InputError
-from sweepax.kernels.restart import START
+from sweepax.kernels.controls import START
 from sweepax.kernels.status import Status
 from sweepax.results.inspecting.recorder import Call, Path
 from sweepax.results.inspecting.scene import Run, Scene, Shown, number

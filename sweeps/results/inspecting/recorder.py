@@ -11,15 +11,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.analyses.additions import position_in
-from sweepax.kernels.delays.room import longest
 from sweepax.kernels.doubts import Doubt
+from sweepax.kernels.integrate.delays.room import longest
+from sweepax.kernels.integrate.loop import position_in
+from sweepax.kernels.integrate.recording import Density, recording
+from sweepax.kernels.integrate.stepper import Stepper
+from sweepax.kernels.jaxpr.tracing import one_point, precision
 from sweepax.kernels.program import Kernel, Point, Results, Values, Watch
-from sweepax.kernels.recording import Density, recording
 from sweepax.kernels.status import BOOKKEEPING, Status
-from sweepax.kernels.stepper import Stepper
 from sweepax.kernels.system import Vector, shapes_of
-from sweepax.kernels.tracing import one_point, precision
 from sweepax.models.packing import unpacking
 from sweepax.running.backends import Options
 from sweepax.running.plan import Plan

@@ -10,12 +10,12 @@ import numpy as np
 
 from sweepax.analyses.common.analysis import Analysis, Problem
 from sweepax.analyses.final import Final
+from sweepax.kernels.controls import RESUMED, START
 from sweepax.kernels.devices import Devices
 from sweepax.kernels.grids.program import GridProgram
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Host, Kernel, Results, Values, Watch, directly
-from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.system import flatten, unflatten
-from sweepax.kernels.tracing import precision
 from sweepax.models.computation import Computation
 from sweepax.results.inspecting.grid_recorder import GridRecorder
 from sweepax.results.inspecting.recorder import ROWS, Call, Recorder, stepper_of

@@ -12,8 +12,8 @@ from helpers import compiled, ode, run, run_program
 from jax import lax
 
 from sweepax.kernels.backends.simd.machine import code_for
+from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Program, Sample, Stopped, Turn, Watch
-from sweepax.kernels.tracing import precision
 
 
 @pytest.fixture(params=["simd", "xla", "as a gpu", "cuda"])

@@ -7,11 +7,10 @@ import pytest
 from helpers import run_program
 
 from sweepax.kernels.analyses.final import final
-from sweepax.kernels.solvers import control
-from sweepax.kernels.solvers.methods import METHODS
-from sweepax.kernels.solvers.runge_kutta import attempt, moved
-from sweepax.kernels.solvers.steppers import Fixed
-from sweepax.kernels.solvers.tableau import Tableau
+from sweepax.kernels.integrate import control
+from sweepax.kernels.integrate.integrator import Fixed
+from sweepax.kernels.integrate.methods.catalogue import METHODS
+from sweepax.kernels.integrate.methods.runge_kutta import Tableau, attempt, moved
 from sweepax.kernels.system import System
 
 

@@ -9,8 +9,8 @@ from helpers import analysed, field, inline, run
 from numpy.testing import assert_allclose
 
 from sweepax import InputError
+from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.program import Watch
-from sweepax.kernels.solvers.audit_controls import STEP_SHARE
 from sweepax.running.backends import Options
 from sweepax.running.plan import make_plan
 

@@ -1,0 +1,1 @@
+"""ODE solvers: each a table of coefficients for one generic stepper."""
