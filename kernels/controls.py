@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.system import System, Vector, shapes_of, smaller, total, unflatten
 
 LONGEST_STEP = "audit.longest_step"  # of an adaptive method

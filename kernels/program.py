@@ -11,11 +11,12 @@ from threading import Lock
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakSet
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-Point = Mapping[str, Array]
-"""Every number that one point needs, by name: parameters, starts, tolerances, end times."""
+from sweepax.kernels.context import Point
 
 Values = Mapping[str, np.ndarray]
 """A batch of points: an array with a row each where they differ, a 0-D one where they all agree."""
@@ -27,16 +28,24 @@ _SHARED = 64  # points that are worth sharing among threads
 
 
 class Sample(NamedTuple):
-    """One row of sampled output. It goes straight to the result, so the state stays small."""
+    """A sample is a row of output. It goes straight to the result, so the state stays small."""
 
     row: Array  # outside [0, Program.samples) when this step has nothing to record
     values: dict[str, Array]
 
 
+class Samples(NamedTuple):
+    """These consecutive rows have fallen due in one turn, and can be read in any order."""
+
+    first: Array
+    rows: Array
+    read: Callable[[Point, Array], dict[str, Array]]  # a `jax.tree_util.Partial`, and so a pytree
+
+
 class Turn(NamedTuple):
     state: Any
     done: Array
-    sample: Sample | None = None
+    sample: Any = None  # a `Sample`, or `Samples` if the program is dense
 
 
 Host = Callable[["Kernel", Values, int, "Watch"], Results]
@@ -47,13 +56,13 @@ def directly(kernel: "Kernel", values: Values, count: int, watch: "Watch") -> Re
 
 
 def concluding(conclude: Callable[[Values, Results], Results]) -> Host:
-    """Run the kernel once, and complete its results with NumPy."""
+    """Runs the kernel once, and completes its results with NumPy."""
     return lambda kernel, values, count, watch: conclude(values, kernel(values, count, watch))
 
 
 @dataclass(frozen=True)
 class Program:
-    """`init`, then `step` until one of them says done, then `finish`. All are pure.
+    """A program runs `init`, then `step` until either says done, then `finish`. All are pure.
 
     A back end may also step a finished state and discard what comes of it. `host` stands between
     the compiled kernel and its caller, for work that is done once a run or that needs many runs.
@@ -66,10 +75,39 @@ class Program:
     samples: int = 0  # rows that `step` may fill; the others read as NaN
     host: Host = directly
     tape: Any = None  # a `Tape`, if its state ends in a ring of rows
+    dense: bool = False  # whether a turn may fill many rows
+
+
+def row_by_row(program: Program) -> Program:
+    """Gives a dense program's rows one at a turn. It takes its next step when none is left."""
+    if not program.dense:
+        return program
+    onward = jax.jit(program.step)  # traced once
+
+    def init(point: Point) -> Turn:
+        state, done, _ = program.init(point)
+        return Turn(Turn(state, done, blank(onward.eval_shape(point, state).sample)), done)
+
+    def step(point: Point, last: Turn) -> Turn:
+        turn = lax.cond(last.sample.rows > 0, lambda: last, lambda: onward(point, last.state))
+        first, rows, read = turn.sample
+        sample = Sample(jnp.where(rows > 0, first, -1), read(point, first))
+        rest = Samples(first + 1, rows - 1, read)
+        return Turn(turn._replace(sample=rest), turn.done & (rows <= 1), sample)
+
+    def finish(point: Point, last: Turn) -> dict[str, Array]:
+        return program.finish(point, last.state)
+
+    return replace(program, init=init, step=step, finish=finish, dense=False)
+
+
+def blank(shapes: Any) -> Any:
+    """Fills a pytree of shapes with zeros."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 
 def followed_by(program: Program, conclude: Callable[[Values, Results], Results]) -> Program:
-    """With one more step in NumPy, after its own host."""
+    """Adds one more step in NumPy, after the program's own host."""
 
     def host(kernel: "Kernel", values: Values, count: int, watch: "Watch") -> Results:
         return conclude(values, program.host(kernel, values, count, watch))
@@ -106,7 +144,7 @@ class Watch:
             part.stop()
 
     def part(self) -> "Watch":
-        """For one of several runs in a batch. It stops with this one, and counts apart."""
+        """Gives a watch for one of a batch's runs. It stops with this one, and counts apart."""
         with self._lock:
             self._parts.add(part := Watch())
         self.raise_if_stopped()
@@ -118,7 +156,7 @@ class Watch:
 
 
 class Kernel(Protocol):
-    """A compiled program. Several threads may call it at once."""
+    """A kernel is a compiled program. Several threads may call it at once."""
 
     backend: str
     device: str
@@ -129,7 +167,7 @@ class Kernel(Protocol):
 
 
 class Hosted:
-    """A kernel behind its program's `host`."""
+    """Puts a kernel behind its program's `host`."""
 
     def __init__(self, kernel: Kernel, host: Host) -> None:
         self._kernel, self._host = kernel, host
@@ -140,7 +178,7 @@ class Hosted:
 
 
 class Batched:
-    """A kernel that takes any number of points, `capacity` at a time, on several `threads`."""
+    """Runs a kernel on any number of points, `capacity` at a time, on several `threads`."""
 
     def __init__(self, kernel: Kernel, capacity: int, threads: int = 1) -> None:
         self._kernel, self._capacity, self.threads = kernel, capacity, threads
@@ -162,10 +200,9 @@ class Batched:
 
 
 def rows_of(arrays: Values, points: Any) -> Results:
-    """Some of a batch's points."""
     return {name: x[points] if x.ndim else x for name, x in arrays.items()}
 
 
 def for_all(values: Values, count: int) -> Results:
-    """With a row for each point, also where they all agree."""
+    """Gives each point a row, also where they all agree."""
     return {name: np.broadcast_to(x, (count, *x.shape[1:])) for name, x in values.items()}

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from sweepax.kernels.angles import Angles
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 
 Tree = TypeVar("Tree")
 

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.tracing import Traced, one_point, trace
-from sweepax.kernels.program import Point, Program, Turn, Values
-
-TAPE = "run.tape"  # in the point that `step` gets. Its length is a power of two
+from sweepax.kernels.program import Program, Turn, Values
 
 
 class Tape(NamedTuple):
@@ -27,7 +26,7 @@ class Tape(NamedTuple):
 
 
 class Ring(NamedTuple):
-    """For a back end that keeps it. The parts of the entry are places among the state's leaves."""
+    """A back end keeps this ring. The parts of its entry are places among the state's leaves."""
 
     shape: tuple[int, int]
     dtype: np.dtype
@@ -36,7 +35,7 @@ class Ring(NamedTuple):
 
 
 def read(tape: Array, number: Array, first: int, count: int) -> Array:
-    """Part of a row."""
+    """Reads part of a row."""
     corner = number & (len(tape) - 1), jnp.asarray(first, number.dtype)
     return lax.dynamic_slice(tape, corner, (1, count), allow_negative_indices=False)[0]
 
@@ -45,12 +44,12 @@ def with_tape(program: Program, tape: Tape) -> Program:
     def init(point: Point) -> Turn:
         turn = program.init(point)
         row = tape.entry(turn.state)[1]
-        ring = jnp.zeros((tape.rows(_width(row)), _width(row)), row[0].dtype)
+        ring = jnp.zeros((tape.rows(width(row)), width(row)), row[0].dtype)
         return turn._replace(state=(turn.state, ring))
 
     def step(point: Point, state: tuple[Any, Array]) -> Turn:
         inner, ring = state
-        turn = program.step({**point, TAPE: ring}, inner)
+        turn = program.step(point.with_tape(ring), inner)
         number, row = tape.entry(turn.state)
         flat = jnp.concatenate([x.ravel() for x in row])
         ring = lax.dynamic_update_index_in_dim(ring, flat, number & (len(ring) - 1), 0)
@@ -71,7 +70,7 @@ def without_tape(program: Program) -> Program:
     return replace(
         program,
         init=lambda point: inner(program.init(point)),
-        step=lambda point, state: inner(program.step(point, (state, point[TAPE]))),
+        step=lambda point, state: inner(program.step(point, (state, point.tape))),
         finish=lambda point, state: program.finish(point, (state, None)),
     )
 
@@ -85,13 +84,13 @@ def trace_apart(program: Program, example: Values) -> tuple[Traced, Ring | None]
     init = jax.jit(bare.init)  # traced once
     leaves, tree = jax.tree.flatten(init.eval_shape(one_point(example)).state)
     number, row = tape.entry(jax.tree.unflatten(tree, range(len(leaves))))
-    width = _width([leaves[i] for i in row])
-    ring = Ring((tape.lane_rows(width), width), leaves[row[0]].dtype, number, row)
+    size = width([leaves[i] for i in row])
+    ring = Ring((tape.lane_rows(size), size), leaves[row[0]].dtype, number, row)
     apart = replace(
-        bare, init=init, step=lambda point, *args: bare.step({**point, TAPE: args[1]}, args[0])
+        bare, init=init, step=lambda point, *args: bare.step(point.with_tape(args[1]), args[0])
     )
     return trace(apart, example, jax.ShapeDtypeStruct(ring.shape, ring.dtype)), ring
 
 
-def _width(row: list[Any]) -> int:
+def width(row: list[Any]) -> int:
     return sum(x.size for x in row)

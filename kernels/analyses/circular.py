@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from sweepax.kernels.angles import Angle, Angles
-from sweepax.kernels.program import Point, Program, Results, Values, followed_by
+from sweepax.kernels.context import Point
+from sweepax.kernels.program import Program, Results, Values, followed_by
 from sweepax.kernels.system import System, Vector
 
 _ARC = 0.9  # an arc through the cut must be this much shorter, so that a full circle has none

@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.angles import difference, wrap
+from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.loop import reporting
 from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.program import Point, Program, Results, Values, followed_by, for_all, rows_of
+from sweepax.kernels.program import Program, Results, Values, followed_by, for_all, rows_of
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
     System,

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from sweepax.kernels.analyses.tangents import Stretch
 from sweepax.kernels.angles import embed
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import march
 from sweepax.kernels.integrate.stepper import Position, Stepper
 from sweepax.kernels.lockstep import lockstep
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import (
     Vector,
     choose,
@@ -78,14 +78,14 @@ class Growth(NamedTuple):
         gained = far.stretches[0].doublings - motion.stretches[0].doublings
         spread = jnp.maximum(gained.max(), 0) - jnp.minimum(gained.min(), 0)
         # Error control sees only the longest direction. Without it, only rounding matters.
-        most = _SPREAD if "solver.rtol" in point else jnp.finfo(t_stop.dtype).nmant // 4
+        most = _SPREAD if self.stepper.adaptive else jnp.finfo(t_stop.dtype).nmant // 4
         undone = (spread > 2 * most) & (interval > 1)
         longer = jnp.minimum(interval + 1 + interval // 2, 4 * _STEPS)
         interval = jnp.where(spread > most, (interval + 1) // 2, longer)
         return choose(undone, motion, far)._replace(interval=interval)
 
     def _iterate(self, point: Point, motion: Motion, t_stop: Array) -> Motion:
-        last = smaller(t_stop, point["solver.max_steps"].astype(t_stop.dtype)) - _LEAP
+        last = smaller(t_stop, point.max_steps.astype(t_stop.dtype)) - _LEAP
         motion, _ = lax.while_loop(
             lambda state: state[1] & (state[0].position.t <= last),
             lambda state: self._leap(point, state[0]),
@@ -117,7 +117,7 @@ class Growth(NamedTuple):
         return motion._replace(position=self.stepper.refresh(point, position), stretches=stretches)
 
     def _travel(self, point: Point, t_stop: Array, motion: Motion) -> Motion:
-        position = self.stepper.step(point, motion.position, t_stop)
+        position = self.stepper.step(point, motion.position, t_stop).end
         y, before = self.place(position), self.place(motion.position)
         path = tuple(s + jnp.abs(b - a) for s, a, b in zip(motion.path, before, y, strict=False))
         low, high = tuple(map(smaller, motion.low, y)), tuple(map(larger, motion.high, y))

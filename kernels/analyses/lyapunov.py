@@ -12,10 +12,11 @@ from jax import Array, lax
 from sweepax.kernels.analyses.growth import Growth, Motion
 from sweepax.kernels.analyses.regimes import Evidence, Regime, classify
 from sweepax.kernels.analyses.tangent_matrix import tangents_for
+from sweepax.kernels.context import Point
 from sweepax.kernels.delays.growth import DelayGrowth, DelayTangents
 from sweepax.kernels.integrate.loop import escaped, judge, report
 from sweepax.kernels.integrate.stepper import Stepper, embedded, state_noise
-from sweepax.kernels.program import Point, Program, Results, Turn, Values, concluding
+from sweepax.kernels.program import Program, Results, Turn, Values, concluding
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
     System,
@@ -88,7 +89,7 @@ class _Run(NamedTuple):
     def finish(self, point: Point, state: tuple[Motion, _Blocks]) -> dict[str, Array]:
         motion, blocks = state
         low, high = flatten(motion.low), flatten(motion.high)
-        duration = point["t_end"] - point["analysis.transient"]
+        duration = point.t_end - point.transient
         wiped = flatten(stretch.least == 0 for stretch in motion.stretches)
         variance = blocks.scatter / (blocks.filled - 1).astype(low.dtype)
         spread = jnp.where(blocks.filled > 1, jnp.sqrt(larger(variance, 0) * duration), jnp.inf)
@@ -142,7 +143,7 @@ class _Run(NamedTuple):
         return (DelayGrowth if lagging else Growth)(self.stepper, self.tangents)
 
     def _end_of(self, point: Point, block: Array) -> Array:
-        transient, t_end = point["analysis.transient"], point["t_end"]
+        transient, t_end = point.transient, point.t_end
         t = transient + (t_end - transient) * (block.astype(t_end.dtype) / BLOCKS)
         return jnp.where(block < BLOCKS, jnp.floor(t) if self.tangents.model.discrete else t, t_end)
 
@@ -151,7 +152,7 @@ class _Run(NamedTuple):
         t, index = motion.position.t, blocks.number
         length = 0.5 * jnp.log(self._growth.squares(point, motion.position))
         doublings = flatten(stretch.doublings for stretch in motion.stretches)
-        time, so_far = t - blocks.t, t - point["analysis.transient"]
+        time, so_far = t - blocks.t, t - point.transient
         counts = (index > 0) & (time > 0)
         rate = (doublings.astype(t.dtype) * math.log(2) + length - blocks.length) / time
         mean = jnp.where(counts, blocks.mean + (rate - blocks.mean) * (time / so_far), blocks.mean)

@@ -1,16 +1,25 @@
 """The last samples of an orbit, and their period."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.angles import Angles
-from sweepax.kernels.integrate.loop import beside, escaped, outcome
-from sweepax.kernels.integrate.observers import Sampler, Track
-from sweepax.kernels.integrate.stepper import Position, embedded, state_noise
-from sweepax.kernels.program import Point, Program, Results, Sample, Turn, Values, concluding
+from sweepax.kernels.context import Point
+from sweepax.kernels.integrate.loop import (
+    Observation,
+    Observer,
+    Verdicts,
+    beside,
+    escaped,
+    follow,
+    outcome,
+)
+from sweepax.kernels.integrate.observers import Moments, PoincareSection
+from sweepax.kernels.integrate.stepper import Position, Step, Stepper, embedded, state_noise
+from sweepax.kernels.program import Program, Results, Sample, Values, concluding
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Vector, choose, larger, largest, smaller, some
 
@@ -22,7 +31,7 @@ _GROWING = 0.02  # a state grows if its latest pace would have brought it this s
 
 
 class _Returns(NamedTuple):
-    """The search for a period: how many samples pass before the orbit is back at an anchor."""
+    """The search for a period counts the samples until the orbit is back at an anchor."""
 
     anchor: Vector
     t: Array  # of the anchor
@@ -37,93 +46,86 @@ class _Returns(NamedTuple):
 
 
 class _State(NamedTuple):
-    track: Track
     returns: _Returns
     peak: Vector
     low: Vector  # of each state, since the latest sample
     high: Vector
+    moments: Array  # so far
     stored: Array
 
 
-def orbit(sampler: Sampler, samples: int, crossings: bool = False) -> Program:
-    """Keep the last `samples` that `sampler` finds after the transient.
-
-    With `crossings`, an orbit at rest has no samples and no period, however its solver rattles.
-    """
-    run = _Run(sampler, samples, crossings)
-    return Program(run.init, run.step, run.finish, samples, concluding(run.conclude))
+def orbit(stepper: Stepper, moments: Moments, samples: int) -> Program:
+    """Keeps the states at the last `samples` moments after the transient."""
+    observer = _Orbit(stepper, moments, samples)
+    return replace(follow(stepper, observer), host=concluding(observer.conclude))
 
 
-class _Run(NamedTuple):
-    sampler: Sampler
-    samples: int
-    crossings: bool
+class _Orbit(Observer):
+    skips = True
 
-    def init(self, point: Point) -> Turn:
-        track = self.sampler.init(point)
-        t, y, _, none, *_ = embedded(self._angles, track.position)
+    def __init__(self, stepper: Stepper, moments: Moments, samples: int) -> None:
+        self.stepper, self.moments, self.samples = stepper, moments, samples
+        self.dense, self._angles = moments.dense, stepper.system.angles
+        # An orbit at rest has no crossings and no period, however its solver rattles.
+        self.crossings = isinstance(moments, PoincareSection)
+
+    def init(self, point: Point, start: Position) -> _State:
+        t, y, _, none, *_ = embedded(self._angles, start)
         size, never = tuple(map(jnp.abs, y)), jnp.full_like(t, jnp.inf)
         returns = _Returns(y, t, size, none + self.samples, never, none, none, t, y, t)
-        return self._turn(point, _State(track, returns, size, y, y, none))
+        return _State(returns, size, y, y, none, none)
 
-    def step(self, point: Point, state: _State) -> Turn:
-        track, found, sample = self.sampler.step(point, state.track)
-        seen = embedded(self._angles, sample)
+    def limit(self, point: Point, at: Position, state: _State) -> Array | None:
+        return self.moments.limit(point, at, state.moments)
+
+    def verdicts(self, point: Point, at: Position, state: _State) -> Verdicts:
+        return self.moments.verdicts(point)
+
+    def observe(self, point: Point, step: Step, state: _State) -> Observation:
+        found, t, y = self.moments.within(point, step, state.moments)
+        seen = embedded(self._angles, step.end._replace(t=t, y=y))
         magnitude = tuple(map(jnp.abs, seen.y))
         low, high = tuple(map(smaller, state.low, seen.y)), tuple(map(larger, state.high, seen.y))
         returns = state.returns._replace(size=tuple(map(larger, state.returns.size, magnitude)))
-        state = _State(
-            track, returns, tuple(map(larger, state.peak, magnitude)), low, high, state.stored
-        )
+        peak = tuple(map(larger, state.peak, magnitude))
+        state = _State(returns, peak, low, high, state.moments + found, state.stored)
         noted = state._replace(returns=self._note(point, state, seen), low=seen.y, high=seen.y)
         state = choose(found, noted, state)
 
-        kept = found & (seen.t >= point["analysis.transient"])
+        kept = found & (t >= point.transient)
         if self.crossings:
             if seen.floor:  # there is no atol, to say when a spiral into zero has arrived
-                magnitude = tuple(
-                    x + _SPENT * p for x, p in zip(magnitude, state.peak, strict=True)
-                )
-            noise = (100 * x for x in state_noise(self.sampler.stepper, point, seen, magnitude))
+                magnitude = tuple(x + _SPENT * p for x, p in zip(magnitude, peak, strict=True))
+            noise = (100 * x for x in state_noise(self.stepper, point, seen, magnitude))
             kept &= some(map(lambda a, b, n: b - a > n, low, high, noise))
         row = jnp.where(kept, state.stored % self.samples, -1)
-        values = self.sampler.stepper.system.observe(point, seen.t, sample.y) | {"t_sample": seen.t}
-        turn = self._turn(point, state._replace(stored=state.stored + kept))
-        return turn._replace(sample=Sample(row, values))
+        values = self.stepper.system.observe(point, t, y) | {"t_sample": t}
+        return Observation(state._replace(stored=state.stored + kept), Sample(row, values))
 
-    def finish(self, point: Point, state: _State) -> dict[str, Array]:
-        position, returns = escaped(state.track.position), state.returns
-        ending = outcome(point, position)
-        holds = (ending["status"] == Status.OK.value) & (position.t <= returns.expires)
-        holds &= ~self._grows(point, position, state)
-        return {
-            **ending,
-            "period": jnp.where(holds, returns.period, 0),
-            "orbit.stored": state.stored,
-        }
+    def results(self, point: Point, end: Position, state: _State) -> dict[str, Array]:
+        ending = outcome(point, escaped(end))
+        holds = (ending["status"] == Status.OK.value) & (end.t <= state.returns.expires)
+        period = jnp.where(holds & ~self._grows(point, end, state), state.returns.period, 0)
+        return ending | {"period": period, "orbit.stored": state.stored}
 
     def conclude(self, values: Values, results: Results) -> Results:
-        """Samples were written round a ring: put the oldest first."""
+        """Puts the oldest sample first, since they were written round a ring."""
         stored, ok = results.pop("orbit.stored")[:, None], results["status"][:, None] == Status.OK
         order = (
             np.arange(self.samples) + np.where(stored > self.samples, stored, 0)
         ) % self.samples
-        samples = ((k, results[k]) for k in (*self.sampler.stepper.system.names, "t_sample"))
+        samples = ((k, results[k]) for k in (*self.stepper.system.names, "t_sample"))
         return results | {
             name: np.where(beside(ok, x), np.take_along_axis(x, beside(order, x), 1), np.nan)
             for name, x in samples
         }
-
-    @property
-    def _angles(self) -> Angles:
-        return self.sampler.stepper.system.angles
 
     def _grows(self, point: Point, end: Position, state: _State) -> Array:
         """A state that grows without bound returns too, once its steps are small beside its size.
 
         One that converges has slowed down by then, and one that grows has kept its pace.
         """
-        stepper, returns = self.sampler.stepper, state.returns
+        stepper, returns = self.stepper, state.returns
         time, grows = returns.t - returns.t_origin, jnp.asarray(False)
         for i, start in enumerate(stepper.system.start(point)):
             if i in (angle.state for angle in self._angles):
@@ -140,14 +142,10 @@ class _Run(NamedTuple):
             grows |= some([keeps_on & (jnp.abs(way) > 100 * noise)])
         return grows
 
-    def _turn(self, point: Point, state: _State) -> Turn:
-        track = state.track.judged(point)
-        return Turn(state._replace(track=track), track.done)
-
     def _note(self, point: Point, state: _State, seen: Position) -> _Returns:
         returns, tiny = state.returns, jnp.finfo(seen.t.dtype).tiny
         scales = tuple(larger(a, _FADED * b) for a, b in zip(returns.size, state.peak, strict=True))
-        noises = state_noise(self.sampler.stepper, point, seen, scales)
+        noises = state_noise(self.stepper, point, seen, scales)
         allowed = [
             point["analysis.tolerance"] * scale + noise + tiny
             for scale, noise in zip(scales, noises, strict=True)

@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 
 from sweepax.kernels.analyses.equilibria.conservation import Singularities, telling_sizes
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import RESUMED, START, kick
 from sweepax.kernels.doubts import is_doubt
 from sweepax.kernels.integrate.loop import reporting
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.program import Hosted, Kernel, Point, Program, Results, Values, Watch
+from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch
 from sweepax.kernels.random import rekeyed
 from sweepax.kernels.status import BOOKKEEPING, KEPT, Status
 from sweepax.kernels.system import System, flatten

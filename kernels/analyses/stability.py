@@ -10,10 +10,11 @@ from sweepax.kernels.analyses.equilibria.newton import Newton, Search, residual
 from sweepax.kernels.analyses.equilibria.review import Review
 from sweepax.kernels.analyses.equilibria.settling import Settling
 from sweepax.kernels.analyses.equilibria.totals import Compile
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import report
 from sweepax.kernels.integrate.stepper import Position, Stepper, first_status
 from sweepax.kernels.linear.jacobian import linearise
-from sweepax.kernels.program import Point, Program, Turn
+from sweepax.kernels.program import Program, Turn
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, Vector, choose, flatten, larger
 

@@ -1,22 +1,27 @@
-"""The quintic through a quantity's values and rates at both ends and the middle of a step."""
+"""Statistics of each state and output over time, reduced as the run goes.
 
-from collections.abc import Callable, Collection, Sequence
+Over a flow's step, each is the quintic through its values and rates at both ends and at the middle
+of the step's interpolant.
+"""
+
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.analyses.summary import Summary
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.breakpoints import within_piece
 from sweepax.kernels.integrate.delays.lags import own_states
 from sweepax.kernels.integrate.enclosure import SAMPLES, Path, Unseen
-from sweepax.kernels.integrate.integrator import Adaptive
-from sweepax.kernels.integrate.loop import judge, report, stopping
-from sweepax.kernels.integrate.stepper import Position, Stepper, floor_of, is_jumping, with_rate
+from sweepax.kernels.integrate.loop import Observation, Observer, follow, outcome
+from sweepax.kernels.integrate.stepper import Position, Step, Stepper, floor_of, is_jumping, within
 from sweepax.kernels.jaxpr.intervals import Interval
 from sweepax.kernels.noise.statistics import gathered
-from sweepax.kernels.program import Point, Program, Turn
+from sweepax.kernels.program import Program
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
     Quantity,
@@ -26,10 +31,107 @@ from sweepax.kernels.system import (
     eps,
     larger,
     polynomial,
-    smaller,
     some,
     total,
 )
+
+Summaries = dict[str, Summary]
+
+
+def statistics(
+    stepper: Stepper, stop: Quantity | None = None, skipped: Collection[str] = ()
+) -> Program:
+    return follow(stepper, Statistics(stepper, skipped), stop=stop)
+
+
+class _Memory(NamedTuple):
+    summaries: Summaries
+    longest: Array  # of the next step
+
+
+class Statistics(Observer):
+    """Summarises what the system observes. It rejects a step in which that changes too fast."""
+
+    dense = True
+
+    def __init__(self, stepper: Stepper, skipped: Collection[str]) -> None:
+        self._stepper, self._system, self._skipped = stepper, stepper.system, skipped
+
+    def init(self, point: Point, start: Position) -> _Memory:
+        seen = self._system.observe(point, start.t, start.y)
+        summaries = {k: Summary.empty(x) for k, x in seen.items() if k not in self._skipped}
+        return _Memory(summaries, jnp.full_like(start.t, jnp.inf))
+
+    def limit(self, point: Point, at: Position, memory: _Memory) -> Array | None:
+        if self._system.discrete:
+            return None
+        return jnp.where(at.t < point.transient, point.transient, at.t + memory.longest)
+
+    def observe(self, point: Point, step: Step, memory: _Memory) -> Observation:
+        (start, end), (summaries, longest), rejects = step[:2], memory, None
+        if self._system.discrete:
+            seen, counts = self._system.observe(point, end.t, end.y), end.t > point.transient
+            summaries = {k: s.adding(seen[k][None], counts[None]) for k, s in summaries.items()}
+            return Observation(_Memory(summaries, longest))
+        counts = (start.t >= point.transient) & (end.t > start.t)
+        merged, rough = lax.cond(
+            counts, partial(self._gather, point, step, summaries), lambda: (summaries, end.t < 0)
+        )
+        if self._stepper.adaptive:
+            h = end.t - start.t
+            shortest = larger(eps(h) ** 0.6, 64 * eps(h)) * point.t_end  # where an output jumps
+            longest = jnp.where(counts, jnp.where(h < shortest, jnp.inf, 4 * h), longest)
+            rejects, onward = rough & (h > shortest), (merged, longest)
+            merged, longest = lax.cond(rejects, lambda: (summaries, h / 2), lambda: onward)
+        if end.happened:  # the far side of a jump at the very end begins no step
+            last = (end.t >= point.t_end) & ~is_jumping(end) & is_jumping(start)
+            seen = self._system.observe(point, end.t, end.y)
+            merged = {k: choose(last, s.reaching(seen[k]), s) for k, s in merged.items()}
+        return Observation(_Memory(merged, longest), rejects=rejects)
+
+    def results(self, point: Point, end: Position, memory: _Memory) -> dict[str, Array]:
+        ok = outcome(point, end)["status"] == Status.OK.value
+        each = (x for name, own in memory.summaries.items() for x in own.results(name).items())
+        return {key: jnp.where(ok, x, jnp.nan) for key, x in each}
+
+    def _gather(self, point: Point, step: Step, summaries: Summaries) -> tuple[Summaries, Array]:
+        """Adds a step, and tells whether something changed too fast for its quintic to follow."""
+        (start, end), stepper, system = step[:2], self._stepper, self._system
+        if system.white:
+            return gathered(stepper, point, start, end, summaries), jnp.asarray(False)
+        h, one = end.t - start.t, jnp.ones_like(end.t)
+        middle = start.t + h / 2, *jax.jvp(partial(step.dense(), point), (start.t + h / 2,), (one,))
+        observe = partial(_observed, system, within(point, start))
+        looks = [jax.jvp(observe, (t, y), (one, dy)) for t, y, dy in (start[:3], middle, end[:3])]
+        tolerance = point.rtol**0.6 if stepper.adaptive else 1e-3
+        floor = floor_of(system.observe, point, end)
+        weight = next(iter(summaries.values())).weight if summaries else h  # they all have the same
+        merged, rough = {}, jnp.asarray(False)
+        for name, summary in summaries.items():
+            values, rates = [x[name] for x, _ in looks], [dx[name] * (h / 2) for _, dx in looks]
+            if name not in system.names[: own_states(system)]:  # as at the zero of a root
+                chord = (values[2] - values[0]) / 2
+                rates = [jnp.where(jnp.isfinite(dx), dx, chord) for dx in rates]
+            quintic = Quintic.through(values, rates)
+            mean, variance = quintic.moments()
+            summary = summary._replace(weight=weight).merging(h, mean, h * variance)
+            summary = summary.reaching(*values)
+            noise = stepper.noise(point, jnp.abs(values[1])) + floor[name]
+            unresolved = quintic.tail > tolerance * (summary.high - summary.low) + 100 * noise
+            merged[name] = _with_turns(summary, quintic, unresolved)
+            rough |= some([unresolved])
+
+        def hidden(bounds: dict[str, Interval]) -> Array:
+            sizes = {name: larger(jnp.abs(x.low), jnp.abs(x.high)) for name, x in merged.items()}
+            allowed = {name: stepper.noise(point, x) + floor[name] for name, x in sizes.items()}
+            return some(x.width > allowed[name] for name, x in bounds.items())
+
+        def wanted(t: Array, y: Vector) -> dict[str, Array]:
+            return {name: x for name, x in observe(t, y).items() if name in summaries}
+
+        if unseen := Unseen(wanted, Path.between(start, end), SAMPLES):
+            rough |= unseen.matters(hidden)
+        return merged, rough
 
 
 class Quintic(NamedTuple):
@@ -44,11 +146,11 @@ class Quintic(NamedTuple):
 
     @property
     def tail(self) -> Array:
-        """The size of its last two terms, which are small if it follows the quantity."""
+        """Gives the size of its last two terms, which are small if it follows the quantity."""
         return jnp.abs(self.terms[4]) + jnp.abs(self.terms[5])
 
     def moments(self) -> tuple[Array, Array]:
-        """Its mean and variance, from its parts along Legendre's polynomials."""
+        """Gives its mean and variance, from its parts along Legendre's polynomials."""
         c0, c1, c2, c3, c4, c5 = self.terms
         parts = [
             (c1 + 3 / 5 * c3 + 3 / 7 * c5, 1 / 3),
@@ -60,13 +162,13 @@ class Quintic(NamedTuple):
         return c0 + 1 / 3 * c2 + 1 / 5 * c4, total(norm * x * x for x, norm in parts)
 
     def may_turn_beyond(self, low: Array, high: Array) -> Array:
-        """False for most steps, and certainly true if it has an extreme outside that range."""
+        """Is false for most steps, and certainly true if it has an extreme outside that range."""
         c0, c1, c2, c3 = self.terms[:4]
         bend = jnp.abs(c2) + 1.5 * jnp.abs(c3) + 2.5 * self.tail
         return (jnp.abs(c1) <= 2 * bend) & ((c0 + 3 * bend > high) | (c0 - 3 * bend < low))
 
     def turning_values(self) -> list[Array]:
-        """At the two turning points of the cubic part, each moved by a step of Newton's method.
+        """Gives it at the turning points of its cubic part, each moved by a step of Newton's.
 
         One that lies outside the step, or doesn't exist, gives way to the middle.
         """
@@ -77,125 +179,6 @@ class Quintic(NamedTuple):
         q = -(b + jnp.where(b < 0, -root, root)) / 2
         places = (s - polynomial(first, s) / polynomial(second, s) for s in (c / q, q / a))
         return [polynomial(self.terms, jnp.where(jnp.abs(s) <= 1, s, 0)) for s in places]
-
-
-_State = tuple[Position, dict[str, Summary], Array]  # the last is the longest step allowed
-
-
-def statistics(
-    stepper: Stepper, stop: Quantity | None = None, skipped: Collection[str] = ()
-) -> Program:
-    system = stepper.system
-    advance: Callable[..., _State] = _iterate if system.discrete else _integrate
-
-    def turn(point: Point, state: _State) -> Turn:
-        at = state[0]
-        at = judge(point, at, [*stopping(stop, point, at), (at.t >= point["t_end"], Status.OK)])
-        return Turn((at, *state[1:]), at.status != Status.PENDING.value)
-
-    def init(point: Point) -> Turn:
-        start = stepper.init(point)
-        seen = system.observe(point, start.t, start.y)
-        summaries = {k: Summary.empty(x) for k, x in seen.items() if k not in skipped}
-        return turn(point, (start, summaries, jnp.full_like(start.t, jnp.inf)))
-
-    def finish(point: Point, state: _State) -> dict[str, Array]:
-        results = report(system, point, state[0])
-        for name, summary in state[1].items():
-            ok = results["status"] == Status.OK.value
-            results |= {k: jnp.where(ok, x, jnp.nan) for k, x in summary.results(name).items()}
-        return results
-
-    return Program(init, lambda point, state: turn(point, advance(stepper, point, *state)), finish)
-
-
-def _iterate(
-    stepper: Stepper, point: Point, start: Position, summaries: dict[str, Summary], longest: Array
-) -> _State:
-    end = stepper.step(point, start, point["t_end"])
-    seen, counts = stepper.system.observe(point, end.t, end.y), end.t > point["analysis.transient"]
-    return end, {k: s.adding(seen[k][None], counts[None]) for k, s in summaries.items()}, longest
-
-
-def _integrate(
-    stepper: Stepper, point: Point, start: Position, summaries: dict[str, Summary], longest: Array
-) -> _State:
-    transient = point["analysis.transient"]
-    t_stop = jnp.where(start.t < transient, transient, smaller(point["t_end"], start.t + longest))
-    end, middle = _step(stepper, point, start, t_stop)
-    counts = (start.t >= transient) & (end.t > start.t)
-    merged, rough = lax.cond(
-        counts,
-        lambda: _gather(stepper, point, (start, middle, end), summaries),
-        lambda: (summaries, jnp.asarray(False)),
-    )
-    if "solver.rtol" in point and not stepper.system.white:  # a rough step is taken back
-        h = end.t - start.t
-        shortest = larger(eps(h) ** 0.6, 64 * eps(h)) * point["t_end"]  # where an output jumps
-        longest = jnp.where(counts, jnp.where(h < shortest, jnp.inf, 4 * h), longest)
-        back = start._replace(steps=end.steps), summaries, h / 2
-        onward = end, merged, longest
-        end, merged, longest = lax.cond(rough & (h > shortest), lambda: back, lambda: onward)
-    summaries = merged
-    if end.happened:  # the far side of a jump at the very end begins no step
-        last = (end.t >= point["t_end"]) & ~is_jumping(end)
-        seen = stepper.system.observe(point, end.t, end.y)
-        summaries = {
-            k: choose(last & is_jumping(start), s.reaching(seen[k]), s)
-            for k, s in summaries.items()
-        }
-    return end, summaries, longest
-
-
-def _step(
-    stepper: Stepper, point: Point, start: Position, t_stop: Array
-) -> tuple[Position, Position | None]:
-    """Its end, and its middle if that comes for next to nothing."""
-    if isinstance(stepper, Adaptive) and getattr(stepper.method, "middle", None):
-        return stepper.halved(point, start, t_stop)
-    return stepper.step(point, start, t_stop), None
-
-
-def _gather(
-    stepper: Stepper,
-    point: Point,
-    step: tuple[Position, Position | None, Position],
-    summaries: dict[str, Summary],
-) -> tuple[dict[str, Summary], Array]:
-    """With one more step, and whether something changed too fast for its quintic to follow."""
-    start, middle, end = step
-    system, h = stepper.system, end.t - start.t
-    if system.white:
-        return gathered(stepper, point, start, end, summaries), jnp.asarray(False)
-    middle = middle or stepper.step(point, start, start.t + h / 2, forced=True)
-    observe = partial(_observed, system, stepper.within(point, start))
-    looks = [with_rate(observe, at) for at in (start, middle, end)]
-    tolerance = point["solver.rtol"] ** 0.6 if "solver.rtol" in point else 1e-3
-    floor = floor_of(system.observe, point, end)
-    weight = next(iter(summaries.values())).weight if summaries else h  # they all have the same
-    merged, rough = {}, jnp.asarray(False)
-    for name, summary in summaries.items():
-        values, rates = [x[name] for x, _ in looks], [dx[name] * (h / 2) for _, dx in looks]
-        if name not in system.names[: own_states(system)]:  # as at the zero of a root
-            rates = [jnp.where(jnp.isfinite(dx), dx, (values[2] - values[0]) / 2) for dx in rates]
-        quintic = Quintic.through(values, rates)
-        mean, variance = quintic.moments()
-        summary = summary._replace(weight=weight).merging(h, mean, h * variance).reaching(*values)
-        noise = stepper.noise(point, jnp.abs(values[1])) + floor[name]
-        unresolved = quintic.tail > tolerance * (summary.high - summary.low) + 100 * noise
-        merged[name] = _with_turns(summary, quintic, unresolved)
-        rough |= some([unresolved])
-
-    def hidden(bounds: dict[str, Interval]) -> Array:
-        sizes = {name: larger(jnp.abs(x.low), jnp.abs(x.high)) for name, x in merged.items()}
-        return some(x.width > stepper.noise(point, sizes[k]) + floor[k] for k, x in bounds.items())
-
-    path = Path.between(start, end)
-    if unseen := Unseen(
-        lambda t, y: {k: x for k, x in observe(t, y).items() if k in summaries}, path, SAMPLES
-    ):
-        rough |= unseen.matters(hidden)
-    return merged, rough
 
 
 def _with_turns(summary: Summary, quintic: Quintic, unresolved: Array) -> Summary:

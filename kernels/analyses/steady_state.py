@@ -1,12 +1,14 @@
-"""The test for rest where no tolerance is given: each state is judged by its own sizes.
+"""The state at which the system comes to rest.
 
-A state rests if its slope is only rounding; or if its slope has died away, and it has stopped
-drifting; or if it has all but vanished, and would go on falling. A field is judged as a whole,
-and an array state element by element.
+A given tolerance bounds every |dy/dt|, or every change that a map makes. That test can't tell rest
+from a slow passage, as past a saddle or while an invader is still very rare: a smaller one can.
+
+Otherwise each state is judged by its own sizes. It rests if its slope is only rounding; or if its
+slope has died away, and it has stopped drifting; or if it has all but vanished, and would go on
+falling. A field is judged as a whole, and an array state element by element.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,12 +16,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.angles import difference
+from sweepax.kernels.context import ABSENT, Point
 from sweepax.kernels.integrate.delays.lags import without_delays
-from sweepax.kernels.integrate.loop import Verdicts, run_until
-from sweepax.kernels.integrate.methods.runge_kutta import slope_at
-from sweepax.kernels.integrate.stepper import Position, Stepper, is_jumping
+from sweepax.kernels.integrate.loop import Observation, Observer, Verdicts, follow
+from sweepax.kernels.integrate.methods.method import slope_at
+from sweepax.kernels.integrate.stepper import Position, Step, Stepper, within
 from sweepax.kernels.jaxpr.magnitudes import measure
-from sweepax.kernels.program import Point, Program, Turn
+from sweepax.kernels.program import Program
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
     Quantity,
@@ -42,7 +45,7 @@ _DEEPEST = 1e-5  # share of the tolerance to which a large slope is followed dow
 
 
 class Extremes(NamedTuple):
-    """Of each state, over the run so far."""
+    """Holds the extremes of each state, over the run so far."""
 
     low: Vector
     high: Vector
@@ -78,12 +81,12 @@ def rests(system: System, point: Point, at: Position, seen: Extremes) -> tuple[A
     seen = seen.including(at)
     passes = _passes(system, point, at, seen, share)
     seen = seen._replace(calm=jnp.where(passes & (at.t > 0), smaller(at.t, seen.calm), seen.calm))
-    waited = (at.t >= smaller(_PATIENCE * seen.calm, point["t_end"])) | (at.t == 0)
+    waited = (at.t >= smaller(_PATIENCE * seen.calm, point.t_end)) | (at.t == 0)
     return passes & (waited | (largest(at.slope) < share)), seen
 
 
 def _passes(system: System, point: Point, at: Position, seen: Extremes, share: Array) -> Array:
-    ended, roundings = at.t >= point["t_end"], _RATTLE * eps(at.t) * at.steps.astype(at.t.dtype)
+    ended, roundings = at.t >= point.t_end, _RATTLE * eps(at.t) * at.steps.astype(at.t.dtype)
     magnitudes = seen.largest(measure(partial(_motion, system), point, at.t, at.y).magnitudes)
     still, faded = [], []
     states = zip(seen.largest(at.y), seen.largest(at.slope), magnitudes, *seen[:3], strict=True)
@@ -111,7 +114,7 @@ def _passes(system: System, point: Point, at: Position, seen: Extremes, share: A
 def _stays_gone(
     system: System, point: Point, at: Position, seen: Extremes, faded: list[Array], share: Array
 ) -> Array:
-    """Far closer to zero, none that has faded is fed or grows, and the others still rest."""
+    """Tells whether, far closer to zero, none that has faded is fed or grows, and none moves."""
     closer = float(jnp.finfo(at.t.dtype).tiny) ** 0.25
     y = tuple(jnp.where(gone, closer * x, x) for gone, x in zip(faded, at.y, strict=True))
     slopes, magnitudes, *_ = measure(partial(_motion, system), point, at.t, y)
@@ -132,85 +135,47 @@ def _motion(system: System, point: Point, t: Array, y: Vector) -> Vector:
     return slope_at(system, point, t, y)
 
 
-def steady_state(stepper: Stepper, stop: Quantity | None = None) -> Program:
-    """Stop once every |dy/dt|, or every change that a map makes, is below the tolerance.
-
-    The test can't tell rest from a slow passage, as past a saddle or while an invader is still
-    very rare: a smaller tolerance can. A calm moment proves nothing of equations that depend on
-    time, so those are tested at `t_end` alone.
-    """
-
-    def verdicts(point: Point, position: Position) -> Verdicts:
-        tolerance = point["analysis.tolerance"]
-        calm = every(jnp.abs(dx) < tolerance for dx in position.slope)
-        ended = position.t >= point["t_end"]
-        steady = calm if stepper.system.autonomous else calm & ended
-        return [(steady, Status.OK), (ended, Status.NOT_CONVERGED)]
-
-    return run_until(stepper, verdicts, stop)
+def steady_state(stepper: Stepper, stop: Quantity | None, absolute: bool) -> Program:
+    """Runs until rest, by an `absolute` tolerance for the slopes or by the test without units."""
+    return follow(stepper, _Rest(stepper.system, absolute), stop=stop, ending=Status.NOT_CONVERGED)
 
 
-def steady_state_in_any_units(stepper: Stepper, stop: Quantity | None = None) -> Program:
-    """The same, with the test of `rest.py`, for which the tolerance is a share."""
-    system = stepper.system
-    run = run_until(
-        stepper, lambda point, at: [(at.t >= point["t_end"], Status.NOT_CONVERGED)], stop
-    )
-
-    def judged(point: Point, at: Position, seen: Extremes) -> Turn:
-        resting, seen = rests(system, stepper.within(point, at), at, seen)
-        due = at.status == Status.NOT_CONVERGED.value
-        if system.autonomous:
-            due |= (at.status == Status.PENDING.value) | (at.status == Status.MAX_STEPS.value)
-        due &= ~is_jumping(at)
-        status = jnp.where(due & resting, Status.OK.value, at.status)
-        return Turn((at._replace(status=status), seen), status != Status.PENDING.value)
-
-    def init(point: Point) -> Turn:
-        start = run.init(point).state
-        return judged(point, start, Extremes.empty(start.t, system.shapes))
-
-    return replace(
-        run,
-        init=init,
-        step=lambda point, state: judged(point, run.step(point, state[0]).state, state[1]),
-        finish=lambda point, state: run.finish(point, state[0]),
-    )
+class _Calm(NamedTuple):
+    holds: Array = ABSENT  # by the test without units
+    seen: Extremes = ABSENT
+    since: Array = ABSENT  # with delays, the test must hold throughout the longest
 
 
-_State = tuple[Position, Extremes, Array]  # the last is when the present calm began
+class _Rest(Observer):
+    def __init__(self, system: System, absolute: bool) -> None:
+        self._absolute, self._delays = absolute, None if system.discrete else system.delays
+        self._system = without_delays(system) if self._delays else system
 
+    def init(self, point: Point, start: Position) -> _Calm:
+        seen = ABSENT if self._absolute else Extremes.empty(start.t, self._system.shapes)
+        since = start.t + jnp.inf if self._delays else ABSENT
+        return self.observe(point, Step(start, start), _Calm(seen=seen, since=since)).memory
 
-def delayed_steady_state(stepper: Stepper, stop: Quantity | None, absolute: bool) -> Program:
-    """With an `absolute` tolerance for the slopes, or else with the test that needs no units."""
-    system, plain = stepper.system, without_delays(stepper.system)
-    own = system.delays.own
-    run = run_until(
-        stepper, lambda point, at: [(at.t >= point["t_end"], Status.NOT_CONVERGED)], stop
-    )
+    def observe(self, point: Point, step: Step, calm: _Calm) -> Observation:
+        at, own = step.end, len(self._system.shapes)
+        if not self._absolute:
+            present = at._replace(y=at.y[:own], slope=at.slope[:own])
+            calm = _Calm(*rests(self._system, within(point, at), present, calm.seen), calm.since)
+        if self._delays:
+            since = jnp.where(self._holds(point, at, calm), smaller(at.t, calm.since), jnp.inf)
+            calm = calm._replace(since=since)
+        return Observation(calm)
 
-    def judged(point: Point, at: Position, seen: Extremes, since: Array) -> Turn:
-        present = at._replace(y=at.y[:own], slope=at.slope[:own])
-        if absolute:
-            calm = every(jnp.abs(dx) < point["analysis.tolerance"] for dx in present.slope)
+    def verdicts(self, point: Point, at: Position, calm: _Calm) -> Verdicts:
+        if (
+            self._delays
+        ):  # strictly longer, since a jump at the calm's start is felt after the delay
+            holds = at.t * (1 - 64 * eps(at.t)) > calm.since + self._delays.longest(point)
         else:
-            calm, seen = rests(plain, stepper.within(point, at), present, seen)
-        since = jnp.where(calm, smaller(at.t, since), jnp.inf)
-        # Strictly longer, since a jump at the calm's start is felt only after the delay.
-        lasted = at.t * (1 - 64 * eps(at.t)) > since + system.delays.longest(point)
-        due = at.status == Status.NOT_CONVERGED.value
-        if system.autonomous:
-            due |= at.status == Status.PENDING.value
-        status = jnp.where(due & lasted & ~is_jumping(at), Status.OK.value, at.status)
-        return Turn((at._replace(status=status), seen, since), status != Status.PENDING.value)
+            holds = self._holds(point, at, calm)
+        # A calm moment proves nothing of equations that depend on time.
+        return [(holds if self._system.autonomous else holds & (at.t >= point.t_end), Status.OK)]
 
-    def init(point: Point) -> Turn:
-        start = run.init(point).state
-        return judged(point, start, Extremes.empty(start.t, plain.shapes), start.t + jnp.inf)
-
-    def step(point: Point, state: _State) -> Turn:
-        return judged(point, run.step(point, state[0]).state, *state[1:])
-
-    return replace(
-        run, init=init, step=step, finish=lambda point, state: run.finish(point, state[0])
-    )
+    def _holds(self, point: Point, at: Position, calm: _Calm) -> Array:
+        slopes, tolerance = at.slope[: len(self._system.shapes)], point["analysis.tolerance"]
+        return every(jnp.abs(dx) < tolerance for dx in slopes) if self._absolute else calm.holds

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.analyses.tangents import Stretch, Tangents, binade
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector, flatten, unflatten
 
 _UNROLLED = 64  # elements of all the vectors together

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector, choose, dot, largest, smaller
 
 

@@ -1,75 +1,25 @@
-"""The states at evenly spaced times."""
+"""The states at evenly spaced times, and whether those are too far apart to follow them.
+
+A sine that is sampled twice a cycle travels π/2 times as far as the line through its samples, and
+further still if it is sampled less often. Small and brief swings count for as little as they show.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.angles import Angles, difference, wrap
+from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.delays.lags import own_states
-from sweepax.kernels.integrate.loop import beside, outcome, position_in, reporting
-from sweepax.kernels.integrate.observers import IteratesAt, SaveAt, StopsAt, Track
-from sweepax.kernels.integrate.stepper import Position, Stepper, state_noise
-from sweepax.kernels.program import (
-    Point,
-    Program,
-    Results,
-    Sample,
-    Turn,
-    Values,
-    concluding,
-    followed_by,
-)
+from sweepax.kernels.integrate.loop import Observation, Observer, beside, follow
+from sweepax.kernels.integrate.observers import Sampling, Schedule
+from sweepax.kernels.integrate.stepper import Position, Step, Stepper, state_noise
+from sweepax.kernels.program import Program, Results, Values, concluding, row_by_row
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import Quantity, Vector, flatten, places
-
-
-@dataclass(frozen=True)
-class SampleTimes:
-    """From the transient to `t_end`, both included. With `whole`, to the nearest iteration."""
-
-    samples: int
-    stride: float
-    whole: bool
-
-    def time(self, point: Point, sample: Array) -> Array:
-        since = sample.astype(point["t_end"].dtype) * self.stride
-        t = point["analysis.transient"] + (jnp.round(since) if self.whole else since)
-        return jnp.where(sample < self.samples - 1, t, point["t_end"])
-
-
-def trajectory(
-    stepper: Stepper, sample_times: SampleTimes, stop: Quantity | None = None
-) -> Program:
-    def time(point: Point, sample: Array) -> Array:
-        return jnp.where(sample < sample_times.samples, sample_times.time(point, sample), jnp.inf)
-
-    within = StopsAt if stepper.system.white else SaveAt
-    sampler = (IteratesAt if stepper.system.discrete and not stop else within)(stepper, time)
-
-    def init(point: Point) -> Turn:
-        track = sampler.init(point).judged(point, stop)
-        return Turn(track, track.done)
-
-    def step(point: Point, track: Track) -> Turn:
-        onward, found, seen = sampler.step(point, track)
-        onward, values = onward.judged(point, stop), stepper.system.observe(point, seen.t, seen.y)
-        return Turn(onward, onward.done, Sample(jnp.where(found, track.memory, -1), values))
-
-    def finish(point: Point, track: Track) -> dict[str, Array]:
-        return outcome(point, track.position)
-
-    def conclude(values: Values, results: Results) -> Results:
-        if not (failed := results["status"] != Status.OK).any():
-            return results
-        samples = ((name, results[name]) for name in stepper.system.names)
-        return results | {name: np.where(beside(failed, x), np.nan, x) for name, x in samples}
-
-    return Program(init, step, finish, sample_times.samples, concluding(conclude))
-
+from sweepax.kernels.system import Quantity, System, Vector, flatten, larger, places, smaller
 
 _FEWEST = 10  # samples. Fewer are spot checks, and draw no curve
 _MISSED = 1.6  # the path, over that of the samples
@@ -80,69 +30,80 @@ _SCREENED = 16  # intervals
 _AHEAD = 64  # iterations at most, for which a map is carried on
 
 
-def doubting_samples(trajectory: Program, stepper: Stepper, most: int) -> Program:
-    """`most` is the most samples that there can be."""
-    if not _FEWEST <= trajectory.samples < most:
-        return trajectory
+@dataclass(frozen=True)
+class SampleTimes(Schedule):
+    """The times run from the transient to `t_end`, and with `whole` are rounded to iterations."""
+
+    samples: int
+    stride: float
+    whole: bool
+
+    def time(self, point: Point, sample: Array) -> Array:
+        since = sample.astype(point.t_end.dtype) * self.stride
+        t = point.transient + (jnp.round(since) if self.whole else since)
+        return jnp.where(sample < self.samples - 1, t, point.t_end)
+
+    def passed(self, point: Point, t: Array, known: Array) -> Array:
+        """Needs no loop, since the nearest sample is the only one that is in doubt."""
+        gone = (t - point.transient) * (1 / self.stride if self.stride else 0)
+        nearest = smaller(larger(gone + 0.5, 0), self.samples - 1).astype(np.int32)
+        nearest = nearest.astype(known.dtype)
+        passed = jnp.where(
+            t >= point.t_end, self.samples, nearest + (self.time(point, nearest) <= t)
+        )
+        return jnp.maximum(passed, known)
+
+
+def trajectory(stepper: Stepper, times: SampleTimes, stop: Quantity | None, most: int) -> Program:
+    """Samples a run. `most` is the most samples that could be asked for."""
     system = stepper.system
+    doubts = _FEWEST <= times.samples < most
+    observers = [Sampling(system, times, system.observe)] + [_Path(stepper, times)] * doubts
+    program = follow(stepper, *observers, stop=stop)
 
     def conclude(values: Values, results: Results) -> Results:
-        path, reach = results.pop("aliasing.path"), results.pop("aliasing.reach")
-        shapes = system.shapes[: own_states(system)]
-        for index, (name, at) in enumerate(zip(system.names, places(shapes), strict=False)):
-            # A row for each element of each point.
-            samples = np.moveaxis(results[name], 1, -1).reshape(-1, trajectory.samples)
-            own, angles = path[:, at].ravel(), tuple(a for a in system.angles if a.state == index)
-            rows, needed = _suspects(samples, angles, own), np.zeros(len(own))
-            steps = results["steps"][rows // (at.stop - at.start)]
-            facts = own[rows], reach[:, at].ravel()[rows], steps
-            needed[rows] = np.minimum(_samples_needed(samples[rows], angles, *facts), most)
-            results[Doubt.ALIASING.key(name)] = needed.reshape(-1, *system.shapes[index])
-        return results
+        if (failed := results["status"] != Status.OK).any():
+            samples = ((name, results[name]) for name in system.names)
+            results |= {name: np.where(beside(failed, x), np.nan, x) for name, x in samples}
+        doubted = _aliasing(system, results, times.samples, most) if doubts else {}
+        return results | doubted
 
-    measuring = _looking_ahead if system.discrete else _with_path
-    return followed_by(measuring(trajectory, stepper), conclude)
+    program = replace(program, host=concluding(conclude))
+    return row_by_row(program) if system.discrete or system.white else program
 
 
-def _facts(stepper: Stepper, point: Point, end: Position, path: Vector, pace: Vector) -> Any:
-    """How far each state has gone since the transient, and would have at its last pace."""
-    noise = flatten(state_noise(stepper, point, end, tuple(map(jnp.abs, end.y))))
-    noise, span = 100 * noise * end.steps, end.t - point["analysis.transient"]
-    facts = {"aliasing.path": flatten(path), "aliasing.reach": jnp.abs(flatten(pace)) * span}
-    return {name: jnp.where(x > noise, x, 0) for name, x in facts.items()}
+class _Path(Observer):
+    """Finds how far each state has gone since the transient, and would have at its last pace.
 
+    A flow's path is summed over its steps. A sum would slow a map, which is carried on instead.
+    """
 
-def _with_path(trajectory: Program, stepper: Stepper) -> Program:
-    """A flow's path is summed over its steps."""
+    skips = True
 
-    def init(point: Point) -> Turn:
-        turn = trajectory.init(point)
-        return turn._replace(
-            state=(turn.state, tuple(map(jnp.zeros_like, position_in(turn.state).y)))
-        )
+    def __init__(self, stepper: Stepper, times: SampleTimes) -> None:
+        self._stepper, self._system, self._intervals = stepper, stepper.system, times.samples - 1
 
-    def step(point: Point, state: tuple[Any, Vector]) -> Turn:
-        turn = trajectory.step(point, state[0])
-        before, at = position_in(state[0]), position_in(turn.state)
-        early = before.t < point["analysis.transient"]
-        moves = zip(state[1], difference(stepper.system.angles, at.y, before.y), strict=True)
-        path = tuple(jnp.where(early, 0, s + jnp.abs(dx)) for s, dx in moves)
-        return turn._replace(state=(turn.state, path))
+    def init(self, point: Point, start: Position) -> Vector:
+        return () if self._system.discrete else tuple(map(jnp.zeros_like, start.y))
 
-    def finish(point: Point, state: tuple[Any, Vector]) -> dict[str, Array]:
-        end = position_in(state[0])
-        return trajectory.finish(point, state[0]) | _facts(stepper, point, end, state[1], end.slope)
+    def observe(self, point: Point, step: Step, path: Vector) -> Observation:
+        moves = zip(path, difference(self._system.angles, step.end.y, step.start.y), strict=False)
+        early = step.start.t < point.transient
+        return Observation(tuple(jnp.where(early, 0, s + jnp.abs(dx)) for s, dx in moves))
 
-    return replace(trajectory, init=init, step=step, finish=finish)
+    def results(self, point: Point, end: Position, path: Vector) -> dict[str, Array]:
+        span, pace = end.t - point.transient, end.slope
+        if self._system.discrete:
+            pace = self._to_and_fro(point, end)
+            path = tuple(x * span for x in pace)
+        noise = flatten(state_noise(self._stepper, point, end, tuple(map(jnp.abs, end.y))))
+        facts = {"aliasing.path": flatten(path), "aliasing.reach": jnp.abs(flatten(pace)) * span}
+        return {name: jnp.where(x > 100 * noise * end.steps, x, 0) for name, x in facts.items()}
 
-
-def _looking_ahead(trajectory: Program, stepper: Stepper) -> Program:
-    """A sum would slow a map's iterations, so its path is judged from two more intervals."""
-    system = stepper.system
-
-    def more(point: Point, end: Position, results: dict[str, Array]) -> dict[str, Array]:
-        span = point["t_end"] - point["analysis.transient"]
-        ahead = jnp.minimum(jnp.ceil(2 * span / (trajectory.samples - 1)), _AHEAD)
+    def _to_and_fro(self, point: Point, end: Position) -> Vector:
+        """Gives a map's pace over two more intervals, less its net change."""
+        system = self._system
+        ahead = jnp.minimum(jnp.ceil(2 * (point.t_end - point.transient) / self._intervals), _AHEAD)
 
         def step(state: tuple[Array, Vector, Vector]) -> tuple[Array, Vector, Vector]:
             count, before, path = state
@@ -153,16 +114,30 @@ def _looking_ahead(trajectory: Program, stepper: Stepper) -> Program:
         first = jnp.zeros_like(ahead), end.y, tuple(map(jnp.zeros_like, end.y))
         _, y, path = lax.while_loop(lambda state: state[0] < ahead, step, first)
         net = zip(path, difference(system.angles, y, end.y), strict=True)
-        pace = tuple((s - jnp.abs(dx)) / ahead for s, dx in net)  # to and fro alone
-        since = end.t - point["analysis.transient"]
-        return _facts(stepper, point, end, tuple(x * since for x in pace), pace)
+        return tuple((s - jnp.abs(dx)) / ahead for s, dx in net)
 
-    return reporting(trajectory, more)
+
+def _aliasing(system: System, results: Results, count: int, most: int) -> Results:
+    """Raises a doubt for each state that needs more samples than `count`."""
+    path, reach, doubts = results.pop("aliasing.path"), results.pop("aliasing.reach"), {}
+    shapes = system.shapes[: own_states(system)]
+    for index, (name, at) in enumerate(zip(system.names, places(shapes), strict=False)):
+        samples = np.moveaxis(results[name], 1, -1).reshape(-1, count)  # by element and point
+        own, angles = path[:, at].ravel(), tuple(a for a in system.angles if a.state == index)
+        rows, needed = _suspects(samples, angles, own), np.zeros(len(own))
+        facts = (
+            own[rows],
+            reach[:, at].ravel()[rows],
+            results["steps"][rows // (at.stop - at.start)],
+        )
+        needed[rows] = np.minimum(_samples_needed(samples[rows], angles, *facts), most)
+        doubts[Doubt.ALIASING.key(name)] = needed.reshape(-1, *system.shapes[index])
+    return doubts
 
 
 @np.errstate(all="ignore")
 def _suspects(samples: np.ndarray, angles: Angles, path: np.ndarray) -> np.ndarray:
-    """The points that a few of their intervals don't clear, which spares most a look at all."""
+    """Finds the points that a few of their intervals don't clear, so that most need no look."""
     intervals = samples.shape[-1] - 1
     some = (np.arange(_SCREENED) * 0.618034 % 1 * intervals).astype(int)  # in step with no cycle
     drawn = np.abs(samples[:, some + 1] - samples[:, some]).mean(-1) * intervals
@@ -173,7 +148,7 @@ def _suspects(samples: np.ndarray, angles: Angles, path: np.ndarray) -> np.ndarr
 def _samples_needed(
     samples: np.ndarray, angles: Angles, path: np.ndarray, reach: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
-    """For each point, or 0 if it has enough."""
+    """Gives the samples that each point needs, or 0 if it has enough."""
     changes, needed = np.diff(samples), np.zeros(len(path))
     for angle in angles:
         changes = angle.shortest(changes)

@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from sweepax.kernels.analyses.growth import Growth, Motion
 from sweepax.kernels.analyses.tangents import Stretch, Tangents, binade
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.delays.history import Lookup, Mixture
 from sweepax.kernels.integrate.loop import march
 from sweepax.kernels.integrate.stepper import Position, first_status, is_jumping
-from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
     System,
@@ -81,13 +81,13 @@ class DelayGrowth(Growth):
         """The first vector's is its greatest over the longest delay. It may be a brief pulse."""
         system, past = self.stepper.system, position.past
         lookup, count = (
-            Lookup(system, point, position.t, past, past.segment),
+            Lookup(system, point, position.t, past, past.segment.interpolant),
             len(system.delays.sources),
         )
 
         def including(state: tuple[Array, Array]) -> tuple[Array, Array]:
             row, square = state
-            v = tuple(lookup.segment(row, count + k).terms[0][0] for k in range(count))
+            v = tuple(lookup.interpolant(row, count + k).terms[0][0] for k in range(count))
             factor = jnp.where(row < past.mixture.since, past.mixture.matrix[0][0], 1)
             return row + 1, larger(jnp.square(factor * largest(v)), square)
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.delays.roots import Linear, rightmost
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.program import Kernel, Point, Program, Results, Values, Watch, for_all, rows_of
+from sweepax.kernels.program import Kernel, Program, Results, Values, Watch, for_all, rows_of
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, flatten, unflatten, zero_like
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.fields.field import Field
 from sweepax.kernels.fields.rates import peak
 from sweepax.kernels.fields.stencil import Stencil
-from sweepax.kernels.integrate.methods.runge_kutta import slope_at
-from sweepax.kernels.program import Point
+from sweepax.kernels.integrate.methods.method import slope_at
 from sweepax.kernels.system import Vector, eps, total
 
 

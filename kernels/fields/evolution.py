@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from sweepax.kernels.analyses.steady_state import Extremes, rests
 from sweepax.kernels.analyses.trajectory import SampleTimes
+from sweepax.kernels.context import ABSENT, Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.fields.diagnostics import Diagnostics, diagnose, outran
 from sweepax.kernels.fields.noise import Cell
@@ -19,11 +20,11 @@ from sweepax.kernels.fields.pace import Pace, Taken
 from sweepax.kernels.fields.passage import Moment, passage
 from sweepax.kernels.fields.stencil import Burst, Stencil
 from sweepax.kernels.grids.program import GridProgram, GridState
+from sweepax.kernels.integrate.breakpoints import is_over, limited
 from sweepax.kernels.integrate.loop import report
-from sweepax.kernels.integrate.methods.runge_kutta import slope_at
+from sweepax.kernels.integrate.methods.method import slope_at
 from sweepax.kernels.integrate.stepper import Position, first_status
 from sweepax.kernels.noise.boundaries import Boundary
-from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Quantity, Vector, choose, eps
 
@@ -59,10 +60,10 @@ class Evolution:
 
     def init(self, point: Point) -> GridState:
         """The first burst is empty, so that the start is judged like any other state."""
-        field, t, none = self.stencil.field, jnp.zeros_like(point["t_end"]), jnp.zeros((), int)
+        field, t, none = self.stencil.field, jnp.zeros_like(point.t_end), jnp.zeros((), int)
         y = field.system.start(point)
         drawn = dict(zip(field.draws, field.values(point, ()), strict=True))
-        piece = self.stencil.breaks.piece({**point, **drawn}, t) if self.stencil.breaks else ()
+        piece = self.stencil.breaks.piece(point | drawn, t) if self.stencil.breaks else ABSENT
         edges = () if field.edges.vary else field.edges.values(point, t, field.grid.places(t.dtype))
         order = Burst(t, t, none, edges, piece, drawn)
         point = order.shown(point)
@@ -80,7 +81,7 @@ class Evolution:
         order, memory = state.order, state.memory
         t = order.t + order.steps.astype(order.t.dtype) * order.h
         t = jnp.where(memory.arrives, self._next_stop(point, state), t)
-        piece = self._piece_from({**point, **order.drawn}, order.piece, t)
+        piece = self._piece_from(point | order.drawn, order.piece, t)
         point = order._replace(piece=piece).shown(point)
         met = None
         if self.stencil.noise and isinstance(self.stop, Boundary):
@@ -99,13 +100,13 @@ class Evolution:
         doubtful = failure | ill_posed | success | self._pulsed(state, t, y, seen)
         again = spoilt | ((order.steps > parts) & doubtful)
 
-        steps, ended = memory.steps + order.steps, t >= point["t_end"]
+        steps, ended = memory.steps + order.steps, t >= point.t_end
         status = first_status(
             (failure, Status.DIVERGED),
             (ill_posed, Status.INVALID),
             (success | (ended & resting), Status.OK),
             (ended, Status.NOT_CONVERGED),
-            (steps >= point["solver.max_steps"], Status.MAX_STEPS),
+            (steps >= point.max_steps, Status.MAX_STEPS),
             (~(h > (0 if self.pace.kind == "fixed" else 4 * eps(t) * t)), Status.STEP_UNDERFLOW),
         )
         sampled = memory.arrives & (self.sample_times is not None)
@@ -169,16 +170,16 @@ class Evolution:
         return self.steady is not None or self.stop is not None
 
     def _target(self, point: Point, samples: Array) -> Array:
-        return self.sample_times.time(point, samples) if self.sample_times else point["t_end"]
+        return self.sample_times.time(point, samples) if self.sample_times else point.t_end
 
     def _next_stop(self, point: Point, state: GridState) -> Array:
         target, piece = self._target(point, state.memory.samples), state.order.piece
-        return piece.limit(target) if piece else target
+        return limited(piece, target) if piece else target
 
     def _piece_from(self, point: Point, piece: Any, t: Array) -> Any:
         if not (breaks := self.stencil.breaks):
             return ()
-        return lax.cond(piece.is_over(t), lambda: breaks.piece(point, t), lambda: piece)
+        return lax.cond(is_over(piece, t), lambda: breaks.piece(point, t), lambda: piece)
 
     def _ends_early(self, point: Point, t: Array, y: Vector, resting: Array) -> Array:
         settles = self.steady and self.stencil.field.system.autonomous
@@ -203,7 +204,7 @@ class Evolution:
         target = self._next_stop(point, state)
         slack = 4 * eps(t) * target + 1e-6 * memory.h
         whole = jnp.floor((target - t + jnp.minimum(slack, memory.h / 2)) / memory.h)
-        allowed = (point["solver.max_steps"] - memory.steps).astype(t.dtype)
+        allowed = (point.max_steps - memory.steps).astype(t.dtype)
         count = jnp.clip(jnp.minimum(whole, allowed), 1, jnp.floor(memory.length))
         h = jnp.where(whole < 1, target - t, memory.h)
         count = jnp.where(state.status == 0, count, 0)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.fields.faces import Face
 from sweepax.kernels.fields.grid import Grid, Pair, moved
 from sweepax.kernels.fields.transport import Crossing, Sides, Transport, inflow
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector
 
 

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels import random
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.fields.field import Field
 from sweepax.kernels.fields.grid import Pair, moved
 from sweepax.kernels.noise.poles import Equations, Poles
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, eps, larger, smaller, total
 
 _VECTOR = 16  # numbers in the widest one
@@ -172,7 +172,7 @@ class Noise:
 
     def _strength(self, cell: Cell, name: str) -> Vector:
         def slopes(value: Array) -> Vector:
-            return self.field.local({**cell.point, name: value}, *cell[1:])
+            return self.field.local(cell.point | {name: value}, *cell[1:])
 
         zero = jnp.zeros((), cell.t.dtype)
         return jax.jvp(slopes, (zero,), (zero + 1,))[1]

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.fields.diagnostics import Diagnostics
 from sweepax.kernels.fields.rates import Rates, rates
 from sweepax.kernels.fields.stencil import Stencil
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, eps
 
 _SAFETY = 0.9  # share of the stable step. At the limit itself the sharpest pattern never fades
@@ -51,7 +51,7 @@ class Pace:
 
     def first(self, point: Point, t: Array, y: Vector) -> Advice:
         start, no = rates(self.stencil.field, point, t, y), jnp.asarray(False)
-        h = point["solver.dt"] if self.kind == "fixed" else self._stable(point, start)
+        h = point.dt if self.kind == "fixed" else self._stable(point, start)
         h = h * 1e-3 if self.kind == "free" else h
         h = h if self.kind == "fixed" else self._rounded(h)
         return Advice(h, no, no, (start.least_diffusion < 0) | start.downwind)
@@ -74,7 +74,7 @@ class Pace:
             accurate = jnp.fmin(accurate, jnp.fmin(share / now.decay, _OF_GROWTH / growth))
         rough = (last.h > 4 * accurate) & (last.before > 0)
         spoilt = ~seen.finite | rough | (last.h * _SAFETY > 1.01 * stable)
-        spoilt &= (last.steps > 0) & (h > 256 * eps(t) * jnp.maximum(t, eps(t) * point["t_end"]))
+        spoilt &= (last.steps > 0) & (h > 256 * eps(t) * jnp.maximum(t, eps(t) * point.t_end))
         wanted = jnp.minimum(jnp.minimum(stable, 8 * h), jnp.maximum(accurate, h / 8))
         wanted = jnp.where(spoilt, jnp.clip(jnp.nan_to_num(wanted), h / 8, h / 2), wanted)
         return Advice(self._rounded(wanted), spoilt, no, ill_posed)
@@ -95,11 +95,7 @@ class Pace:
 
     def _stable(self, point: Point, now: Rates) -> Array:
         """With transport, it also keeps a density positive."""
-        cap = (
-            point["solver.dt"]
-            if self.kind == "cap"
-            else jnp.where(point["t_end"] > 0, point["t_end"] / 256, 1)
-        )
+        cap = point.dt if self.kind == "cap" else jnp.where(point.t_end > 0, point.t_end / 256, 1)
         cap = jnp.minimum(cap, point.get("solver.max_dt", jnp.inf))
         transports = self.stencil.field.transports
         limit, rate = (2, now.loss) if transports else (self.stencil.limit, now.decay)

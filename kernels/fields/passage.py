@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweepax.kernels import random
+from sweepax.kernels.context import Point
 from sweepax.kernels.fields.noise import Cell, Noise, added
 from sweepax.kernels.noise.boundaries import Boundary, Look
 from sweepax.kernels.noise.brownian import chances
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, choose, dot
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.fields.field import Field
 from sweepax.kernels.fields.transport import Advection, gauge
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, larger, total
 
 _AT_EDGE = 1.5  # a cell loses half as much again by diffusion, if an edge's value is that close

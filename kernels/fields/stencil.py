@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sweepax.kernels.context import Piece, Point
 from sweepax.kernels.fields.field import Field
 from sweepax.kernels.fields.noise import Cell, Noise, added
 from sweepax.kernels.integrate.breakpoints import Breaks
 from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 from sweepax.kernels.lockstep import repeat_while
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, larger
 
 
@@ -21,13 +21,12 @@ class Burst(NamedTuple):
     h: Array
     steps: Array
     edges: Vector  # each species' value on a Dirichlet edge, unless those vary
-    piece: Any  # of time, if the equations switch in time
-    drawn: Point  # the field's random draws, which are made once
+    piece: Piece  # of time, if the equations switch in time
+    drawn: dict[str, Array]  # the field's random draws, which are made once
     counter: Any = ()  # of its noise
 
     def shown(self, point: Point) -> Point:
-        point = self.piece.shown(point) if self.piece else point
-        return {**point, **self.drawn}
+        return point.during(self.piece) | self.drawn
 
 
 class Stage(NamedTuple):

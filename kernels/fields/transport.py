@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.fields.faces import Face, pick
 from sweepax.kernels.fields.grid import moved
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, larger, total
 
 Formula = Callable[[Point, Array, Vector, Vector], Array]

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jax import lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.devices import Devices, nbytes, stacked
 from sweepax.kernels.grids.program import Cells, GridProgram, GridState
 from sweepax.kernels.grids.spool import Spool
 from sweepax.kernels.jaxpr.tracing import one_point, precision
 from sweepax.kernels.lockstep import lockstep
-from sweepax.kernels.program import Point, Results, Values, Watch
+from sweepax.kernels.program import Results, Values, Watch
 from sweepax.kernels.status import KEPT, Status
 
 _CPU_CELLS, _CPU_LANES = 2**15, 256  # at once: enough to hide Python, few enough for the cache
@@ -27,7 +28,7 @@ class Native(Protocol):
 
     device: str
 
-    def __call__(self, point: Values, cells: Cells, order: Any) -> Any: ...
+    def __call__(self, point: Any, cells: Cells, order: Any) -> Any: ...
 
 
 def device_grids(program: GridProgram, example: Values, dtype: np.dtype, memory: int) -> int:
@@ -109,7 +110,7 @@ class GridKernel:
                 vacant = holds < 0
                 holds[vacant] = [next(waiting, -1) for _ in range(vacant.sum())]
                 if (fresh := vacant & (holds >= 0)).any():
-                    point = {name: column[holds] for name, column in columns.items()}
+                    point = Point({name: column[holds] for name, column in columns.items()})
                     point = point if self._native else self._devices.put(point)
                     state = self._restart(point, state, fresh)
                 else:

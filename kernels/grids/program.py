@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from sweepax.kernels.program import Host, Point, directly
+from sweepax.kernels.context import Point
+from sweepax.kernels.program import Host, directly
 
 Cells = tuple[Array, ...]
 

@@ -1,1 +1,1 @@
-"""ODE solvers: each a table of coefficients for one generic stepper."""
+"""Moving a system through time: methods, step control, events, delays and observers."""

@@ -8,37 +8,28 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweepax.kernels.integrate.stepper import Position, Stepper, first_status
+from sweepax.kernels.context import ABSENT, Piece, Point
+from sweepax.kernels.integrate.stepper import Position, Step, Stepper, Wrapper, first_status
 from sweepax.kernels.jaxpr.switches import Switches, next_switch
-from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, Vector, eps, larger, smaller
 
-_PIECE = "time.piece"  # in a point
 _BLUR = 8  # roundings of t. Times that are closer are one moment
 
 
-class Piece(NamedTuple):
-    """The time from one break to the next. Equations are shown no time outside it."""
+def is_over(piece: Piece, t: Array) -> Array:
+    return t >= piece.end * (1 - _BLUR * eps(t))
 
-    first: Array
-    end: Array
 
-    def is_over(self, t: Array) -> Array:
-        return t >= self.end * (1 - _BLUR * eps(t))
-
-    def limit(self, t_stop: Array) -> Array:
-        """A break that is the caller's own stop, but for rounding, is met there."""
-        return jnp.where(t_stop <= self.end * (1 + _BLUR * eps(t_stop)), t_stop, self.end)
-
-    def shown(self, point: Point) -> Point:
-        return {**point, _PIECE: self}  # type: ignore[dict-item]
+def limited(piece: Piece, t_stop: Array) -> Array:
+    """Stops at the piece's end, unless that is the caller's own stop but for rounding."""
+    return jnp.where(t_stop <= piece.end * (1 + _BLUR * eps(t_stop)), t_stop, piece.end)
 
 
 def within_piece(point: Point, t: Array) -> Array:
-    if _PIECE not in point:
+    if not point.piece:
         return t
-    first, end = point[_PIECE]
+    first, end = point.piece
     # Moved by a constant, so that the derivative by time survives.
     return t + lax.stop_gradient(larger(smaller(t, end * (1 - _BLUR * eps(t))), first) - t)
 
@@ -48,13 +39,13 @@ def just_after(t: Array) -> Array:
 
 
 class Times(NamedTuple):
-    """Moments that follow from the parameters: some that are listed, or the multiples of one."""
+    """These moments follow from the parameters: they are listed, or are the multiples of one."""
 
     listed: Callable[[Point], Vector] = lambda point: ()
     every: Callable[[Point], Array] | None = None
 
     def passed(self, point: Point, t: Array) -> Array:
-        """How many there are from 0 to `t`, both included."""
+        """Counts those from 0 to `t`, both included."""
         if self.every:
             return jnp.floor(just_after(t) / self.every(point)).astype(int) + 1
         passed = ((x >= 0) & (x <= just_after(t)) for x in self.listed(point))
@@ -76,25 +67,22 @@ class Breaks(NamedTuple):
     switches: Switches | None = None
 
     def piece(self, point: Point, t: Array) -> Piece:
-        """The one that begins at `t`."""
+        """Gives the piece that begins at `t`."""
         ends = (times.following(point, t) for times in self.times)
         end, first = reduce(smaller, ends, jnp.full_like(t, jnp.inf)), just_after(t)
         if self.switches:
-            horizon = larger(just_after(just_after(point["t_end"])), just_after(first))
+            horizon = larger(just_after(just_after(point.t_end)), just_after(first))
             end = next_switch(self.switches, point, first, smaller(end, horizon))
         return Piece(first, end)
 
 
-class _Memory(NamedTuple):
-    inner: Any
-    piece: Piece
-
-
-class Breakpoints:
+class Breakpoints(Wrapper):
     """A step that reaches one keeps the slope from before. The next has no length, and renews it.
 
     No step is longer than solver.max_dt, if there is one.
     """
+
+    inner: Any  # an `Integrator`, if events are to cut its steps
 
     def __init__(
         self, stepper_for: Callable[[System], Stepper], system: System, breaks: Breaks
@@ -102,67 +90,50 @@ class Breakpoints:
         def rhs(point: Point, t: Array, y: Vector) -> Vector:
             return system.rhs(point, within_piece(point, t), y)
 
+        super().__init__(stepper_for(replace(system, rhs=rhs)))
         self.system, self._breaks = system, breaks
-        self._any = bool(breaks.times or breaks.switches)
-        self._inner = stepper_for(replace(system, rhs=rhs))
+        self._any = bool(breaks.times or breaks.switches or system.delays)
 
     def init(self, point: Point) -> Position:
-        piece = self._breaks.piece(point, jnp.zeros_like(point["t_end"]))
-        start = self._inner.init(self.shown(point, _Memory((), piece)))
+        piece = self._breaks.piece(point, jnp.zeros_like(point.t_end)) if self._any else ABSENT
+        start = self.inner.init(point.during(piece))
         invalid = [(~times.are_valid(point), Status.INVALID) for times in self._breaks.times]
-        status = first_status(*invalid, otherwise=start.status)
-        return start._replace(status=status, memory=_Memory(start.memory, piece))
+        return start._replace(status=first_status(*invalid, otherwise=start.status), piece=piece)
 
-    def step(
-        self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
-    ) -> Position:
-        moved = self.advance(point, position, t_stop, forced)
+    def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
+        step = self.advance(point, start, t_stop, dense)
         if not self._any:
-            return moved
-        return lax.cond(
-            self.is_at_break(position) & ~jnp.asarray(forced),
-            lambda: self.refresh(point, self._renewed(point, position)),
-            lambda: moved,
+            return step
+        end = lax.cond(
+            self.is_at_break(start),
+            lambda: self.refresh(point, self._renewed(point, start)),
+            lambda: step.end,
         )
+        return step._replace(end=end)
 
-    def advance(
-        self, point: Point, position: Position, t_stop: Array, forced: Array | bool
-    ) -> Position:
-        """A step within the piece."""
-        memory: _Memory = position.memory
-        if "solver.max_dt" in point:
-            t_stop = smaller(t_stop, position.t + point["solver.max_dt"])
-        t_stop = memory.piece.limit(t_stop) if self._any else t_stop
-        start = position._replace(memory=memory.inner)
-        moved = self._inner.step(self.shown(point, memory), start, t_stop, forced)
-        return moved._replace(memory=memory._replace(inner=moved.memory))
+    def advance(self, point: Point, start: Position, t_stop: Array, dense: bool) -> Step:
+        """Takes a step within the piece."""
+        if point.max_dt is not None:
+            t_stop = smaller(t_stop, start.t + point.max_dt)
+        piece, bare = start.piece, start._replace(piece=ABSENT)
+        t_stop = limited(piece, t_stop) if piece else t_stop
+        step = self.inner.step(point.during(piece), bare, t_stop, dense)
+        return Step(start, step.end._replace(piece=piece), step.dense)
 
-    def is_at_break(self, position: Position) -> Array:
-        return position.memory.piece.is_over(position.t) if self._any else jnp.asarray(False)
+    def cut(self, point: Point, step: Step, t: Array, y: Vector) -> Position:
+        return self.inner.cut(point.during(step.start.piece), step, t, y)
 
-    def crossed(self, point: Point, position: Position) -> Position:
-        """In the next piece, if it is at a break. Its slope is still to be renewed."""
+    def is_at_break(self, at: Position) -> Array:
+        return is_over(at.piece, at.t) if self._any else jnp.asarray(False)
+
+    def crossed(self, point: Point, at: Position) -> Position:
+        """Moves on to the next piece, if it is at a break. Its slope is still to be renewed."""
         if not self._any:
-            return position
-        return lax.cond(
-            self.is_at_break(position), lambda: self._renewed(point, position), lambda: position
-        )
+            return at
+        return lax.cond(self.is_at_break(at), lambda: self._renewed(point, at), lambda: at)
 
-    def refresh(self, point: Point, position: Position) -> Position:
-        memory: _Memory = position.memory
-        start = position._replace(memory=memory.inner)
-        renewed = self._inner.refresh(self.shown(point, memory), start)
-        return renewed._replace(memory=memory._replace(inner=renewed.memory))
+    def refresh(self, point: Point, at: Position) -> Position:
+        return self.inner.refresh(point.during(at.piece), at)
 
-    def noise(self, point: Point, size: Array) -> Array:
-        return self._inner.noise(point, size)
-
-    def within(self, point: Point, position: Position) -> Point:
-        return self.shown(point, position.memory)
-
-    def shown(self, point: Point, memory: _Memory) -> Point:
-        return memory.piece.shown(point) if self._any else point
-
-    def _renewed(self, point: Point, position: Position) -> Position:
-        piece = self._breaks.piece(point, position.t)
-        return position._replace(memory=position.memory._replace(piece=piece))
+    def _renewed(self, point: Point, at: Position) -> Position:
+        return at._replace(piece=self._breaks.piece(point, at.t))

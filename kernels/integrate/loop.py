@@ -1,101 +1,174 @@
-"""Running a stepper until a verdict, and reporting where it ended."""
+"""The loop of a run: it steps until a verdict, shows each step to the observers, and reports."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.stepper import (
     Happenings,
     Position,
+    Step,
     Stepper,
     first_status,
     is_jumping,
 )
 from sweepax.kernels.lockstep import repeat_while
-from sweepax.kernels.program import Point, Program, Turn
+from sweepax.kernels.program import Program, Turn
 from sweepax.kernels.status import KEPT, Status
-from sweepax.kernels.system import Quantity, System, Tree, all_finite, choose, eps, some, total
-from sweepax.kernels.tape import TAPE
+from sweepax.kernels.system import (
+    Quantity,
+    System,
+    Tree,
+    all_finite,
+    choose,
+    eps,
+    smaller,
+    some,
+    total,
+)
 
 Verdicts = list[tuple[Array, Status]]
-_ITERATIONS = 512
+More = Callable[[Point, Position, dict[str, Array]], dict[str, Array]]
+_ITERATIONS = 512  # at a turn, where nothing looks at them
 
 
-def stopping(stop: Quantity | None, point: Point, position: Position) -> Verdicts:
-    return [(stop(point, position.t, position.y) != 0, Status.OK)] if stop else []
+class Observation(NamedTuple):
+    memory: Any
+    sample: Any = None  # as a `Turn` has it
+    rejects: Array | None = None  # the step was too long to follow, and is to be taken back
 
 
-def run_until(
-    stepper: Stepper, verdicts: Callable[[Point, Position], Verdicts], stop: Quantity | None
+class Observer:
+    """An observer watches a run and remembers what it needs. Any number can watch one run.
+
+    One that may reject a step must come before the others, which then see a step of no length.
+    """
+
+    dense = False  # whether it reads the steps' interpolants
+    skips = False  # whether it can do without the steps of a map or a noisy flow before its limit
+    samples = 0  # rows that it fills. One observer of a run may do so
+    many = False  # whether it may fill several in a step, and so gives `Samples`
+
+    def init(self, point: Point, start: Position) -> Any:
+        return ()
+
+    def limit(self, point: Point, at: Position, memory: Any) -> Array | None:
+        """Gives a time beyond which the next step mustn't go."""
+        return None
+
+    def observe(self, point: Point, step: Step, memory: Any) -> Observation:
+        return Observation(memory)
+
+    def verdicts(self, point: Point, at: Position, memory: Any) -> Verdicts:
+        """Gives reasons to end the run here."""
+        return []
+
+    def results(self, point: Point, end: Position, memory: Any) -> dict[str, Array]:
+        return {}
+
+
+def follow(
+    stepper: Stepper, *observers: Observer, stop: Quantity | None = None, ending: Status = Status.OK
 ) -> Program:
-    """Step until the stepper fails, `stop` or one of `verdicts` holds, or the steps run out."""
+    """Steps until a failure, `stop`, a verdict, or `t_end`, where the status is `ending`.
 
-    def turn(point: Point, position: Position) -> Turn:
-        position = judge(
-            point, position, stopping(stop, point, position) + verdicts(point, position)
+    The program's state is a `Position`. Unless it takes samples, it reports the state at its end.
+    """
+    system, samples = stepper.system, sum(x.samples for x in observers)
+    rough = system.discrete or bool(system.white)
+
+    def watching(at: Position) -> Any:
+        return zip(observers, at.observed, strict=True)
+
+    def turn(point: Point, at: Position, sample: Any = None) -> Turn:
+        verdicts = [(stop(point, at.t, at.y) != 0, Status.OK)] if stop else []
+        verdicts += [x for one, memory in watching(at) for x in one.verdicts(point, at, memory)]
+        at = judge(point, at, [*verdicts, (at.t >= point.t_end, ending)])
+        return Turn(at, at.status != Status.PENDING.value, sample)
+
+    def init(point: Point) -> Turn:
+        start = stepper.init(point)
+        at, done, _ = turn(
+            point, start._replace(observed=tuple(x.init(point, start) for x in observers))
         )
-        return Turn(position, position.status != Status.PENDING.value)
+        # A run that is over at once still has a turn, in which it is sampled.
+        return Turn(at, done & (at.status != Status.OK.value) if samples else done)
 
-    return Program(
-        init=lambda point: turn(point, stepper.init(point)),
-        step=lambda point, position: turn(point, stepper.step(point, position, point["t_end"])),
-        finish=lambda point, position: report(stepper.system, point, position),
-    )
+    def advance(point: Point, start: Position, t_stop: Array) -> Step:
+        if rough and not stop and all(x.skips for x in observers):
+            return Step(start, iterated(stepper, point, start, t_stop))
+        step = stepper.step(point, start, t_stop, any(x.dense for x in observers))
+        if rough and samples:  # a map can't take a step of no length
+            return Step(start, choose(_is_going(start, t_stop, point.max_steps), step.end, start))
+        return step
+
+    def step(point: Point, at: Position) -> Turn:
+        limits = [one.limit(point, at, memory) for one, memory in watching(at)]
+        t_stop = reduce(smaller, (x for x in limits if x is not None), point.t_end)
+        taken, memories, row = advance(point, at._replace(observed=()), t_stop), [], None
+        for one, memory in watching(at):
+            memory, sample, rejects = one.observe(point, taken, memory)
+            memories.append(memory)
+            row = sample or row
+            if rejects is not None:
+                ends = taken.end, taken.start._replace(steps=taken.end.steps)
+                taken = taken._replace(end=lax.cond(rejects, lambda x: x[1], lambda x: x[0], ends))
+        return turn(point, taken.end._replace(observed=tuple(memories)), row)
+
+    def finish(point: Point, end: Position) -> dict[str, Array]:
+        results = outcome(point, end) if samples else report(system, point, end)
+        for one, memory in watching(end):
+            results |= one.results(point, end, memory)
+        return results
+
+    return Program(init, step, finish, samples, dense=any(x.many for x in observers))
 
 
 def march(
     point: Point, state: Tree, t_stop: Array, most: int, step: Callable[[Tree], Tree]
 ) -> Tree:
-    """Up to `most` steps in a loop of their own, which carries nothing but `state`.
-
-    That is a tuple that starts with the position.
-    """
-
-    def position(state: Any) -> Position:
-        return state[0]
-
-    limit = jnp.minimum(position(state).steps + most, point["solver.max_steps"])
+    """Takes up to `most` steps in a loop of their own, which carries nothing but `state`."""
+    limit = jnp.minimum(position_in(state).steps + most, point.max_steps)
 
     def going(state: Tree) -> Array:
-        at = position(state)
-        more = (at.t < t_stop) & (at.steps < limit)
-        return (at.status == Status.PENDING.value) & (
-            more | is_jumping(at) if at.happened else more
-        )
+        return _is_going(position_in(state), t_stop, limit)
 
-    if TAPE in point:  # which gets one row at a turn
+    if point.tape is not None:  # which gets one row at a turn
         return choose(going(state), step(state), state)
     return repeat_while(going, step, state)
 
 
+def _is_going(at: Position, t_stop: Array, most: Array) -> Array:
+    more = (at.t < t_stop) & (at.steps < most)
+    return (at.status == Status.PENDING.value) & (more | is_jumping(at) if at.happened else more)
+
+
 def iterated(stepper: Stepper, point: Point, at: Position, t_stop: Array) -> Position:
-    """Steps towards `t_stop`, many at a turn, for when nothing looks at them."""
-    leap = getattr(stepper, "leap", lambda point, at, t_stop: at)
+    """Steps towards `t_stop`, many times at a turn."""
 
-    def step(state: tuple[Position]) -> tuple[Position]:
-        return (stepper.step(point, leap(point, state[0], t_stop), t_stop),)
+    def step(at: Position) -> Position:
+        return stepper.step(point, stepper.leap(point, at, t_stop), t_stop).end
 
-    return march(point, (at,), t_stop, _ITERATIONS, step)[0]
+    return march(point, at, t_stop, _ITERATIONS, step)
 
 
 def judge(point: Point, position: Position, verdicts: Verdicts) -> Position:
-    verdict = first_status(
-        *verdicts, (position.steps >= point["solver.max_steps"], Status.MAX_STEPS)
-    )
+    verdict = first_status(*verdicts, (position.steps >= point.max_steps, Status.MAX_STEPS))
     failed = position.status != Status.PENDING.value
     waits = failed | is_jumping(position) if position.happened else failed
     return position._replace(status=jnp.where(waits, position.status, verdict))
 
 
 def escaped(position: Position) -> Position:
-    """Call it divergence where the steps underflowed because a state was running away."""
+    """Calls it divergence where the steps underflowed because a state was running away."""
     moment = 1e5 * eps(position.t) * position.t
     states = zip(position.y, position.slope, strict=False)
     runaway = some(
@@ -124,7 +197,7 @@ def _events(point: Point, at: Position) -> dict[str, Array]:
     if len(happened.counts) > 1:
         results["event_counts"] = jnp.stack(happened.counts)
     if happened.late is not None:
-        time = at.t - point["analysis.transient"]
+        time = at.t - point.transient
         known = (time > 0) & (at.status == Status.OK.value)
         results["event_rate"] = jnp.where(known, happened.late.astype(time.dtype) / time, jnp.nan)
     for index, doubts in enumerate(zip(happened.on_zero, happened.passed_over, strict=True)):
@@ -136,7 +209,7 @@ def _events(point: Point, at: Position) -> dict[str, Array]:
 
 
 def report(system: System, point: Point, position: Position) -> dict[str, Array]:
-    """The states and outputs, NaN where the point failed, and how it ended."""
+    """Gives the states and outputs, NaN where the point failed, and how it ended."""
     results = outcome(point, position)
     kept = reduce(jnp.logical_or, (results["status"] == code.value for code in KEPT))
     observed = system.observe(point, position.t, position.y)
@@ -144,11 +217,8 @@ def report(system: System, point: Point, position: Position) -> dict[str, Array]
 
 
 def beside(per_point: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """With axes added at the end, to broadcast against the elements of an array state."""
+    """Adds axes at the end, to broadcast against the elements of an array state."""
     return per_point.reshape(per_point.shape + (1,) * (like.ndim - per_point.ndim))
-
-
-More = Callable[[Point, Position, dict[str, Array]], dict[str, Array]]
 
 
 def first_in(tree: Any, kind: type) -> Any:
@@ -157,12 +227,12 @@ def first_in(tree: Any, kind: type) -> Any:
 
 
 def position_in(state: Any) -> Position:
-    """Where a run is: the first position in its program's state."""
+    """Finds where a run is: the first position in its program's state."""
     return first_in(state, Position)
 
 
 def reporting(program: Program, more: More) -> Program:
-    """`more` gets the run's end, and the program's own results."""
+    """Adds results from `more`, which gets the run's end and the program's own results."""
 
     def finish(point: Point, state: Any) -> dict[str, Array]:
         results = program.finish(point, state)

@@ -1,187 +1,162 @@
-"""Dense output: samples and Poincaré sections of a run.
+"""Observers that take samples of a run.
 
-This is the dense output of every method: a moment inside a step is reached by taking that step
-again, cut short, which is as accurate as the step. It takes the place of an ordinary step, so no
-lane waits for another.
+A flow's samples are read from the interpolants of its steps. A map or a noisy flow has nothing
+between its steps, so those end on the samples.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.tree_util import Partial
 
-from sweepax.kernels.integrate.loop import iterated, judge, stopping
-from sweepax.kernels.integrate.stepper import Position, Stepper, first_status, is_jumping
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
+from sweepax.kernels.integrate.loop import Observation, Observer, Verdicts
+from sweepax.kernels.integrate.stepper import Dense, Position, Step, is_jumping
+from sweepax.kernels.program import Samples, blank
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import Quantity, choose, eps, smaller
+from sweepax.kernels.system import System, Vector, choose, eps
+
+Observe = Callable[[Point, Array, Vector], dict[str, Array]]
 
 
-class Track(NamedTuple):
-    position: Position  # the end of the latest step
-    before: Any  # its start
-    due: Array  # that step holds a moment that is still to be seen
-    memory: Any
+class Schedule(ABC):
+    """A schedule gives the times of a run's samples, in order."""
 
-    def judged(self, point: Point, stop: Quantity | None = None) -> "Track":
-        at = self.position
-        verdicts = [*stopping(stop, point, at), (at.t >= point["t_end"], Status.OK)]
-        return self._replace(position=choose(self.due, at, judge(point, at, verdicts)))
+    samples: int
 
-    @property
-    def done(self) -> Array:
-        status = self.position.status
-        return (status != Status.PENDING.value) & ~(self.due & (status == Status.OK.value))
+    @abstractmethod
+    def time(self, point: Point, sample: Array) -> Array: ...
+
+    def passed(self, point: Point, t: Array, known: Array) -> Array:
+        """Counts the samples up to `t`, of which `known` have passed already."""
+        return lax.while_loop(
+            lambda k: (k < self.samples) & (self.time(point, k) <= t), lambda k: k + 1, known
+        )
 
 
-class Observation(NamedTuple):
-    track: Track
+def reached(at: Position, system: System) -> Array:
+    """Gives the time up to which samples are due. One at the time of an event is taken after it."""
+    if system.discrete:
+        return at.t
+    late = at.t * (1 + 4 * eps(at.t))  # a time that is the end on paper may be rounded beyond it
+    early = at.t * (1 - 16 * eps(at.t)) - eps(at.t) ** 3
+    return jnp.where(is_jumping(at), early, late) if at.happened else late
+
+
+def states_in(step: Step, wanted: Array) -> Dense:
+    """Gives the states at any time in a step. Its interpolant is worked out only if `wanted`."""
+    end, last = step.end, jnp.where(step.end.t > step.start.t, step.end.t, -jnp.inf)
+    if step.dense is None:
+        return Partial(_states, None, last, end.y)
+    dense = lax.cond(wanted, step.dense, lambda: blank(jax.eval_shape(step.dense)))
+    return Partial(_states, dense, last, end.y)
+
+
+def _states(dense: Dense | None, last: Array, y: Vector, point: Point, t: Array) -> Vector:
+    return choose(t < last, dense(point, t), y) if dense else y
+
+
+class Sampling(Observer):
+    """Fills a row with what `observe` gives at each time of a schedule. Its memory counts them."""
+
+    dense = skips = many = True
+
+    def __init__(self, system: System, schedule: Schedule, observe: Observe) -> None:
+        self._system, self._schedule, self._observe = system, schedule, observe
+        self.samples, self._rough = schedule.samples, system.discrete or bool(system.white)
+
+    def init(self, point: Point, start: Position) -> Array:
+        return jnp.zeros_like(start.steps)
+
+    def limit(self, point: Point, at: Position, taken: Array) -> Array | None:
+        if not self._rough:
+            return None
+        return jnp.where(taken < self.samples, self._schedule.time(point, taken), jnp.inf)
+
+    def observe(self, point: Point, step: Step, taken: Array) -> Observation:
+        passed = self._schedule.passed(point, reached(step.end, self._system), taken)
+        read = Partial(self._read, states_in(step, passed > taken))
+        return Observation(passed, Samples(taken, passed - taken, read))
+
+    def _read(self, states: Dense, point: Point, row: Array) -> dict[str, Array]:
+        t = self._schedule.time(point, row)
+        return self._observe(point, t, states(point, t))
+
+
+class Moment(NamedTuple):
+    """A step has `found` a moment at `t`. Otherwise these are the time and states at its end."""
+
     found: Array
-    seen: Position
+    t: Array
+    y: Vector
 
 
-class Sampler(Protocol):
-    @property
-    def stepper(self) -> Stepper: ...
+class Moments(ABC):
+    """Moments are those at which an orbit is sampled. A step holds one at most."""
 
-    def init(self, point: Point) -> Track: ...
+    dense = False
 
-    def step(self, point: Point, track: Track) -> Observation: ...
+    def limit(self, point: Point, at: Position, count: Array) -> Array | None:
+        return None
+
+    def verdicts(self, point: Point) -> Verdicts:
+        return []
+
+    @abstractmethod
+    def within(self, point: Point, step: Step, count: Array) -> Moment:
+        """Looks in a step for the moment that follows the first `count`."""
 
 
 @dataclass(frozen=True)
-class Iterates:
-    """The `last` iterates of a map."""
+class Iterates(Moments):
+    """The moments are the `last` iterates of a map."""
 
-    stepper: Stepper
     last: int
 
-    def init(self, point: Point) -> Track:
-        return Track(self.stepper.init(point), (), jnp.asarray(False), ())
+    def limit(self, point: Point, at: Position, count: Array) -> Array:
+        unseen = point.t_end - self.last
+        return jnp.where(at.t < unseen, unseen, at.t + 1)
 
-    def step(self, point: Point, track: Track) -> Observation:
-        t_end = point["t_end"]
-        unseen = t_end - self.last
-
-        position = iterated(self.stepper, point, track.position, unseen)
-        spent = (position.status != 0) | (position.steps >= point["solver.max_steps"])
-        position = choose(spent, position, self.stepper.step(point, position, t_end))
-        return Observation(track._replace(position=position), position.t > unseen, position)
+    def within(self, point: Point, step: Step, count: Array) -> Moment:
+        t = step.end.t
+        return Moment((t > point.t_end - self.last) & (t > step.start.t), t, step.end.y)
 
 
 @dataclass(frozen=True)
-class IteratesAt:
-    """A map at the times `time(point, 0)`, …, where nothing looks at the iterations between."""
+class Stroboscope(Moments):
+    """The moments are the multiples of a time."""
 
-    stepper: Stepper
-    time: Callable[[Point, Array], Array]
-
-    def init(self, point: Point) -> Track:
-        return Track(self.stepper.init(point), (), jnp.asarray(True), jnp.zeros((), int))
-
-    def step(self, point: Point, track: Track) -> Observation:
-        time = self.time(point, track.memory)
-        at = iterated(self.stepper, point, track.position, time)
-        found = at.t >= time
-        count = track.memory + found
-        return Observation(Track(at, (), self.time(point, count) <= at.t, count), found, at)
-
-
-@dataclass(frozen=True)
-class StopsAt:
-    """A noisy flow at such times. Its path is rough, so a step must end on each."""
-
-    stepper: Stepper
-    time: Callable[[Point, Array], Array]
-
-    def init(self, point: Point) -> Track:
-        return Track(self.stepper.init(point), (), jnp.asarray(True), jnp.zeros((), int))
-
-    def step(self, point: Point, track: Track) -> Observation:
-        time = self.time(point, track.memory)
-        at = iterated(self.stepper, point, track.position, smaller(time, point["t_end"]))
-        found = self._has_come(time, at)
-        count = track.memory + found
-        return Observation(
-            Track(at, (), self._has_come(self.time(point, count), at), count), found, at
-        )
-
-    def _has_come(self, time: Array, at: Position) -> Array:
-        return time * (1 - 4 * eps(at.t)) <= at.t
-
-
-@dataclass(frozen=True)
-class SaveAt:
-    """A run at the times `time(point, 0)`, `time(point, 1)`, …. The track's memory counts them."""
-
-    stepper: Stepper
-    time: Callable[[Point, Array], Array]
-
-    def init(self, point: Point) -> Track:
-        start = self.stepper.init(point)
-        return self._marked_due(point, Track(start, start, start.status == 0, start.steps))
-
-    def step(self, point: Point, track: Track) -> Observation:
-        found, at, time = track.due, track.position, self.time(point, track.memory)
-        start = choose(found, track.before, at)
-        t_stop = jnp.where(found, smaller(time, at.t), point["t_end"])
-        seen = self.stepper.step(point, start, t_stop, forced=found)
-        track = Track(choose(found, at, seen), start, found, track.memory + found)
-        if self.stepper.system.discrete:
-            seen = at
-        elif at.happened:  # the latest step may have been a jump, which can't be cut short
-            seen = choose(found & (start.t == at.t), at, seen)
-        return Observation(self._marked_due(point, track), found, seen)
-
-    def _marked_due(self, point: Point, track: Track) -> Track:
-        """A sample at the time of an event is taken after it."""
-        at, time = track.position, self.time(point, track.memory)
-        # A multiple that is the end on paper may be rounded to just beyond it.
-        slack = 0 if self.stepper.system.discrete else 4 * eps(at.t)
-        due = time * (1 - slack) <= at.t
-        if at.happened:
-            due &= ~(is_jumping(at) & (time * (1 + 4 * slack) >= at.t))
-        return track._replace(due=due)
-
-
-@dataclass(frozen=True)
-class Stroboscope:
-    """A flow at every multiple of a time."""
-
-    stepper: Stepper
+    system: System
     every: Callable[[Point], Array]
 
-    def init(self, point: Point) -> Track:
-        track, every = self._save_at.init(point), self.every(point)
-        status = first_status(
+    dense = True
+
+    def limit(self, point: Point, at: Position, count: Array) -> Array:
+        return (count + (0 if self.system.white else 0.5)) * self.every(point)
+
+    def verdicts(self, point: Point) -> Verdicts:
+        every = self.every(point)
+        too_many = point.t_end > every * point.max_steps
+        return [
             (~((every > 0) & jnp.isfinite(every)), Status.INVALID),
-            (point["t_end"] > every * point["solver.max_steps"], Status.MAX_STEPS),
-            otherwise=track.position.status,
-        )
-        return track._replace(position=track.position._replace(status=status))
+            (too_many, Status.MAX_STEPS),
+        ]
 
-    def step(self, point: Point, track: Track) -> Observation:
-        return self._save_at.step(point, track)
-
-    @property
-    def _save_at(self) -> Sampler:
-        sampler = StopsAt if self.stepper.system.white else SaveAt
-        return sampler(self.stepper, lambda point, count: count * self.every(point))
+    def within(self, point: Point, step: Step, count: Array) -> Moment:
+        t, end = count * self.every(point), step.end
+        found = t <= reached(end, self.system)
+        t = jnp.where(found & (t < end.t), t, end.t)
+        return Moment(found, t, states_in(step, found)(point, t))
 
 
-@dataclass(frozen=True)
-class PoincareSection:
-    """A flow where its system's section fires, just before any reset there."""
+class PoincareSection(Moments):
+    """The moments are those at which a flow's section fires, just before any reset there."""
 
-    stepper: Stepper
-
-    def init(self, point: Point) -> Track:
-        return Track(self.stepper.init(point), (), jnp.asarray(False), ())
-
-    def step(self, point: Point, track: Track) -> Observation:
-        before = track.position
-        after = self.stepper.step(point, before, point["t_end"])
-        found = is_jumping(before) & after.happened.section
-        return Observation(track._replace(position=after), found, choose(found, before, after))
+    def within(self, point: Point, step: Step, count: Array) -> Moment:
+        found = is_jumping(step.start) & step.end.happened.section
+        return Moment(found, *choose(found, step.start[:2], step.end[:2]))

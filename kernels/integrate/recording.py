@@ -1,7 +1,7 @@
 """The path of any program that follows a run, recorded without a change to its steps.
 
 A program may take hundreds of steps in a turn. So after each turn a follower takes the same steps
-again, one at a time and with dense output, and then joins the program where that stands.
+again, one at a time, samples their interpolants, and joins the program where that stands.
 """
 
 from collections.abc import Callable
@@ -13,19 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import position_in
-from sweepax.kernels.integrate.stepper import Position, Stepper, is_jumping
-from sweepax.kernels.program import Point, Program, Results, Sample, Turn
+from sweepax.kernels.integrate.observers import Observe, states_in
+from sweepax.kernels.integrate.stepper import Dense, Position, Stepper, is_jumping
+from sweepax.kernels.program import Program, Results, Sample, Turn, blank, row_by_row
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import Vector, choose, eps, larger, smaller, some, total
-from sweepax.kernels.tape import with_tape, without_tape
+from sweepax.kernels.system import choose, eps, larger, smaller, some, total
+from sweepax.kernels.tape import width, with_tape, without_tape
 
-Observe = Callable[[Point, Array, Vector], dict[str, Array]]
-_SPARE = 64  # steps that the follower may take beyond the program's
+_SPARE = 1024  # steps beyond the program's, which an implicit method's interpolants may need
 
 
 class Density(NamedTuple):
-    """Which samples are taken, and which of them get a row. As it stands, nothing is recorded."""
+    """A density says which samples are taken, and which get a row. By default none is."""
 
     parts: float = 0  # samples of each step, at least
     longest: float = np.inf  # time between samples
@@ -37,7 +38,7 @@ class Density(NamedTuple):
 
     @classmethod
     def fitting(cls, counted: Results, rows: int, smooth: bool) -> "Density":
-        """For the run that was `counted`, in `rows`. Only a `smooth` path has dense output."""
+        """Fits the run that was `counted` into `rows`. Only a `smooth` path has interpolants."""
         steps, t, events = (float(counted[f"record.{x}"][0]) for x in ("steps", "end", "count"))
         parts = float(np.clip(rows // 4 // (steps + 1), 4, 32)) if smooth else 1
         span = t if 0 < t < np.inf else np.inf
@@ -53,8 +54,9 @@ class Density(NamedTuple):
 
 
 class _Follower(NamedTuple):
-    before: Position  # the start of the step that is being sampled
+    began: Array  # the start of the step that is being sampled
     at: Position  # and its end
+    states: Dense  # within it
     parts: Array
     left: Array  # of those samples
     joined: Array  # `at` is the program's own position
@@ -82,8 +84,8 @@ class _State(NamedTuple):
 
 
 def recording(program: Program, stepper: Stepper, observe: Observe, rows: int) -> Program:
-    """`stepper` is the program's own. Its samples keep their rows, and `rows` more follow them."""
-    bare = without_tape(program) if program.tape else program
+    """Adds `rows` after the program's own samples. `stepper` is the one that moves it."""
+    bare = without_tape(program) if program.tape else row_by_row(program)
     run = _Run(replace(bare, step=jax.jit(bare.step)), stepper, observe, rows)  # traced once
     recorded = Program(run.init, run.step, run.finish, program.samples + rows)
     if not (tape := program.tape):
@@ -93,7 +95,7 @@ def recording(program: Program, stepper: Stepper, observe: Observe, rows: int) -
 
 def _timed(point: Point) -> Point:
     """A stepper needs an end, which a run that only settles has under another name."""
-    return {"t_end": point["analysis.settle"], **point} if "analysis.settle" in point else point
+    return point | {"t_end": point["analysis.settle"]} if point.t_end is None else point
 
 
 class _Run(NamedTuple):
@@ -104,16 +106,13 @@ class _Run(NamedTuple):
 
     def init(self, point: Point) -> Turn:
         inner, done, _ = self.program.init(point)
-        at, yes = position_in(inner), jnp.asarray(True)
+        at, yes = _position(inner), jnp.asarray(True)
         zero, wanted = jnp.zeros((), int), (point["record.parts"] > 0).astype(int)
-        follower = _Follower(at, at, zero + 1, wanted, yes, ~yes)
+        follower = _Follower(at.t, at, self._still(point, at), zero + 1, wanted, yes, ~yes)
         row = _empty(zero, at.t - jnp.inf, zero, self._observed(point, at))
         return _turn(_State(inner, done, follower, row))
 
     def step(self, point: Point, state: _State) -> Turn:
-        def blank(shapes: Any) -> Any:
-            return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-
         own = jax.eval_shape(self.program.step, point, state.inner).sample
         ours = jax.eval_shape(self._written, point, state.row, state.follower.at)[1]
         blanks = blank((own.values if own else {}) | ours)
@@ -133,35 +132,37 @@ class _Run(NamedTuple):
 
     def _lead(self, point: Point, state: _State) -> tuple[_State, Sample]:
         inner, done, sample = self.program.step(point, state.inner)
-        start, end = position_in(state.inner), position_in(inner)
+        start, end = _position(state.inner), _position(inner)
         wanted = (point["record.parts"] > 0) & _has_moved(start, end)
-        joined = ~wanted | (end.steps <= start.steps + 1)
+        joined = ~wanted | ((end.steps <= start.steps + 1) & (self._is_rough | (end.t == start.t)))
         parts = self._parts(point, start, end)
         left = jnp.where(wanted & joined, parts, 0)
         at = choose(joined, end, start)
-        follower = _Follower(start, at, parts, left, joined, state.follower.strayed)
+        follower = state.follower._replace(at=at, parts=parts, left=left, joined=joined)
         row, values = sample or (jnp.asarray(-1), {})
         row = jnp.where(row < self.program.samples, row, -1)
         return _State(inner, done, follower, state.row), Sample(row, values)
 
     def _follow(self, point: Point, state: _State) -> tuple[_State, Sample]:
-        """One more step, or one of the samples within the latest."""
-        was, goal = state.follower, position_in(state.inner)
-        walks, share = was.left == 0, ((was.left - 1) / was.parts).astype(goal.t.dtype)
-        t_stop = jnp.where(walks, goal.t, was.at.t - share * (was.at.t - was.before.t))
-        start = choose(walks, was.at, was.before)
-        seen = self.stepper.step(_timed(point), start, t_stop, forced=~walks)
-        now = choose(walks, self._walked(point, was, seen, goal), was)
-        due = (now.left == 1) | ~walks
-        row, values = self._written(point, state.row, choose(now.left == 1, now.at, seen))
-        follower = now._replace(left=now.left - due)
+        """Takes one more step if the latest has no sample left, and then the next sample."""
+        was, goal = state.follower, _position(state.inner)
+        now = lax.cond(was.left == 0, lambda: self._walked(point, was, goal), lambda: was)
+        t = now.at.t - ((now.left - 1) / now.parts).astype(goal.t.dtype) * (now.at.t - now.began)
+        inside = now.at._replace(t=t, y=now.states(point, t))
+        if inside.happened:
+            inside = inside._replace(happened=inside.happened._replace(jumping=t < 0))
+        row, values = self._written(point, state.row, choose(now.left == 1, now.at, inside))
+        due = now.left > 0
         place = jnp.where(due, self.program.samples + state.row.number, -1)
-        onward = state._replace(follower=follower, row=choose(due, row, state.row))
-        return onward, Sample(place, values)
+        follower, row = now._replace(left=now.left - due), choose(due, row, state.row)
+        return state._replace(follower=follower, row=row), Sample(place, values)
 
-    def _walked(self, point: Point, was: _Follower, new: Position, goal: Position) -> _Follower:
+    def _walked(self, point: Point, was: _Follower, goal: Position) -> _Follower:
         system, strayed = self.stepper.system, was.strayed
+        step = self.stepper.step(_timed(point), was.at, goal.t, dense=True)
+        new = step.end
         there = (new.t >= goal.t) & ~(is_jumping(new) & (_count(new) < _count(goal)))
+        there |= is_jumping(new) & is_jumping(goal) & (new.steps >= goal.steps)
         lost = (new.steps > goal.steps + _SPARE) | (_count(new) > _count(goal))
         if system.discrete:  # only its tangents can fail, since nothing renormalises them here
             pairs = list(zip(new.y, goal.y, strict=True))[: len(new.y) - system.tangents]
@@ -172,7 +173,24 @@ class _Run(NamedTuple):
         at = choose(there | lost, goal, new)
         parts = jnp.where(lost, 1, self._parts(point, was.at, at))
         left = jnp.where(_has_moved(was.at, at), parts, 0)
-        return _Follower(was.at, at, parts, left, there | lost, strayed)
+        states = states_in(step, parts > 1)
+        return _Follower(was.at.t, at, states, parts, left, there | lost, strayed)
+
+    def _still(self, point: Point, at: Position) -> Dense:
+        """Gives states of the right form, for before the first step."""
+
+        def form(point: Point) -> Dense:
+            return states_in(self.stepper.step(point, at, at.t, dense=True), at.t > 0)
+
+        if self.program.tape:
+            point = point.with_tape(
+                jnp.zeros((1, width(self.program.tape.entry(at)[1])), at.t.dtype)
+            )
+        return blank(jax.eval_shape(form, _timed(point)))
+
+    @property
+    def _is_rough(self) -> bool:
+        return self.stepper.system.discrete or bool(self.stepper.system.white)
 
     def _parts(self, point: Point, start: Position, end: Position) -> Array:
         h = end.t - start.t
@@ -201,6 +219,10 @@ class _Run(NamedTuple):
         kept = row._replace(low=low, high=high, merged=jnp.ones_like(at.t))
         onward = choose(closes, _empty(row.number + 1, at.t, events, seen), kept)
         return onward, values | _named("high.", high)
+
+
+def _position(state: Any) -> Position:
+    return position_in(state)._replace(observed=())
 
 
 def _turn(state: _State, sample: Sample | None = None) -> Turn:

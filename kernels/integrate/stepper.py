@@ -1,17 +1,27 @@
-"""What an analysis needs of whatever moves a system through time."""
+"""Where a run is, and what an analysis needs of whatever moves it through time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sweepax.kernels.angles import Angles, embed
+from sweepax.kernels.context import ABSENT, Piece, Point
 from sweepax.kernels.jaxpr.magnitudes import measure
-from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import System, Tree, Vector
+from sweepax.kernels.system import System, Tree, Vector, eps
+
+if TYPE_CHECKING:
+    from sweepax.kernels.integrate.delays.history import Past
+    from sweepax.kernels.integrate.events.signals import Search
+    from sweepax.kernels.integrate.wrapping import Turns
+
+Dense = Callable[[Point, Array], Vector]
+"""Gives the states at a time within a step. It is a `jax.tree_util.Partial`, and so a pytree."""
 
 
 class Happenings(NamedTuple):
@@ -32,7 +42,7 @@ class Happenings(NamedTuple):
             jnp.zeros((), int),
             sum(e.counted for e in system.events),
         )
-        late = zero if system.event_rate and "analysis.transient" in point else None
+        late = zero if system.event_rate and point.transient is not None else None
         return cls(~no, no, (zero,) * count, late, (no,) * count, (no,) * count)
 
 
@@ -42,72 +52,97 @@ class Position(NamedTuple):
     slope: Vector  # dy/dt at (t, y), or a map's latest change
     steps: Array  # rejected steps count too
     status: Array  # PENDING while it can go on
-    memory: Any = ()  # the stepper's own
-    happened: Any = None  # `Happenings`, if the system has events or switches in states
+    memory: Any = ()  # the step controller's own
     floor: Vector = ()  # the error allowed in each state beyond `noise`, if no atol is given
-    turns: Any = ()  # that have been taken out of the angles
-    past: Any = ()  # a `Past`, if a flow has delays
+    piece: Piece = ABSENT  # if the run has breakpoints
+    happened: Happenings = ABSENT  # if the system has events or switches in states
+    search: "Search" = ABSENT  # for their crossings, in a flow without noise
+    turns: "Turns" = ABSENT  # that have been taken out of the angles
+    past: "Past" = ABSENT  # if a flow has delays
+    observed: tuple[Any, ...] = ()  # what each of the run's observers remembers
 
 
-class Stepper(Protocol):
-    @property
-    def system(self) -> System: ...
+class Step(NamedTuple):
+    """A step that was rejected, or that made a jump, ends at the time at which it began."""
 
+    start: Position
+    end: Position
+    dense: Callable[[], Dense] = ABSENT  # a map or a noisy flow has nothing between its steps
+
+
+class Stepper(ABC):
+    system: System
+    adaptive = False  # whether its steps keep to a tolerance
+
+    @abstractmethod
     def init(self, point: Point) -> Position: ...
 
-    def step(
-        self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
-    ) -> Position:
-        """Try one step, not beyond `t_stop`. A rejected step leaves `t` and `y` as they were.
+    @abstractmethod
+    def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
+        """Tries one step, not beyond `t_stop`. With `dense`, its interpolant may be read."""
 
-        A `forced` step is never rejected: it is part of one that has been accepted.
-        """
+    def leap(self, point: Point, start: Position, t_stop: Array) -> Position:
+        """Takes any steps short of `t_stop` that can be had cheaply because nothing sees them."""
+        return start
 
-    def refresh(self, point: Point, position: Position) -> Position:
-        """Work out the slope again, after a change of state."""
+    def refresh(self, point: Point, at: Position) -> Position:
+        """Works out the slope again, after a change of state."""
+        return at
 
-    def within(self, point: Point, position: Position) -> Point:
-        """The point as a step from `position` sees it: with its piece of time, and its modes."""
+    def turned(self, point: Point, at: Position, y: Vector) -> Position:
+        """Moves to states that differ only by whole turns of angles."""
+        return at._replace(y=y)
 
     def noise(self, point: Point, size: Array) -> Array:
-        """The error that a step may make in a state of this size."""
+        """Gives the error that a step may make in a state of this size."""
+        return 8 * eps(size) * size
+
+
+class Wrapper(Stepper):
+    """A wrapper adds something to the steps of another stepper."""
+
+    def __init__(self, inner: Stepper) -> None:
+        self.inner, self.system, self.adaptive = inner, inner.system, inner.adaptive
+
+    def noise(self, point: Point, size: Array) -> Array:
+        return self.inner.noise(point, size)
+
+
+def within(point: Point, at: Position) -> Point:
+    """Gives the point as a step from `at` sees it: with its piece of time, and its modes."""
+    return replace(point, piece=at.piece, held=at.search and at.search.held)
 
 
 def state_noise(stepper: Stepper, point: Point, at: Position, sizes: Vector) -> Vector:
-    """The error that a step from `at` may make in each state, were it of this size."""
+    """Gives the error that a step from `at` may make in each state, were it of this size."""
     noise = tuple(stepper.noise(point, size) for size in sizes)
     # A state at rest rattles by some tens of floors, and a floor changes from step to step.
     return tuple(x + 32 * y for x, y in zip(noise, at.floor, strict=True)) if at.floor else noise
 
 
 def floor_of(function: Callable[[Point, Array, Vector], Tree], point: Point, at: Position) -> Tree:
-    """What `floor` and rounding come to in a function of the states. It is 0 if atol is given."""
+    """Carries `floor` and rounding into a function of the states. It is 0 if atol is given."""
     if not at.floor:
         return jax.tree.map(jnp.zeros_like, function(point, at.t, at.y))
-    rtol = point["solver.rtol"]
+    rtol = point.rtol
     sizes = tuple(jnp.abs(x) + below * (1 / rtol) for x, below in zip(at.y, at.floor, strict=True))
     magnitudes = measure(function, point, at.t, at.y, sizes).magnitudes
     return jax.tree.map(lambda magnitude: 0.01 * rtol * magnitude, magnitudes)
 
 
 def embedded(angles: Angles, at: Position) -> Position:
-    """With the state in coordinates that have no cut, in which distances can be measured."""
+    """Puts the state in coordinates that have no cut, in which distances can be measured."""
     floor = at.floor and (*at.floor, *(at.floor[a.state] for a in angles))
     return at._replace(y=embed(angles, at.y), floor=floor)
 
 
 def is_jumping(at: Position) -> Array:
-    """Whether the state at this time is still to change, so that nothing should be read off it."""
+    """Tells whether the state at this time is still to change, and so shouldn't be read."""
     return at.happened.jumping if at.happened else jnp.asarray(False)
 
 
-def with_rate(function: Callable[[Array, Vector], Tree], at: Position) -> tuple[Tree, Tree]:
-    """A function of time and state, and how fast it changes along a flow."""
-    return jax.jvp(function, (at.t, at.y), (jnp.ones_like(at.t), at.slope))
-
-
 def first_status(*cases: tuple[Array, Status], otherwise: Array | None = None) -> Array:
-    """The status of the first case that holds; failing all, `otherwise` or PENDING."""
+    """Gives the status of the first case that holds; failing all, `otherwise` or PENDING."""
     status = jnp.zeros((), int) if otherwise is None else otherwise
     for holds, code in reversed(cases):
         status = jnp.where(holds, int(code), status)

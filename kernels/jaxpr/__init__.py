@@ -1,1 +1,1 @@
-"""Switches: the comparisons, signs, floors and remainders at which a model's equations jump."""
+"""A jaxpr as a graph, and the passes on it: switches, intervals, magnitudes and sparsity."""

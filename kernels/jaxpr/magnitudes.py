@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.tracing import CALLS, equations, is_real, to_jaxpr
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, larger, smaller
 
 _SUMS = ("add", "add_any", "sub")
@@ -64,12 +64,11 @@ def measure(
     sizes: Vector = (),
 ) -> Measured:
     """`sizes` stand for the magnitudes of the states. `function` can't close over a tracer."""
-    jaxpr, shape = to_jaxpr(function, dict(point), t, y)
-    # A dotted name is a stepper's, which may change it along the run.
+    jaxpr, shape = to_jaxpr(function, point, t, y)
+    fixed = len(jax.tree.leaves(point.numbers))  # the rest, a step's context, changes along a run
     numbers = [
-        _Term(x, _Order.VARYING if "." in name else _Order.CONSTANT, stepped=True)
-        for name in sorted(point)
-        for x in jax.tree.leaves(point[name])
+        _Term(x, _Order.CONSTANT if k < fixed else _Order.VARYING, stepped=True)
+        for k, x in enumerate(jax.tree.leaves(point))
     ]
     states = [_Term(x, _Order.VARYING, sizes[i] if sizes else None) for i, x in enumerate(y)]
     terms = _run(jaxpr, [*numbers, _Term(t, _Order.TIME), *states])

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.graph import Apply, Graph, Node
 from sweepax.kernels.jaxpr.intervals import enclose
 from sweepax.kernels.jaxpr.rules import Modes, mode_of
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Shapes, Vector, eps, larger, smaller
 
 _EXTREMES = ("reduce_max", "reduce_min")
@@ -35,7 +35,9 @@ class Traced:
         self.given, number = given, jax.ShapeDtypeStruct((), given.dtype)
         y = tuple(jax.ShapeDtypeStruct(shape, given.dtype) for shape in given.shapes)
         self.graph = graph = Graph(
-            lambda numbers, t, y: function(dict(zip(given.parameters, numbers, strict=True)), t, y),
+            lambda numbers, t, y: function(
+                Point(dict(zip(given.parameters, numbers, strict=True))), t, y
+            ),
             [jax.ShapeDtypeStruct(given.inputs.get(x, ()), given.dtype) for x in given.parameters],
             number,
             y,
@@ -116,9 +118,11 @@ class Switches:
         kinks = (x for x in free if _is_kink(x) or x.eqn.primitive.name in _EXTREMES)
         return any(x.outputs[0] in self._traced.on_states for x in kinks)
 
-    def affect(self, name: str) -> bool:
+    def count_in(self, name: str) -> int:
+        """Counts those on which one of the function's results depends."""
         nodes = self._graph.leading_to(self._graph.results[name])
-        return any(node.outputs in self._places for node in nodes)
+        places = (self._places[node.outputs] for node in nodes if node.outputs in self._places)
+        return sum(place.stop - place.start for place in places)
 
     def value(self, name: str, point: Point, t: Array, y: Vector, modes: Array | None) -> Any:
         """One of the function's results. With `modes` it is held smooth across the switches."""

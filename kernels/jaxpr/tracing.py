@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.program import Program, Turn, Values
 
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
@@ -28,10 +29,11 @@ class Traced:
 
     names: list[str]
     init: Any  # gives the state, then done
-    step: Any  # gives the state, done, then any sample's row and values
+    step: Any  # gives the state, done, then the leaves of any `Sample` or `Samples`
     finish: Any  # gives the results
     sampled: list[str]
     results: list[str]
+    read: Any = None  # of a dense program: from the point, the leaves of `read` and a row
 
     @property
     def parts(self) -> tuple[Any, Any, Any]:
@@ -42,8 +44,8 @@ class Traced:
         return self.init.out_avals[:-1]
 
 
-def one_point(example: Values) -> Any:
-    return {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in example.items()}
+def one_point(example: Values) -> Point:
+    return Point({name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in example.items()})
 
 
 def trace(program: Program, example: Values, *more: Any) -> Traced:
@@ -59,8 +61,11 @@ def trace(program: Program, example: Values, *more: Any) -> Traced:
     if jax.tree.map(_strong, turn.state) != state:
         raise TypeError(f"step must keep the state's shapes and types: {state} became {turn.state}")
     finish, results = to_jaxpr(program.finish, point, state)
-    sampled = sorted(turn.sample.values) if turn.sample else []
-    return Traced(sorted(point), first, step, finish, sampled, sorted(results))
+    read, values = None, turn.sample and turn.sample[1]
+    if program.dense:
+        row, _, source = jax.tree.map(_strong, turn.sample)
+        read, values = to_jaxpr(lambda point, read, row: read(point, row), point, source, row)
+    return Traced(sorted(point), first, step, finish, sorted(values or ()), sorted(results), read)
 
 
 def to_jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:

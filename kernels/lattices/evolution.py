@@ -10,11 +10,11 @@ from jax import Array
 
 from sweepax.kernels.analyses.summary import Summary
 from sweepax.kernels.analyses.trajectory import SampleTimes
+from sweepax.kernels.context import Point
 from sweepax.kernels.grids.program import GridProgram, GridState
 from sweepax.kernels.integrate.stepper import first_status
 from sweepax.kernels.lattices import noise
 from sweepax.kernels.lattices.lattice import Lattice, Steps
-from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Quantity, Vector, choose
 
@@ -69,7 +69,7 @@ class Evolution:
         extinction = jnp.where(extinct.any(), times[extinct.argmax()], jnp.nan)
         seen = jax.vmap(self._observe, (None, 0, 0))(point, times, history)
         summaries = {
-            name: summary.adding(seen[name], within & (times > point["analysis.transient"]))
+            name: summary.adding(seen[name], within & (times > point.transient))
             for name, summary in memory.summaries.items()
         }
         onward = state._replace(
@@ -113,15 +113,15 @@ class Evolution:
 
     def _target(self, point: Point, samples: Array) -> Array:
         return (
-            self.sample_times.time(point, samples) if self.sample_times else point["t_end"]
+            self.sample_times.time(point, samples) if self.sample_times else point.t_end
         ).astype(int)
 
     def _ordered(self, point: Point, state: GridState) -> GridState:
-        t, memory, most = state.order.t, state.memory, point["solver.max_steps"]
+        t, memory, most = state.order.t, state.memory, point.max_steps
         sampled = (t == self._target(point, memory.samples)) & (self.sample_times is not None)
         status = first_status(
             (state.status == Status.INVALID.value, Status.INVALID),
-            ((t >= point["t_end"]) | self._stops(point, t, state.order.totals), Status.OK),
+            ((t >= point.t_end) | self._stops(point, t, state.order.totals), Status.OK),
             (t >= most, Status.MAX_STEPS),
         )
         row, memory = (

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.lattices import noise
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, total
 
 _HISTORY, _BURST_SITES = 512, 2**24  # at most, in a burst: steps, and visits to sites

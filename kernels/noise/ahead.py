@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from sweepax.kernels.integrate.enclosure import ENDS, Path, Unseen
 from sweepax.kernels.integrate.events.signals import leaps_peak
-from sweepax.kernels.integrate.methods.runge_kutta import stage
+from sweepax.kernels.integrate.methods.method import stage
 from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.control import End, Pace, least_step
 from sweepax.kernels.noise.methods import Terms

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.system import Quantity, System, Vector
 
 

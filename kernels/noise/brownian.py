@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweepax.kernels import random
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.system import Vector, White, eps, larger
 
 _BLUR = 4  # roundings of t. Times that are closer are one moment

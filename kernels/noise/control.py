@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.integrate.methods.runge_kutta import stage
+from sweepax.kernels.integrate.methods.method import stage
 from sweepax.kernels.noise.methods import Terms
 from sweepax.kernels.system import Vector, choose, counted, eps, greatest, larger, largest, smaller
 
@@ -69,7 +69,7 @@ def first_pace(terms: Terms, share: float, y: Vector, signs: Vector) -> tuple[Ar
     A start may lie in a brief, fast transient. So the cell suits either the start or a state that
     has relaxed from it, whichever allows more.
     """
-    t_end = terms.point["t_end"]
+    t_end = terms.point.t_end
     t = jnp.zeros_like(t_end)
     drift, kick = partial(terms.drift, t), lambda y: terms.kick(t, y, signs)
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import RESUMED
 from sweepax.kernels.integrate.breakpoints import just_after
 from sweepax.kernels.integrate.events.jump import crosses
 from sweepax.kernels.integrate.stepper import Happenings, Position, first_status
 from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.stepper import Stochastic
-from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Event, Trigger, Vector, all_finite, choose, larger, some
 
@@ -153,7 +153,7 @@ class Firing(NamedTuple):
         old: Happenings = at.happened
         own, late = turns[: len(old.counts)], old.late
         if late is not None:
-            late += some(own) & (at.t > just_after(self.point["analysis.transient"]))
+            late += some(own) & (at.t > just_after(self.point.transient))
         return old._replace(counts=tuple(map(jnp.add, old.counts, own)), late=late)
 
     def _signals(self, at: Position) -> dict[int, Vector]:

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.integrate.methods.runge_kutta import stage
+from sweepax.kernels.context import Point
+from sweepax.kernels.integrate.methods.method import stage
 from sweepax.kernels.noise.brownian import Increments
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector, total
 
 
@@ -31,7 +31,7 @@ class Terms(NamedTuple):
 
     def driven(self, t: Array, y: Vector, noise: Vector) -> Vector:
         given = dict(zip(dict(self.system.white), noise, strict=True))
-        return self.system.rhs({**self.point, **given}, t, self.system.clip(y))
+        return self.system.rhs(self.point | given, t, self.system.clip(y))
 
     def silence(self, like: Array) -> Vector:
         return tuple(jnp.zeros(shape, like.dtype) for _, shape in self.system.white)

@@ -5,7 +5,6 @@ would miss that, and make every passage late by an amount that falls only as the
 So each step also asks whether the Brownian bridge between its ends touched the level.
 """
 
-from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
@@ -14,46 +13,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels import random
-from sweepax.kernels.integrate.methods.runge_kutta import stage
-from sweepax.kernels.integrate.stepper import Position
+from sweepax.kernels.context import Point
+from sweepax.kernels.integrate.methods.method import stage
+from sweepax.kernels.integrate.stepper import Position, Step, Wrapper
 from sweepax.kernels.noise.boundaries import Boundary, Look, boundaries
 from sweepax.kernels.noise.brownian import chances
 from sweepax.kernels.noise.firing import Firing, Memory, Watched
 from sweepax.kernels.noise.methods import Terms
 from sweepax.kernels.noise.stepper import Stochastic, Trial
-from sweepax.kernels.program import Point
-from sweepax.kernels.system import System, Vector, dot, eps, larger, smaller, some, total
+from sweepax.kernels.system import Vector, dot, eps, larger, smaller, some, total
 
 _ACROSS = 8  # steps, at least, in which noise may reach a boundary, or drift span a signal's range
 
 
-@dataclass(frozen=True)
-class Passages:
+class Passages(Wrapper):
     inner: Stochastic
-
-    @property
-    def system(self) -> System:
-        return self.inner.system
 
     def init(self, point: Point) -> Position:
         return Firing(self.inner, point).first()
 
-    def step(
-        self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
-    ) -> Position:
+    def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
         firing = Firing(self.inner, point)
-        moved = firing.with_times(self._move(point, position, t_stop))
-        return lax.cond(position.happened.jumping, lambda: firing.jump(position), lambda: moved)
+        moved = firing.with_times(self._move(point, start, t_stop))
+        return Step(
+            start, lax.cond(start.happened.jumping, lambda: firing.jump(start), lambda: moved)
+        )
 
     def refresh(self, point: Point, position: Position) -> Position:
         renewed = self.inner.refresh(point, position._replace(memory=position.memory.inner))
         return renewed._replace(memory=position.memory._replace(inner=renewed.memory))
-
-    def within(self, point: Point, position: Position) -> Point:
-        return point
-
-    def noise(self, point: Point, size: Array) -> Array:
-        return self.inner.noise(point, size)
 
     def _move(self, point: Point, at: Position, t_stop: Array) -> Position:
         memory: Memory = at.memory

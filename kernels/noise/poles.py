@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.graph import Node
 from sweepax.kernels.jaxpr.switches import Traced
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector, choose, some
 
 # Of the step's chord, by the bytes of a float. More would let rounding pass 0/0 off as a pole.

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 
 from sweepax.kernels.analyses.summary import Summary
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.breakpoints import within_piece
-from sweepax.kernels.integrate.stepper import Position, Stepper
+from sweepax.kernels.integrate.stepper import Position, Stepper, within
 from sweepax.kernels.noise import brownian
 from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.brownian import bridge_reach
 from sweepax.kernels.noise.methods import Terms
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector, choose, every
 
 Summaries = dict[str, Summary]
@@ -20,14 +20,14 @@ def gathered(
 ) -> Summaries:
     """With one more step. For a Brownian bridge, the mean of the ends has the right expectation
     both as the mean and as the mean square."""
-    system, within = stepper.system, stepper.within(point, start)
+    system, seen = stepper.system, within(point, start)
     t, h = (start.t + end.t) / 2, end.t - start.t
     states = (
         (start.t, start.y),
         (end.t, end.y),
-        *((t, y) for y in _excursions(system, within, start, end)),
+        *((t, y) for y in _excursions(system, seen, start, end)),
     )
-    looks = [system.observe(within, within_piece(within, t), y) for t, y in states]
+    looks = [system.observe(seen, within_piece(seen, t), y) for t, y in states]
     values = {name: jnp.stack([look[name] for look in looks]) for name in summaries}
     weights = jnp.stack([h / 2, h / 2])
     return {k: x.adding(values[k][:2], weights, values[k]) for k, x in summaries.items()}

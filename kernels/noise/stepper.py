@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
-from sweepax.kernels.integrate.methods.runge_kutta import stage
-from sweepax.kernels.integrate.stepper import Position, first_status
+from sweepax.kernels.integrate.methods.method import stage
+from sweepax.kernels.integrate.stepper import Position, Step, Stepper, first_status
 from sweepax.kernels.lockstep import repeat_while
 from sweepax.kernels.noise import brownian
 from sweepax.kernels.noise.ahead import looked_ahead
@@ -20,7 +21,7 @@ from sweepax.kernels.noise.control import End, Pace, first_pace, next_pace, rene
 from sweepax.kernels.noise.methods import Method, Terms, euler_maruyama, towards_middle
 from sweepax.kernels.noise.poles import Equations, Poles
 from sweepax.kernels.noise.zero import Ledger
-from sweepax.kernels.program import Point
+from sweepax.kernels.program import blank
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, Vector, all_finite, choose, eps, smaller
 
@@ -47,7 +48,7 @@ def _spoilt(failed: Array, trial: Trial) -> Trial:
 
 
 @dataclass(frozen=True)
-class Stochastic:
+class Stochastic(Stepper):
     """Its steps are `solver.dt`, or else `automatic`. A position's slope is the drift."""
 
     system: System
@@ -57,8 +58,8 @@ class Stochastic:
 
     def init(self, point: Point) -> Position:
         system, terms = self.system, Terms(self.system, point)
-        t, y, steps = jnp.zeros_like(point["t_end"]), system.start(point), jnp.zeros((), int)
-        cell, pace = point["solver.dt"], None
+        t, y, steps = jnp.zeros_like(point.t_end), system.start(point), jnp.zeros((), int)
+        cell, pace = point.dt, None
         if self.automatic:
             signs = brownian.signs(system.white, point, steps, t)
             cell, pace = first_pace(terms, self.method.share, y, signs)
@@ -69,11 +70,9 @@ class Stochastic:
         memory = _Memory(self._motion(point).first(cell), pace, Ledger.first(y, system.guarded))
         return Position(t, y, slope, steps, status, memory)
 
-    def step(
-        self, point: Point, position: Position, t_stop: Array, forced: Array | bool = False
-    ) -> Position:
-        start = self.paced(point, position, t_stop - position.t)
-        return self.finished(point, start, self.trial(point, start, t_stop))
+    def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
+        ready = self.paced(point, start, t_stop - start.t)
+        return Step(start, self.finished(point, ready, self.trial(point, ready, t_stop)))
 
     def paced(self, point: Point, at: Position, room: Array) -> Position:
         """Ready for a step of at most `room`."""
@@ -88,7 +87,7 @@ class Stochastic:
             return position
         motion, path = self._motion(point), position.memory.path
         room = smaller((t_stop - position.t) / path.cell - 1, _LEAP).astype(int)
-        count = jnp.minimum(room, point["solver.max_steps"] - position.steps - 1)
+        count = jnp.minimum(room, point.max_steps - position.steps - 1)
         whole = (path.part == 0) & (point.get(STEP_SHARE, 1.0) == 1)
         last = path.tick + jnp.where(whole & (path.tick & motion.stride - 1 == 0), count, 0)
 
@@ -134,11 +133,10 @@ class Stochastic:
             return state[0] + 1, self._leapt(point, start, trial), trial.increments.h / 4, trial
 
         # A pole that a shorter step can't avoid either is one that the path may really reach.
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(tried, limit))
         _, leapt, _, trial = lax.while_loop(
             lambda state: state[1] & (state[0] < 1 + self.automatic),
             again,
-            (0, jnp.asarray(True), limit, blank),
+            (0, jnp.asarray(True), limit, blank(jax.eval_shape(tried, limit))),
         )
         return _spoilt(leapt, trial)
 
@@ -187,12 +185,6 @@ class Stochastic:
 
     def refresh(self, point: Point, position: Position) -> Position:
         return self._with_pace(renewed_pace, point, self._sloped(point, position))
-
-    def within(self, point: Point, position: Position) -> Point:
-        return point
-
-    def noise(self, point: Point, size: Array) -> Array:
-        return 8 * eps(size) * size
 
     def _sloped(self, point: Point, at: Position) -> Position:
         return at._replace(slope=Terms(self.system, point).drift(at.t, at.y))

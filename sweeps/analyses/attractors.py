@@ -22,13 +22,12 @@ from sweepax.analyses.statistics import Statistics
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.kernels.analyses.attractors.search import GLIMPSE, TRACE, Search
 from sweepax.kernels.analyses.attractors.starts import Starts
-from sweepax.kernels.analyses.attractors.traces import SIZES, Every, trace, with_period
+from sweepax.kernels.analyses.attractors.traces import Every, trace
 from sweepax.kernels.analyses.regimes import Regime
 from sweepax.kernels.controls import RESUMED, START
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.program import Program, Results, Values, followed_by
 from sweepax.kernels.status import BOOKKEEPING, Status
-from sweepax.kernels.system import unflatten
 from sweepax.models.computation import Computation, counting, flags
 from sweepax.spec.axes import Range
 from sweepax.spec.design import Span, as_span
@@ -108,11 +107,7 @@ class Attractors(AfterTransient):
         exponents = min(1 if every else 2, model.dimension)
         lyapunov = Lyapunov(kind="lyapunov", exponents=exponents).stepping(problem)
         programs: Any = {"statistics": statistics.program, "lyapunov": lyapunov.program}
-        programs["trace"] = long = trace(stepper, TRACE, every)
-        if not every:
-            programs["trace"] = with_period(
-                long, stepper, lambda p: unflatten(p[SIZES], system.shapes)
-            )
+        programs["trace"] = trace(stepper, TRACE, every, period=not every)
         names = [f"{name}_{word}" for name in model.observed for word in ("min", "max", "mean")]
         measures = {name: statistics.variables[name] for name in names}
         stored = {name: x.shape(statistics.inner) for name, x in measures.items()}

@@ -22,8 +22,8 @@ from sweepax.analyses.common.winding import doubting_winding
 from sweepax.errors import InputError, within
 from sweepax.kernels.analyses.orbit import orbit
 from sweepax.kernels.integrate.loop import beside
-from sweepax.kernels.integrate.observers import Iterates, PoincareSection, Sampler, Stroboscope
-from sweepax.kernels.integrate.stepper import Position
+from sweepax.kernels.integrate.observers import Iterates, Moments, PoincareSection, Stroboscope
+from sweepax.kernels.integrate.stepper import Position, Stepper
 from sweepax.kernels.program import Results
 from sweepax.kernels.system import Event, Trigger
 from sweepax.models.computation import Computation, counting
@@ -68,8 +68,8 @@ class Orbit(AfterTransient):
         return super().with_defaults(problem).filled(tolerance=tolerance)
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model, sampler = problem.spec, problem.model, self._sampler(problem)
-        program = orbit(sampler, self.samples, crossings=isinstance(sampler, PoincareSection))
+        spec, model = problem.spec, problem.model
+        program = orbit(*self._sampler(problem), self.samples)
         computation = model.computation(spec, program, "sample").adding(
             {"sample": counting(self.samples)},
             t_sample=model.number("sample", unit=spec.model.units.get("t")),
@@ -94,10 +94,10 @@ class Orbit(AfterTransient):
     def relative_cost(self) -> float:
         return 2
 
-    def _sampler(self, problem: Problem) -> Sampler:
+    def _sampler(self, problem: Problem) -> tuple[Stepper, Moments]:
         model, solver = problem.model, problem.spec.solver
         if model.discrete and not self.moments:
-            return Iterates(model.stepper(solver), _PERIOD_WINDOW * self.samples)
+            return model.stepper(solver), Iterates(_PERIOD_WINDOW * self.samples)
         if not self.moments:
             raise InputError(f"{problem.place}: a flow's orbit needs maxima, section or every")
         with within(f"{problem.place}.{self.moments[0]}"):
@@ -110,7 +110,7 @@ class Orbit(AfterTransient):
             every = None if self.every is None else model.constant(self.every)
             sections = () if every else (self._section(model),)
         stepper = model.stepper(solver, model.system(*sections))
-        return Stroboscope(stepper, every) if every else PoincareSection(stepper)
+        return stepper, Stroboscope(stepper.system, every) if every else PoincareSection()
 
     def _section(self, model: Any) -> Event:
         if self.maxima is not None:

@@ -7,12 +7,9 @@ import numpy as np
 
 from sweepax.analyses.common.analysis import Problem
 from sweepax.analyses.common.comparison import Compared, Comparison
-from sweepax.analyses.common.delayed import is_delayed_flow
 from sweepax.analyses.common.timed import Stoppable
 from sweepax.kernels.analyses.steady_state import (
-    delayed_steady_state,
     steady_state,
-    steady_state_in_any_units,
 )
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
@@ -66,11 +63,8 @@ class SteadyState(Stoppable):
     def stepping(self, problem: Problem) -> Computation:
         spec, model = problem.spec, problem.model
         stepper = model.stepper(spec.solver, self.system(problem), settling=True)
-        if is_delayed_flow(problem):
-            run = delayed_steady_state(stepper, self.stop_condition(problem), bool(self.tolerance))
-            return model.computation(spec, run)
-        program = steady_state if self.tolerance else steady_state_in_any_units
-        return model.computation(spec, program(stepper, self.stop_condition(problem)))
+        program = steady_state(stepper, self.stop_condition(problem), bool(self.tolerance))
+        return model.computation(spec, program)
 
     def compared(self, problem: Problem, results: Results) -> Comparison:
         """Near a bifurcation a state creeps to its rest. A slow passage ends far from it."""

@@ -10,7 +10,7 @@ from sweepax.analyses.common.comparison import Comparison, moments, unwrapped
 from sweepax.analyses.common.timed import MAX_SAMPLES, AfterTransient, Samples, Stoppable
 from sweepax.analyses.common.times import combinations
 from sweepax.errors import InputError
-from sweepax.kernels.analyses.trajectory import SampleTimes, doubting_samples, trajectory
+from sweepax.kernels.analyses.trajectory import SampleTimes, trajectory
 from sweepax.kernels.program import Results
 from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
@@ -44,9 +44,8 @@ class Trajectory(AfterTransient, Stoppable):
         spec, model = problem.spec, problem.model
         times, axis = self._times(problem)
         stepper = model.stepper(spec.solver, self.system(problem))
-        program = trajectory(stepper, times, self.stop_condition(problem))
-        if not spec.model.noise:  # whose path has swings of every length
-            program = doubting_samples(program, stepper, self._most(problem))
+        most = 0 if spec.model.noise else self._most(problem)  # noise has swings of every length
+        program = trajectory(stepper, times, self.stop_condition(problem), most)
         return model.computation(spec, program, *axis).adding(axis)
 
     def compared(self, problem: Problem, results: Results) -> Comparison:

@@ -16,7 +16,6 @@ from sweepax.expressions.guards import holds, smooth_level
 from sweepax.expressions.limits import at_origin, at_zero_of_logarithm, with_zeros_cancelled
 from sweepax.expressions.overflow import logarithm_of_steep, with_steep_factors_scaled
 from sweepax.expressions.powers import specialise_powers
-from sweepax.kernels.program import Point
 
 _ROOTS = ("sqrt", "pow")
 _LOGARITHMS = ("log", "log1p")
@@ -24,7 +23,10 @@ _RISKY = ("div", "integer_pow", "log2", *_ROOTS, *_LOGARITHMS)
 
 
 def kept_finite(
-    function: Callable[[Any, Any], Any], fixed: Point, moving: Any, known: Mapping[str, float]
+    function: Callable[[Any, Any], Any],
+    fixed: Mapping[str, Any],
+    moving: Any,
+    known: Mapping[str, float],
 ) -> Any:
     """`function(fixed, moving)`. The pytree `moving` holds the time and the states.
 

@@ -14,7 +14,7 @@ from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import BINARY, COMPARISONS, FUNCTIONS
 from sweepax.expressions.subscripts import Subscript
 from sweepax.kernels.angles import Angle, Angles, replaced, wrap
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.packed import Packed
 from sweepax.models.packing import Packing

@@ -19,10 +19,10 @@ from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression, Instruction
 from sweepax.expressions.subscripts import Subscript
 from sweepax.kernels.angles import Angles
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.delays import lags
 from sweepax.kernels.integrate.delays.lags import Delays, Lag, Source
 from sweepax.kernels.integrate.delays.room import POINT_ROWS
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Shapes, Vector
 from sweepax.models.angles import Angular
 from sweepax.models.delay_lengths import longest_delay

@@ -11,9 +11,9 @@ from sweepax.errors import within
 from sweepax.expressions.finite import kept_finite
 from sweepax.expressions.subscripts import taken
 from sweepax.kernels.angles import wrap
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import restarted
 from sweepax.kernels.integrate.delays.lags import shifted
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Event, System, Vector, flatten, places, unflatten
 from sweepax.models.angles import as_seen
 from sweepax.models.computation import Computation

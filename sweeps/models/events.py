@@ -4,8 +4,8 @@ from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.operations import COMPARISONS
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.breakpoints import Times
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Event, Trigger, Vector
 from sweepax.models.angles import Angular
 from sweepax.models.formulas import Formulas

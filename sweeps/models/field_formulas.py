@@ -13,6 +13,7 @@ from jax import Array
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.calls import Calls
 from sweepax.expressions.expression import Expression
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import with_nudged_start
 from sweepax.kernels.fields.field import Edges, Field
 from sweepax.kernels.fields.transport import (
@@ -24,7 +25,6 @@ from sweepax.kernels.fields.transport import (
     inflow,
 )
 from sweepax.kernels.integrate.breakpoints import within_piece
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity, System, Vector
 from sweepax.models.grids import Gridded
 from sweepax.models.names import states_of
@@ -208,7 +208,7 @@ class FieldFormulas(Gridded):
     ) -> Vector:
         drawn = dict(zip(self._drawn, y[len(self.states) :], strict=False))
         more = self._at(place) | dict(zip((*self._bends, *self.flows), terms, strict=False))
-        return self.evaluate(expressions, {**point, **drawn}, within_piece(point, t), y, more)
+        return self.evaluate(expressions, point | drawn, within_piece(point, t), y, more)
 
     def _start(self, point: Point) -> Vector:
         return tuple(map(self._spread, map(self.initial(point).__getitem__, self.states)))

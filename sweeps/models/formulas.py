@@ -16,7 +16,7 @@ from sweepax.expressions.indexed import parse_indexed
 from sweepax.expressions.operations import as_truth
 from sweepax.expressions.parser import parse
 from sweepax.expressions.subscripts import Scope
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.arrays import Arrays
 from sweepax.models.names import check_names, states_of

@@ -10,8 +10,8 @@ from sweepax.errors import InputError
 from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
 from sweepax.kernels.analyses.trajectory import SampleTimes
+from sweepax.kernels.context import Point
 from sweepax.kernels.fields.grid import Grid
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity
 from sweepax.models.kind import ModelKind
 from sweepax.spec.schema import Model
@@ -51,7 +51,7 @@ class Gridded(ModelKind):
         """With each `normal()` or `uniform()` among the names `used`, in every cell."""
         draws, shape = self.randomness.draws, self.grid.shape
         lacking = (name for name in used if name in draws and name not in point)
-        return {**point, **{name: draws[name].of(point, self.dtype, shape) for name in lacking}}
+        return point | {name: draws[name].of(point, self.dtype, shape) for name in lacking}
 
     def check_not_drawn(self, expression: Expression, why: str) -> None:
         for name in sorted(self.terms.reach([expression]) & self.randomness.draws.keys()):

@@ -11,7 +11,8 @@ from jax import Array
 from sweepax.errors import InputError, within
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.rolling import Bank, Rolled
-from sweepax.kernels.program import Point, followed_by
+from sweepax.kernels.context import Point
+from sweepax.kernels.program import followed_by
 from sweepax.kernels.system import Shapes, Vector
 from sweepax.models.computation import Computation
 from sweepax.models.kind import ModelKind

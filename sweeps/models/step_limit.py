@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError
+from sweepax.kernels.context import Point
 from sweepax.kernels.fields.rates import rates
 from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.program import Point, Values
+from sweepax.kernels.program import Values
 from sweepax.spec.schema import Spec
 from sweepax.storage.layout import Axis
 
@@ -31,7 +32,7 @@ def check_step(
     field, dtype = stencil.field, shared["solver.dt"].dtype
 
     def moving(swept: Point) -> jax.Array:
-        point = {**jax.tree.map(jnp.asarray, {**shared, **first}), **swept}
+        point = Point(jax.tree.map(jnp.asarray, {**shared, **first})) | swept
         y = field.system.start(point)
         most = rates(field, point, jnp.zeros((), dtype), y).moving
         return jnp.where(field.system.admits(point, y) & jnp.isfinite(most), most, 0)

@@ -11,8 +11,9 @@ from sweepax.analyses.common.analysis import Problem
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import as_truth
+from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.program import Point, Values
+from sweepax.kernels.program import Values
 from sweepax.models.tables import Call
 from sweepax.storage.layout import Axis
 

@@ -1,72 +1,87 @@
 """Samples of the late part of a run, which stand for the set that it has reached."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sweepax.kernels.angles import difference
-from sweepax.kernels.integrate.loop import escaped, outcome, position_in
-from sweepax.kernels.integrate.observers import IteratesAt, SaveAt, Track
-from sweepax.kernels.integrate.stepper import Position, Stepper, first_status
-from sweepax.kernels.program import Point, Program, Sample, Turn
+from sweepax.kernels.context import Point
+from sweepax.kernels.integrate.loop import Observation, Observer, Verdicts, escaped, follow
+from sweepax.kernels.integrate.observers import Sampling, Schedule
+from sweepax.kernels.integrate.stepper import Position, Step, Stepper
+from sweepax.kernels.program import Program, row_by_row
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import Vector, choose, dot, eps, flatten, larger
+from sweepax.kernels.system import System, Vector, choose, dot, eps, flatten, larger, unflatten
 
 Every = Callable[[Point], Array] | None
 SIZES = "trace.sizes"  # in a point: of the states, for the distance by which a return is judged
+_GIVEN = ("status", "steps", "begin", "peak", "stride", "period")
 _BACK = 2e-3  # of the furthest that a run has been, within which it has returned
 
 
-def trace(stepper: Stepper, samples: int, every: Every) -> Program:
-    """The last multiples of `every`. Without it, uneven times from the transient on.
+def trace(stepper: Stepper, samples: int, every: Every, period: bool = False) -> Program:
+    """Samples the last multiples of `every`, or without it, uneven times from the transient on.
 
-    It gives the samples `y`, each state's `begin` and `peak`, and the `stride` that `every` gave.
+    It gives the samples `y`, each state's `begin` and `peak`, the `stride` that `every` gave, and
+    if asked, an autonomous flow's `period`.
     """
-
-    def time(point: Point, sample: Array) -> Array:
-        transient, t_end = point["analysis.transient"], point["t_end"]
-        k = sample.astype(t_end.dtype)
-        if every:
-            last = jnp.floor(t_end / every(point) * (1 + 2 * eps(t_end)))
-            t = larger(last - (samples - 1 - k), 0) * every(point)
-        else:
-            t = transient + (t_end - transient) * ((k + k * k * 0.6180339887 % 1) / samples)
-        return jnp.where(sample < samples, t, jnp.inf)
-
-    sampler = (IteratesAt if stepper.system.discrete else SaveAt)(stepper, time)
-
-    def init(point: Point) -> Turn:
-        track = sampler.init(point)
-        if every:
-            bad = ~((every(point) > 0) & (every(point) <= point["t_end"]))
-            status = first_status((bad, Status.INVALID), otherwise=track.position.status)
-            track = track._replace(position=track.position._replace(status=status))
-        track = track.judged(point)
-        return Turn((track, tuple(map(jnp.abs, track.position.y))), track.done)
-
-    def step(point: Point, state: tuple[Track, Vector]) -> Turn:
-        track, peak = state
-        onward, found, seen = sampler.step(point, track)
-        onward, peak = onward.judged(point), tuple(map(larger, map(jnp.abs, seen.y), peak))
-        sample = Sample(jnp.where(found, track.memory, -1), {"y": flatten(seen.y)})
-        return Turn((onward, peak), onward.done, sample)
-
-    def finish(point: Point, state: tuple[Track, Vector]) -> dict[str, Array]:
-        ending = outcome(point, escaped(state[0].position))
-        stride = every(point) if every else jnp.zeros_like(point["t_end"])
-        kept = {name: ending[name] for name in ("status", "steps")}
-        begin = flatten(stepper.system.start(point))
-        return kept | {"begin": begin, "peak": flatten(state[1]), "stride": stride}
+    system, times = stepper.system, _Times(samples, every)
+    sampling = Sampling(system, times, lambda point, t, y: {"y": flatten(y)})
+    program = follow(stepper, sampling, _Peak(system, every), *[_Return(system)] * period)
 
     def to_the_last(point: Point) -> Point:
         """A map is iterated to its last sample and no further."""
-        whole = every and stepper.system.discrete
-        return {**point, "t_end": time(point, jnp.asarray(samples - 1))} if whole else point
+        whole = every and system.discrete
+        return point | {"t_end": times.time(point, jnp.asarray(samples - 1))} if whole else point
 
-    return Program(init, lambda point, state: step(to_the_last(point), state), finish, samples)
+    def finish(point: Point, end: Position) -> dict[str, Array]:
+        results = program.finish(point, escaped(end))
+        return {name: x for name, x in results.items() if name in _GIVEN}
+
+    return row_by_row(
+        replace(program, step=lambda point, at: program.step(to_the_last(point), at), finish=finish)
+    )
+
+
+@dataclass(frozen=True)
+class _Times(Schedule):
+    samples: int
+    every: Every
+
+    def time(self, point: Point, sample: Array) -> Array:
+        k, transient, t_end = sample.astype(point.t_end.dtype), point.transient, point.t_end
+        if self.every:
+            last = jnp.floor(t_end / self.every(point) * (1 + 2 * eps(t_end)))
+            return larger(last - (self.samples - 1 - k), 0) * self.every(point)
+        return transient + (t_end - transient) * ((k + k * k * 0.6180339887 % 1) / self.samples)
+
+
+class _Peak(Observer):
+    skips = True
+
+    def __init__(self, system: System, every: Every) -> None:
+        self._system, self._every = system, every
+
+    def init(self, point: Point, start: Position) -> Vector:
+        return tuple(map(jnp.abs, start.y))
+
+    def observe(self, point: Point, step: Step, peak: Vector) -> Observation:
+        return Observation(tuple(map(larger, map(jnp.abs, step.end.y), peak)))
+
+    def verdicts(self, point: Point, at: Position, peak: Vector) -> Verdicts:
+        every = self._every and self._every(point)
+        return [] if every is None else [(~((every > 0) & (every <= point.t_end)), Status.INVALID)]
+
+    def results(self, point: Point, end: Position, peak: Vector) -> dict[str, Array]:
+        stride = self._every(point) if self._every else jnp.zeros_like(end.t)
+        return {
+            "begin": flatten(self._system.start(point)),
+            "peak": flatten(peak),
+            "stride": stride,
+        }
 
 
 class _Lap(NamedTuple):
@@ -77,37 +92,33 @@ class _Lap(NamedTuple):
     period: Array
 
 
-def with_period(program: Program, stepper: Stepper, sizes: Callable[[Point], Vector]) -> Program:
-    """An autonomous flow's `period`: the time to its first return, or 0 if there is none."""
-    angles = stepper.system.angles
+class _Return(Observer):
+    """Finds the time to a flow's first return, or 0 if there is none."""
 
-    def init(point: Point) -> Turn:
-        turn = program.init(point)
-        at = position_in(turn.state)
-        return turn._replace(state=(turn.state, _Lap(at.t, at.y, at.slope, 0 * at.t, 0 * at.t)))
+    def __init__(self, system: System) -> None:
+        self._system = system
 
-    def step(point: Point, state: tuple[Any, _Lap]) -> Turn:
-        turn, lap = program.step(point, state[0]), state[1]
-        before, at = position_in(state[0]), position_in(turn.state)
+    def init(self, point: Point, start: Position) -> _Lap:
+        return _Lap(start.t, start.y, start.slope, 0 * start.t, 0 * start.t)
+
+    def observe(self, point: Point, step: Step, lap: _Lap) -> Observation:
+        (before, at), sizes = step[:2], unflatten(point[SIZES], self._system.shapes)
 
         def scaled(vector: Vector) -> Vector:
-            return tuple(map(jnp.divide, vector, sizes(point)))
+            return tuple(map(jnp.divide, vector, sizes))
 
-        h, offset = at.t - before.t, scaled(difference(angles, before.y, lap.anchor))
+        h, offset = at.t - before.t, scaled(difference(self._system.angles, before.y, lap.anchor))
         change, first, last = map(scaled, (_change(before, at), before.slope, at.slope))
         s, gap = _crossing(offset, change, first, last, scaled(lap.normal), h)
         furthest = larger(dot(offset, offset), lap.furthest)
         back = (h > 0) & (s > 0) & (s <= 1) & (gap < _BACK**2 * furthest) & (before.t > lap.t)
         period = jnp.where(back & (lap.period == 0), before.t + s * h - lap.t, lap.period)
-        afresh = _Lap(at.t, at.y, at.slope, 0 * h, 0 * h)
-        early = (before.t < point["analysis.transient"]) | (h > 0) & (lap.t == 0)
-        lap = choose(early, afresh, lap._replace(furthest=furthest, period=period))
-        return turn._replace(state=(turn.state, lap))
+        early = (before.t < point.transient) | (h > 0) & (lap.t == 0)
+        onward = lap._replace(furthest=furthest, period=period)
+        return Observation(choose(early, self.init(point, at), onward))
 
-    def finish(point: Point, state: tuple[Any, _Lap]) -> dict[str, Array]:
-        return program.finish(point, state[0]) | {"period": state[1].period}
-
-    return replace(program, init=init, step=step, finish=finish)
+    def results(self, point: Point, end: Position, lap: _Lap) -> dict[str, Array]:
+        return {"period": lap.period}
 
 
 def _change(before: Position, after: Position) -> Vector:

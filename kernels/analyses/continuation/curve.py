@@ -15,8 +15,9 @@ from jax import Array
 from sweepax.kernels.analyses.equilibria.conservation import Singularities
 from sweepax.kernels.analyses.equilibria.spectrum import eigenvalues, spectrum, within_totals
 from sweepax.kernels.angles import difference
+from sweepax.kernels.context import Point
 from sweepax.kernels.linear.jacobian import linearise
-from sweepax.kernels.program import Kernel, Point, Program, Results, Turn, Values, Watch, rows_of
+from sweepax.kernels.program import Kernel, Program, Results, Turn, Values, Watch, rows_of
 from sweepax.kernels.system import System, Vector, flatten, unflatten
 
 PROBE, STATE = "branch.probe", "branch.state"  # in a point: 1 to evaluate there, and do no more
@@ -33,11 +34,11 @@ def with_probe(program: Program, system: System, parameter: str) -> Program:
         y, p = unflatten(point[STATE], system.shapes), point[parameter]
 
         def change(p: Array, y: Vector) -> Vector:
-            value = system.rhs({**point, parameter: p}, jnp.zeros_like(p), y)
+            value = system.rhs(point | {parameter: p}, jnp.zeros_like(p), y)
             return difference(system.angles, value, y) if system.discrete else value
 
         def both(p: Array) -> tuple[Array, Array]:
-            return flatten(change(p, y)), flatten(system.start({**point, parameter: p}))
+            return flatten(change(p, y)), flatten(system.start(point | {parameter: p}))
 
         (value, start), (by_p, start_by_p) = jax.jvp(both, (p,), (jnp.ones_like(p),))
         matrix = linearise(lambda y: change(p, y), y)[1].matrix

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.angles import difference
+from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.magnitudes import measure
 from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.linear.jacobian import linearise
-from sweepax.kernels.program import Point, Values, for_all
+from sweepax.kernels.program import Values, for_all
 from sweepax.kernels.system import System, Vector, flatten, unflatten
 
 _BLOCK = 256  # points in a call, so that it is compiled for one shape

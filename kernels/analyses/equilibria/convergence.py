@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.system import Vector, all_finite, eps, larger, largest
 
 _SPREAD = 1e3  # states whose sizes are further apart than this count as if they were this far
@@ -17,8 +17,8 @@ def excess_of(
     """The size of what a correction has beyond the tolerance."""
     dtype = y[0].dtype
     rtol, resolution = point.get("solver.rtol", eps(y[0]) ** 0.5), jnp.finfo(dtype)
-    if "solver.atol" in point:
-        floors = (point["solver.atol"],) * len(correction)
+    if point.atol is not None:
+        floors = (point.atol,) * len(correction)
     else:
         pairs = zip(peaks, rounding, strict=True)
         floors = tuple(resolution.eps * (peak + 4 * jnp.abs(noise)) for peak, noise in pairs)

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from sweepax.kernels.analyses.equilibria.convergence import excess_of
 from sweepax.kernels.angles import difference
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.stepper import first_status
 from sweepax.kernels.jaxpr.magnitudes import measure
 from sweepax.kernels.linear.jacobian import Jacobian, linearise
-from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
     System,
@@ -135,7 +135,7 @@ class Newton:
     def _limit(self, point: Point) -> Array | int:
         if self.deflates:  # solver.max_steps is for the run that went before
             return 3 * MOST_STEPS
-        return point["solver.max_steps"] + (point[FOLLOW] if self.follows else 0)
+        return point.max_steps + (point[FOLLOW] if self.follows else 0)
 
     def _matrix(self, search: Search, jacobian: Jacobian, value: Vector) -> Array:
         entries, identity = jacobian.entries, jacobian.identity

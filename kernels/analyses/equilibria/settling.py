@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweepax.kernels.angles import replaced
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import escaped, judge, march
 from sweepax.kernels.integrate.stepper import Position, Stepper
-from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Vector, choose
 
@@ -34,11 +34,11 @@ class Settling(NamedTuple):
         point = _timed(point)
         halfway = _halfway(stepper, point)
         early = self.position.t < halfway
-        t_stop = jnp.where(early, halfway, point["t_end"])
+        t_stop = jnp.where(early, halfway, point.t_end)
         run = march(point, self, t_stop, _STEPS, partial(_step, stepper, point, t_stop))
         zeros = tuple(map(jnp.zeros_like, run.first))
         run = choose(early, Settling(run.position, run.position.y, zeros, zeros), run)
-        ended = run.position.t >= point["t_end"]
+        ended = run.position.t >= point.t_end
         return run._replace(position=judge(point, run.position, [(ended, Status.OK)]))
 
     def centre(self, stepper: Stepper, point: Point) -> Vector:
@@ -57,15 +57,15 @@ class Settling(NamedTuple):
 
 
 def _timed(point: Point) -> Point:
-    return {**point, "t_end": point["analysis.settle"]}
+    return point | {"t_end": point["analysis.settle"]}
 
 
 def _halfway(stepper: Stepper, point: Point) -> Array:
-    return jnp.floor(point["t_end"] / 2) if stepper.system.discrete else point["t_end"] / 2
+    return jnp.floor(point.t_end / 2) if stepper.system.discrete else point.t_end / 2
 
 
 def _step(stepper: Stepper, point: Point, t_stop: Array, run: Settling) -> Settling:
-    before, after = run.position, stepper.step(point, run.position, t_stop)
+    before, after = run.position, stepper.step(point, run.position, t_stop).end
     half = (after.t - before.t) / 2
     area = tuple(s + half * (a + b) for s, a, b in zip(run.area, before.y, after.y, strict=True))
     path = tuple(s + jnp.abs(b - a) for s, a, b in zip(run.path, before.y, after.y, strict=True))

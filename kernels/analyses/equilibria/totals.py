@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from sweepax.kernels.analyses.equilibria.newton import Newton, Search
-from sweepax.kernels.program import Kernel, Point, Program, Results, Turn, Values, Watch
+from sweepax.kernels.context import Point
+from sweepax.kernels.program import Kernel, Program, Results, Turn, Values, Watch
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Vector, flatten, unflatten
 

@@ -29,7 +29,7 @@ from sweepax.kernels.backends.cuda.threads import WARP
 from sweepax.kernels.backends.llvm.table import Table, points_first, shape_of
 from sweepax.kernels.devices import MOST_POINTS, Devices, paced
 from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.program import Program, Results, Values, Watch
+from sweepax.kernels.program import Program, Results, Values, Watch, row_by_row
 from sweepax.kernels.tape import trace_apart
 
 Arrays = dict[str, Array]
@@ -48,7 +48,7 @@ class Tuning:
 def cuda_points(program: Program, example: Values, dtype: np.dtype, memory: int) -> int:
     """How many points fit half of `memory` bytes. Rings and workspaces get the rest."""
     with precision(dtype):
-        traced, ring = trace_apart(program, example)
+        traced, ring = trace_apart(row_by_row(program), example)
     size = Buffers(Table(traced, example), program.samples, ring).point_bytes
     return max(1, min(memory // 2 // size, MOST_POINTS))
 
@@ -71,7 +71,7 @@ class CudaKernel:
         share = -(-capacity // devices.count)
         self._stride = share + -share % WARP  # so that every column starts on a whole sector
         with precision(dtype):
-            traced, ring = trace_apart(program, example)
+            traced, ring = trace_apart(row_by_row(program), example)
             self._traced = traced
             self._buffers = Buffers(Table(traced, example), program.samples, ring)
             self.launches = write_kernels(traced, self._buffers, self._tuning.registers)

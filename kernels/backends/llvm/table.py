@@ -38,7 +38,8 @@ class Table:
         inputs = zip(traced.init.in_avals, traced.names, strict=True)
         self.point = [self._value(aval, example[name].ndim == 0) for aval, name in inputs]
         *self.state, self.done = map(self._value, traced.init.out_avals)
-        self.samples = [self._value(aval) for aval in traced.step.out_avals[len(self.state) + 2 :]]
+        row = traced.read.out_avals if traced.read else traced.step.out_avals[len(self.state) + 2 :]
+        self.samples = list(map(self._value, row))
         self.results = [self._value(aval) for aval in traced.finish.out_avals]
 
     @property

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
+import jax
 import numpy as np
 
+from sweepax.kernels.backends.llvm.arrays import is_small
 from sweepax.kernels.backends.llvm.table import Table, points_first, shape_of
 from sweepax.kernels.backends.llvm.workspace import Constants, Layout
 from sweepax.kernels.backends.simd.latency import vectors_to_fill
 from sweepax.kernels.backends.simd.loops import ENTRY, write_module
 from sweepax.kernels.backends.simd.machine import Machine
-from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.program import Program, Results, Values, Watch
+from sweepax.kernels.jaxpr.tracing import INLINE, one_point, precision
+from sweepax.kernels.program import Program, Results, Values, Watch, row_by_row
 from sweepax.kernels.tape import trace_apart
 
 _LINE = 64  # bytes, in a line of the cache
@@ -36,6 +40,10 @@ class SimdKernel:
         """
         self._rows, constants = program.samples, Constants()
         with precision(dtype):
+            if program.dense:
+                once = partial(jax.jit, inline=INLINE)
+                program = replace(program, init=once(program.init), step=once(program.step))
+                program = program if _is_small(program, example) else row_by_row(program)
             traced, ring = trace_apart(program, example)
             self._traced = traced
             self._table = table = Table(traced, example)
@@ -81,6 +89,17 @@ class SimdKernel:
             name: points_first(array, value.shape, count) if value.ndim else array[0, :count]
             for name, value, array in named
         }
+
+
+def _is_small(program: Program, example: Values) -> bool:
+    """Tells whether a dense program's numbers all stay in registers, so that rows can fill lanes."""
+    point = one_point(example)
+    state = jax.eval_shape(program.init, point).state
+    if not all(is_small(x.shape) for x in jax.tree.leaves((point, state))):
+        return False
+    row, _, read = jax.eval_shape(program.step, point, state).sample
+    values = jax.eval_shape(lambda point, read, row: read(point, row), point, read, row)
+    return all(is_small(x.shape) for x in values.values())
 
 
 def _rows(array: np.ndarray) -> list[int]:

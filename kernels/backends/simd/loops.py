@@ -8,15 +8,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
-from sweepax.kernels.backends.llvm.cells import Cell
+from sweepax.kernels.backends.llvm.arrays import each
+from sweepax.kernels.backends.llvm.cells import Cell, stored
 from sweepax.kernels.backends.llvm.control import variable
 from sweepax.kernels.backends.llvm.lanes import BOOL, I64, INDEX, Builder, Lanes
 from sweepax.kernels.backends.llvm.looped import in_memory
 from sweepax.kernels.backends.llvm.lowering import lower
 from sweepax.kernels.backends.llvm.rings import LaneRings, write_entry
-from sweepax.kernels.backends.llvm.scalars import Index, first
+from sweepax.kernels.backends.llvm.scalars import Index, first, span
 from sweepax.kernels.backends.llvm.table import Column, Table, arrange, flat
 from sweepax.kernels.backends.llvm.workspace import Layout
 from sweepax.kernels.backends.simd.columns import SIGNATURE, Function
@@ -95,7 +97,9 @@ class _Advance:
             state = arrange(self.table.state, {x: self.cells[x].get() for x in self.state})
             write_entry(self.tapes[0], self.ring, state)
         done, *sample = results[size:]
-        if sample:
+        if self.traced.read:
+            self._record_many(sample, live)
+        elif sample:
             self._record(sample[0].item().astype(I64), flat(sample[1:]), live)
         return done.item()
 
@@ -109,6 +113,44 @@ class _Advance:
                 place = b.load(places.lane(lane))
                 for column, cell in zip(flat(self.table.samples), cells, strict=True):
                     self.function.give(column, place, cell, lane)
+
+    def _record_many(self, samples: list[Any], live: Lanes) -> None:
+        """Takes each point that has rows due in turn, and fills the lanes with those rows."""
+        b, (start, count, *source) = self.builder, samples
+        due = live & (count.item().astype(I64) > 0)
+        with b.if_then(due.any()):
+            begin, length = (Cell.of(x.item().astype(I64)) for x in (start, count))
+            cells = [each(Cell.of, x) for x in source]
+            with self._each_lane(due) as lane:
+
+                def spread(cell: Cell) -> Lanes:
+                    return b.splat(b.load(cell.lane(lane)), stored(cell.dtype)).astype(cell.dtype)
+
+                own = {x: self.cells[x] for x in flat(self.table.point)}
+                point = {x: cell.get() if x.shared else spread(cell) for x, cell in own.items()}
+                args = arrange(self.table.point, point) + [each(spread, x) for x in cells]
+                row, rows, place = (
+                    Index(b, b.load(x.lane(lane))) for x in (begin, length, self.holds)
+                )
+                with span(b, row, end := row + rows, b.width) as row:
+                    numbers = row.onwards().view(I64)
+                    wanted = numbers < end.lanes(I64)
+                    number = np.array(numbers.astype(start.item().dtype), object)
+                    values = flat(lower(b, self.traced.read, [*args, number], wanted))
+                    self._write_rows(place * self.rows + row, self.rows - row, values, wanted)
+
+    def _write_rows(self, place: Index, room: Index, values: list[Lanes], wanted: Lanes) -> None:
+        """Rows fall due in order, so a whole vector may leave NaN in those that are still to come."""
+        b, columns = self.builder, list(zip(flat(self.table.samples), values, strict=True))
+        with b.if_else(room >= b.width) as (whole, partly):
+            with whole:
+                for column, value in columns:
+                    self.function.write(column, place.value, wanted.where(value, np.nan))
+            with partly:
+                cells = [(column, Cell.of(value)) for column, value in columns]
+                with self._each_lane(wanted) as lane:
+                    for column, cell in cells:
+                        self.function.give(column, b.add(place.value, lane), cell, lane)
 
     def _swap_whole(self, vacant: Cell) -> None:
         """Points that end together go and come as vectors, which counts when runs are short."""

@@ -10,10 +10,10 @@ from sweepax.kernels.backends.llvm.lanes import INDEX, Builder, Lanes
 from sweepax.kernels.backends.llvm.lowering import emit
 from sweepax.kernels.backends.llvm.scalars import ADDRESS, Index, Memory, one_lane, span
 from sweepax.kernels.backends.simd.layout import RUNNING, Layout
+from sweepax.kernels.context import Piece, Point
 from sweepax.kernels.fields.field import Line
 from sweepax.kernels.fields.noise import Cell, Counter
 from sweepax.kernels.fields.stencil import Stage
-from sweepax.kernels.integrate.breakpoints import Piece
 from sweepax.kernels.system import Vector
 
 _PASSES = {
@@ -130,10 +130,10 @@ class Row:
         """The point, the time of a pass, and the step."""
         rows = self.rows
         *values, start, h = (self.numbers.splat(i) for i in range(len(rows.names) + 2))
-        point: Any = dict(zip(rows.names, values, strict=True))
+        point = Point(dict(zip(rows.names, values, strict=True)))
         if rows.pieced:
             ends: Any = (self.numbers.splat(rows.floats - i) for i in (2, 1))
-            point = Piece(*ends).shown(point)
+            point = point.during(Piece(*ends))
         share = self._stages.splat(number % rows.stages * 3)
         return point, start + ((number // rows.stages).lanes(rows.dtype) + share) * h, h
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.backends.xla.rounds import Axes, Lane, Round
-from sweepax.kernels.program import Point, Program, Sample
+from sweepax.kernels.context import Point
+from sweepax.kernels.program import Program, Sample
 
 
 class Work(NamedTuple):
@@ -37,7 +38,9 @@ class Batch:
     round: Round
 
     def start(self, point: Point, count: Array) -> Work:
-        table, done, _ = jax.vmap(self.program.init, (self.axes,), axis_size=self.capacity)(point)
+        table, done, _ = jax.vmap(self.program.init, (Point(self.axes),), axis_size=self.capacity)(
+            point
+        )
         one = jax.tree.map(lambda x: x[0] if x.ndim else x, (point, table))
         sample = jax.eval_shape(self.program.step, *one).sample
         samples = {
@@ -62,7 +65,7 @@ class Batch:
         return work, (~work.done).sum()
 
     def finish(self, point: Point, work: Work) -> dict[str, Array]:
-        finish = jax.vmap(self.program.finish, (self.axes, 0), axis_size=self.capacity)
+        finish = jax.vmap(self.program.finish, (Point(self.axes), 0), axis_size=self.capacity)
         return {**work.samples, **finish(point, work.table)}
 
     def _refilled(self, work: Work) -> Work:

@@ -10,10 +10,11 @@ import numpy as np
 
 from sweepax.kernels.backends.xla.batch import Batch
 from sweepax.kernels.backends.xla.rounds import STEPS, round_for
+from sweepax.kernels.context import Point
 from sweepax.kernels.devices import MOST_POINTS, Devices, paced, stacked
 from sweepax.kernels.jaxpr.tracing import equations, precision, trace
 from sweepax.kernels.lockstep import lockstep
-from sweepax.kernels.program import Program, Results, Values, Watch
+from sweepax.kernels.program import Program, Results, Values, Watch, row_by_row
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 2**17
 _COPIES = 4  # of a point's state and results: a round's own, and a step's temporaries
@@ -23,7 +24,7 @@ _TEMPORARIES = 32  # the size of a step's largest array, such as a Jacobian or t
 def xla_points(program: Program, example: Values, dtype: np.dtype, memory: int) -> int:
     """How many points to give an accelerator at once, within `memory` bytes."""
     with precision(dtype):
-        traced = trace(program, example)
+        traced = trace(row_by_row(program), example)
     sample = traced.step.out_avals[len(traced.state) + 1 :]
     held = _COPIES * _bytes([*traced.step.in_avals, *traced.finish.out_avals])
     made = (var.aval for part in traced.parts for eqn in equations(part) for var in eqn.outvars)
@@ -54,14 +55,17 @@ class XlaKernel:
         lanes = min(share, _ACCELERATOR_LANES if devices.accelerated else _CPU_LANES)
         self.device, self.lanes = str(devices), lanes * devices.count
         axes = {name: 0 if value.ndim else None for name, value in example.items()}
+        program = row_by_row(program)
         program = replace(program, init=jax.jit(program.init), step=jax.jit(program.step))  # cached
         with precision(dtype), lockstep(devices.accelerated):
             way = round_for(trace(program, example), devices.accelerated)
             batch = Batch(program, axes, share, lanes, way)
-            point = {
-                name: jax.ShapeDtypeStruct((share, *value.shape[1:])[: value.ndim], value.dtype)
-                for name, value in example.items()
-            }
+            point = Point(
+                {
+                    name: jax.ShapeDtypeStruct((share, *value.shape[1:])[: value.ndim], value.dtype)
+                    for name, value in example.items()
+                }
+            )
             number = jax.ShapeDtypeStruct((), np.int32)
             work = jax.eval_shape(batch.start, point, number)
             self._start = self._compile(batch.start, point, number)
@@ -82,7 +86,7 @@ class XlaKernel:
         devices = self._devices
         counts = self._dealt(np.arange(devices.count * self._share) < count).sum(1, np.int32)
         with precision(self._dtype):
-            point = devices.put({name: self._dealt(value) for name, value in values.items()})
+            point = devices.put(Point({name: self._dealt(value) for name, value in values.items()}))
             work, rounds = self._start(point, counts), 1
             while watch.finished < count:
                 began = time.perf_counter()

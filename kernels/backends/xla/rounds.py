@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.backends.xla.whole import compiled_whole, in_registers, is_plain, is_scalar
+from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.tracing import Traced, equations
-from sweepax.kernels.program import Point, Program, Sample
+from sweepax.kernels.program import Program, Sample
 from sweepax.kernels.system import choose
 
 STEPS = 32  # in a round that runs to its end, or that keeps a sample for each
@@ -53,7 +54,7 @@ def _vectorised(unroll: int, program: Program, axes: Axes, point: Point, lanes: 
         )
         return lane._replace(samples=samples)
 
-    return jax.vmap(one_round, (axes, 0))(point, lanes)
+    return jax.vmap(one_round, (Point(axes), 0))(point, lanes)
 
 
 def _in_turn(
@@ -67,7 +68,7 @@ def _in_turn(
 
     def each(point: Point, lanes: Lane) -> Lane:
         own = {name: value for name, value in point.items() if axes[name] == 0}
-        return lax.map(lambda x: run(program, {**point, **x[0]}, x[1]), (own, lanes))
+        return lax.map(lambda x: run(program, point | x[0], x[1]), (own, lanes))
 
     return compiled_whole(each, point, lanes)
 

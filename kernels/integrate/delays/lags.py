@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from sweepax.kernels.analyses.summary import along_first
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.system import Shapes, System, Vector, eps, every, zero_like
 
 

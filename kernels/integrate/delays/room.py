@@ -10,10 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.loop import position_in, reporting
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.program import Kernel, Point, Program, Results, Values, Watch, rows_of
+from sweepax.kernels.program import Kernel, Program, Results, Values, Watch, row_by_row, rows_of
 from sweepax.kernels.tape import Tape, with_tape
 
 POINT_ROWS, LANE_ROWS, MOST_ROWS = 2**8, 2**12, 2**17
@@ -27,7 +28,7 @@ Compile = Callable[[Program, Values], Kernel]
 
 
 def remembering(program: Program, compile_: Compile, steps: float = 0) -> Program:
-    """`steps` in the longest delay, where that is known. Runs that need more room are made again.
+    """Adds a tape for the `steps` in the longest delay. Runs that need more are made again.
 
     A run takes the same steps however long its tape is.
     """
@@ -46,13 +47,14 @@ def remembering(program: Program, compile_: Compile, steps: float = 0) -> Progra
     def host(kernel: Kernel, values: Values, count: int, watch: Watch) -> Results:
         return program.host(_Retrying(kernel, roomy), values, count, watch)
 
+    program = row_by_row(program)  # a turn must leave the tape as its samples will read it
     told, tape = reporting(program, more), Tape(_entry, rows, lane_rows)
     roomy = _Later(with_tape(told, longest(tape)), compile_)
     return replace(with_tape(told, tape), host=host)
 
 
 def longest(tape: Tape) -> Tape:
-    """For the runs that had too little room."""
+    """Gives the tape for the runs that had too little room."""
     return Tape(tape.entry, tape.lane_rows, lambda width: _fitting(width, MOST_ROWS, _MOST_NUMBERS))
 
 
@@ -66,7 +68,7 @@ def _entry(state: Any) -> tuple[Any, list[Any]]:
 
 
 class _Later:
-    """A program that is compiled when it is first needed."""
+    """Compiles a program when it is first needed."""
 
     def __init__(self, program: Program, compile_: Compile) -> None:
         self._program, self._compile, self._lock = program, compile_, Lock()

@@ -1,4 +1,8 @@
-"""Closing in on the time at which a signal passes zero, one probe at a time."""
+"""The signals of switches and events: looking at them, and finding where they pass their levels.
+
+Over a step, the cubic through a signal's values and rates lies within the hull of its Bernstein
+coefficients. The look before the step gives the cubic's error, by which the hull is widened.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -10,16 +14,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweepax.kernels.integrate.events.switched import HELD, Held, Switched
+from sweepax.kernels.context import Held, Point
+from sweepax.kernels.integrate.events.switched import Switched
 from sweepax.kernels.jaxpr.graph import Graph, Node
 from sweepax.kernels.jaxpr.tracing import is_real
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, choose, counted, eps, larger, smaller
 
 _SECANTS = 16  # after so many the root is not a simple one, and bisection takes over
 
 
 class Bracket(NamedTuple):
+    """A bracket closes in on the time at which a signal passes zero."""
+
     t: tuple[Array, Array]
     value: tuple[Array, Array]  # at most 0, and at least 0
     precision: Array
@@ -36,7 +42,7 @@ class Bracket(NamedTuple):
         return ~(self.t[1] - self.t[0] > self.precision)
 
     def guess(self) -> Array:
-        """The secant's root, kept off the ends so that the bracket closes from both sides."""
+        """Gives the secant's root, kept off the ends so that the bracket closes from both sides."""
         (start, end), (a, b) = self.t, self.value
         share = a / (a - b)
         share = jnp.where((share >= 0) & (share <= 1) & (self.tries < _SECANTS), share, 0.5)
@@ -59,7 +65,7 @@ _CAUTION = 3  # times the estimated error
 
 
 class Look(NamedTuple):
-    """Every signal at one moment."""
+    """A look holds every signal at one moment."""
 
     t: Array
     value: Array
@@ -69,7 +75,7 @@ class Look(NamedTuple):
 def is_resolved(
     before: Look, start: Look, end: Look, bounds: tuple[Array, Array], allowance: Array
 ) -> Array:
-    """Whether every signal stays within its bounds, or is monotone and crosses each just once."""
+    """Tells whether every signal stays within its bounds, or is monotone and crosses them once."""
     h = end.t - start.t
     rise, first, last = end.value - start.value, start.rate * h, end.rate * h
     error = _CAUTION / 10 * _error(before, start, h, rise, first, last)
@@ -89,8 +95,7 @@ def is_resolved(
     low, high = bounds
     leaves = (start.value + least < low - allowance) | (start.value + most > high + allowance)
     leaves &= (rise != 0) | (first != 0) | (last != 0)  # it may rest on a level
-    brief = h <= eps(h) ** 0.75 * end.t
-    return (rising | falling | ~leaves | ~jnp.isfinite(most - least)).all() | brief
+    return (rising | falling | ~leaves | ~jnp.isfinite(most - least)).all()
 
 
 def hides_peak(start: Look, end: Look, bounds: tuple[Array, Array], allowance: Array) -> Array:
@@ -101,7 +106,7 @@ def hides_peak(start: Look, end: Look, bounds: tuple[Array, Array], allowance: A
 
 
 def leaps_peak(a: Array, first: Array, b: Array, last: Array, low: Any, high: Any) -> Array:
-    """Whether a signal that turns, perhaps at a corner, could pass a bound between its ends."""
+    """Tells whether a signal that turns, perhaps at a corner, could pass a bound unseen."""
 
     def beyond(x: Array) -> Array:
         return (x < low) | (x > high)
@@ -111,7 +116,7 @@ def leaps_peak(a: Array, first: Array, b: Array, last: Array, low: Any, high: An
 
 
 def _error(before: Look, start: Look, h: Array, rise: Array, first: Array, last: Array) -> Array:
-    """A bound on e, if the signal is the cubic plus s²(1 - s)²·e(s) and e is a straight line."""
+    """Bounds e, if the signal is the cubic plus s²(1 - s)²·e(s) and e is a straight line."""
     back = (start.t - before.t) / h
     square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
     miss = before.value - start.value + back * (first - back * (square - back * cube))
@@ -122,8 +127,9 @@ def _error(before: Look, start: Look, h: Array, rise: Array, first: Array, last:
     return jnp.where((back > 1 / 16) & jnp.isfinite(error), error, 0)
 
 
-class Memory(NamedTuple):
-    inner: Any
+class Search(NamedTuple):
+    """The search for crossings keeps this from step to step."""
+
     held: Held
     slack: Array  # how far a signal may lie beyond its levels, having turned back just past one
     drift: Array  # the rate at which a signal would leave the switch that it slides along
@@ -131,9 +137,7 @@ class Memory(NamedTuple):
     here: Look
     longest: Array  # of the next step
     stride: Array  # of the latest that was tried
-    searching: Array
-    bracket: Bracket
-    scale: Array  # of each signal that is being searched for, and 0 for the others
+    precision: Array  # to which the time of the latest crossing is known
     truths: Vector  # of each event's condition
     fired: Vector  # how often each event has happened
     latest: Vector  # and when it last did
@@ -142,14 +146,10 @@ class Memory(NamedTuple):
     flips: Array  # of switches, so far
 
 
-def holding(point: Point, held: Held) -> Point:
-    return {**point, HELD: held}  # type: ignore[dict-item]
-
-
 def look_at(
     switched: Switched, point: Point, t: Array, y: Vector, slope: Vector
 ) -> tuple[Look, Array, Callable[[Array, Vector], Array]]:
-    """The signals; how far rounding may move each; and their derivative by time and state."""
+    """Gives the signals, how far rounding may move each, and their derivative by time and state."""
     y, slope = y[: switched.size], slope[: switched.size]
     signals, zero = _with_rounding(partial(switched.signals, point), t, y), jnp.zeros_like(t)
     value, whole = jax.linearize(signals, zero, t, y)
@@ -191,11 +191,11 @@ def _with_rounding(function: Callable[..., Array], t: Array, y: Vector) -> Calla
     return perturbed
 
 
-def excess(switched: Switched, memory: Memory, value: Array, rounding: Array) -> Array:
-    """How far each signal has gone past its levels. It is below 0 for one that hasn't."""
-    return -switched.levels.margin(memory.held.modes, value) - jnp.maximum(memory.slack, rounding)
+def excess(switched: Switched, search: Search, value: Array, rounding: Array) -> Array:
+    """Gives how far each signal has gone past its levels, which is below 0 for one that hasn't."""
+    return -switched.levels.margin(search.held.modes, value) - jnp.maximum(search.slack, rounding)
 
 
-def has_crossed(switched: Switched, memory: Memory, value: Array, rounding: Array) -> Array:
-    beyond = excess(switched, memory, value, rounding) >= 0
-    return beyond & (switched.levels.of(value) != memory.held.modes)
+def has_crossed(switched: Switched, search: Search, value: Array, rounding: Array) -> Array:
+    beyond = excess(switched, search, value, rounding) >= 0
+    return beyond & (switched.levels.of(value) != search.held.modes)

@@ -1,1 +1,1 @@
-"""ODE solvers: each a table of coefficients for one generic stepper."""
+"""Methods for flows. A step of each gives its value, its error and its interpolant."""

@@ -1,15 +1,26 @@
-"""Euler's and Heun's methods, and the classical fourth-order one with fixed or adaptive steps.
+"""Every method, by the name that a spec gives it.
 
-Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I: section II.1 has the methods,
-and II.4 the error estimate by step doubling (Richardson extrapolation).
+In Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.1 has the
+classical methods, II.4 step doubling, II.6 the interpolants, and II.10 DOP853. The 5(4) pairs are
+Dormand and Prince's (J. Comput. Appl. Math. 6, 1980) and Tsitouras' (Comput. Math. Appl. 62, 2011).
 """
 
-from sweepax.kernels.integrate.methods.rosenbrock import RODAS, Rosenbrock
-from sweepax.kernels.integrate.methods.runge_kutta import Row, Tableau
+from dataclasses import replace
+
+from sweepax.kernels.integrate.methods.method import Method, Row
+from sweepax.kernels.integrate.methods.rosenbrock import RODAS
+from sweepax.kernels.integrate.methods.runge_kutta import Tableau
+
+
+def through_middle(method: Tableau, middle: Row) -> Tableau:
+    """Raises the interpolant to a quartic, with weights that reach the middle of the step."""
+    ends = (2.0, *[0.0] * (len(method.b) - 1), -2.0)
+    parts = zip(middle, (*method.b, 0.0), ends, strict=True)
+    return replace(method, dense=(tuple(16 * m - 8 * b - end for m, b, end in parts),))
 
 
 def step_doubling(method: Tableau) -> Tableau:
-    """Two half steps, checked against one whole step, written as a single embedded method."""
+    """Writes two half steps, checked against one whole step, as a single embedded method."""
 
     def halved(row: Row) -> Row:
         return tuple(weight / 2 for weight in row)
@@ -21,13 +32,9 @@ def step_doubling(method: Tableau) -> Tableau:
     *whole, whole_b = (row[:1] + gap + row[1:] for row in (*method.a, method.b))
     b = half + half + (0.0,) * len(method.a)
     error = tuple((x - y) / (2**method.order - 1) for x, y in zip(b, whole_b, strict=True))
-    return Tableau(
-        order=method.order,
-        a=(*first_half, *second_half, *whole),
-        b=b,
-        errors=((*error, 0.0),),
-        error_order=method.order + 1,
-    )
+    a = *first_half, *second_half, *whole
+    doubled = Tableau(method.order, a, b, ((*error, 0.0),), method.order + 1)
+    return through_middle(doubled, half + (0.0,) * (len(b) + 1 - len(half)))
 
 
 EULER = Tableau(order=1, a=(), b=(1.0,))
@@ -37,7 +44,7 @@ RK4_ADAPTIVE = step_doubling(RK4)
 
 
 # fmt: off
-DOPRI5 = Tableau(
+DOPRI5 = through_middle(Tableau(
     order=5,
     a=(
         (1 / 5,),
@@ -49,14 +56,9 @@ DOPRI5 = Tableau(
     b=(35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
     errors=((71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),),
     error_order=5,
-    middle=(0.1001343188300236, 0, 0.391832179418426, -0.029824601765948887, 0.058932683372408534,
-            -0.044978888091044014, 0.023904308236134354),
-)
-# fmt: on
-
-
-# fmt: off
-TSIT5 = Tableau(
+), (0.1001343188300236, 0, 0.391832179418426, -0.029824601765948887, 0.058932683372408534,
+    -0.044978888091044014, 0.023904308236134354))
+TSIT5 = through_middle(Tableau(
     order=5,
     a=(
         (0.161,),
@@ -73,13 +75,8 @@ TSIT5 = Tableau(
          0.5823571654525552, -0.45808210592918697, 1 / 66),
     ),
     error_order=5,
-    middle=(0.10735396269612509, 0.011329468545152899, 0.3958675465694147, -0.349499090753228,
-            1.3352883950995844, -1.0320872964771186, 0.03174701432006982),
-)
-# fmt: on
-
-
-# fmt: off
+), (0.10735396269612509, 0.011329468545152899, 0.3958675465694147, -0.349499090753228,
+    1.3352883950995844, -1.0320872964771186, 0.03174701432006982))
 DOP853 = Tableau(
     order=8,
     a=(
@@ -112,6 +109,31 @@ DOP853 = Tableau(
          0.02265179219836082, 0),
     ),
     error_order=8,
+    extra=(
+        (0.056167502283047954, 0, 0, 0, 0, 0, 0.25350021021662483, -0.2462390374708025,
+         -0.12419142326381637, 0.15329179827876568, 0.00820105229563469, 0.007567897660545699,
+         -0.008298),
+        (0.03183464816350214, 0, 0, 0, 0, 0.028300909672366776, 0.053541988307438566,
+         -0.05492374857139099, 0, 0, -0.00010834732869724932, 0.0003825710908356584,
+         -0.00034046500868740456, 0.1413124436746325),
+        (-0.42889630158379194, 0, 0, 0, 0, -4.697621415361164, 7.683421196062599, 4.06898981839711,
+         0.3567271874552811, 0, 0, 0, -0.0013990241651590145, 2.9475147891527724,
+         -9.15095847217987),
+    ),
+    dense=(
+        (-8.428938276109013, 0, 0, 0, 0, 0.5667149535193777, -3.0689499459498917, 2.38466765651207,
+         2.117034582445028, -0.871391583777973, 2.2404374302607883, 0.6315787787694688,
+         -0.08899033645133331, 18.148505520854727, -9.194632392478356, -4.436036387594894),
+        (10.427508642579134, 0, 0, 0, 0, 242.28349177525817, 165.20045171727028, -374.5467547226902,
+         -22.113666853125306, 7.733432668472264, -30.674084731089398, -9.332130526430229,
+         15.697238121770845, -31.139403219565178, -9.35292435884448, 35.81684148639408),
+        (19.985053242002433, 0, 0, 0, 0, -387.0373087493518, -189.17813819516758, 527.8081592054236,
+         -11.57390253995963, 6.8812326946963, -1.0006050966910838, 0.7777137798053443,
+         -2.778205752353508, -60.19669523126412, 84.32040550667716, 11.99229113618279),
+        (-25.69393346270375, 0, 0, 0, 0, -154.18974869023643, -231.5293791760455, 357.6391179106141,
+         93.40532418362432, -37.45832313645163, 104.0996495089623, 29.8402934266605,
+         -43.53345659001114, 96.32455395918828, -39.17726167561544, -149.72683625798564),
+    ),
 )
 # fmt: on
 
@@ -125,4 +147,4 @@ TABLEAUS = {
     "dopri5": DOPRI5,
     "dop853": DOP853,
 }
-METHODS: dict[str, Tableau | Rosenbrock] = {**TABLEAUS, "rodas": RODAS}
+METHODS: dict[str, Method] = {**TABLEAUS, "rodas": RODAS}

@@ -1,37 +1,35 @@
-"""The coefficients of an explicit Runge–Kutta method."""
+"""One step of any explicit Runge–Kutta method."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from sweepax.kernels.jaxpr.magnitudes import Measured
-from sweepax.kernels.program import Point
-from sweepax.kernels.system import System, Vector, larger, total
+from sweepax.kernels.integrate.interpolant import Terms, hermite
+from sweepax.kernels.integrate.methods.method import Attempt, Method, Row, Trial, stage, weighed
+from sweepax.kernels.system import Vector
 
-Row = tuple[float, ...]
+_MANY = 8  # tangent vectors
 
 
 @dataclass(frozen=True)
-class Tableau:
-    """Rows of `a` start at the second stage.
+class Tableau(Method):
+    """Holds Butcher's coefficients. Rows of `a` start at the second stage.
 
-    The stepper always ends with the slope at the new state, which is also the next step's first
-    stage. So that stage has no row here, and a row of `errors` has one more weight than `b`.
+    A step always ends with the slope at the new state, which is also the next step's first stage.
+    So that stage has no row here, and a row of `errors` has one more weight than `b`.
     """
 
     order: int
     a: tuple[Row, ...]
     b: Row
-    errors: tuple[Row, ...] = ()  # none: fixed steps. A second, cruder row scales the first
-    error_order: int = 0  # the power of the step size to which the estimate is proportional
-    # Weights that reach the middle of a step, to the estimate's order and with less than its error.
-    middle: Row = ()
+    errors: tuple[Row, ...] = ()  # a second, cruder row scales the first
+    error_order: int = 0
+    extra: tuple[Row, ...] = ()  # further stages, for the interpolant alone
+    dense: tuple[Row, ...] = ()  # weights of the interpolant's terms beyond Hermite's cubic
+
+    implicit = False
 
     def __post_init__(self) -> None:
         if [len(row) for row in (*self.a, self.b)] != list(range(1, len(self.b) + 1)):
@@ -41,114 +39,63 @@ class Tableau:
         for row in self.errors:
             if len(row) != len(self.b) + 1 or abs(math.fsum(row)) > 1e-14:
                 raise ValueError("error weights must be one longer than b, and sum to 0")
+        object.__setattr__(self, "degree", min(self.order, 3) + len(self.dense))
 
     @property
     def c(self) -> Row:
-        # Rounded, so that a row that sums to 1 on paper never looks past the end of the step.
-        return tuple(min(1.0, round(math.fsum(row), 15)) for row in self.a)
+        return tuple(map(_node, self.a))
 
     @property
-    def adaptive(self) -> bool:
-        return bool(self.errors)
+    def weighs_last_slope(self) -> bool:
+        return all(row[-1] for row in self.errors)
+
+    def step(self, attempt: Attempt) -> Trial:
+        y, own = attempt.y, len(attempt.y) - attempt.system.tangents
+        if attempt.system.tangents and y[own].ndim > y[0].ndim and len(y[own]) >= _MANY:
+            return self._row_by_row(attempt, own)
+        return self._whole(attempt)
+
+    def _whole(self, attempt: Attempt) -> Trial:
+        y, h, stages = attempt.y, attempt.h, [attempt.slope]
+        for row in self.a:
+            stages.append(attempt.slope_at(_node(row), stage(y, h, row, stages)))
+        end = tuple(x + h * dx for x, dx in zip(y, weighed(self.b, stages), strict=True))
+        slope, measured = attempt.at_end(end)
+        stages.append(slope)
+
+        def terms() -> Terms:
+            every = list(stages)
+            for row in self.extra:
+                every.append(attempt.slope_at(_node(row), stage(y, h, row, every)))
+            higher = (weighed(row, every) for row in self.dense)
+            return tuple(
+                (*hermite(a, b, h * first, h * last), *(h * x for x in rest))[: self.degree + 1]
+                for a, b, first, last, *rest in zip(y, end, stages[0], slope, *higher, strict=True)
+            )
+
+        errors = tuple(weighed(row, stages) for row in self.errors)
+        return Trial(attempt.system.clip(end), slope, errors, terms, measured)
+
+    def _row_by_row(self, attempt: Attempt, own: int) -> Trial:
+        """Takes each tangent vector through all the stages in turn, so that it stays cached."""
+        y, slope = attempt.y, attempt.slope
+
+        def one(rows: tuple[Vector, Vector]) -> tuple[list[Vector], tuple]:
+            v, rate = jax.tree.map(lambda x: x[None], rows)
+            trial = self._whole(attempt._replace(y=y[:own] + v, slope=slope[:own] + rate))
+            terms = zip(*trial.terms(), strict=True) if attempt.dense else ()
+            parts = [trial.y, trial.slope, *trial.errors, *terms]
+            tangents = [tuple(x[0] for x in part[own:]) for part in parts]
+            return tangents, ([part[:own] for part in parts], trial.measured)
+
+        rows = y[own:], slope[own:]
+        first = jax.tree.map(lambda x: x[0], rows)
+        _, linear, (states, measured) = jax.linearize(one, first, has_aux=True)
+        end, rate, *rest = (a + b for a, b in zip(states, lax.map(linear, rows), strict=True))
+        errors, terms = rest[: len(self.errors)], rest[len(self.errors) :]
+        return Trial(end, rate, tuple(errors), lambda: tuple(zip(*terms, strict=True)), measured)
 
 
-_MANY = 8  # tangent vectors
-
-
-class Trial(NamedTuple):
-    y: Vector
-    slope: Vector
-    errors: tuple[Vector, ...]  # per unit of time, one for each row of `Tableau.errors`
-    measured: Measured | None = None  # the slope's terms
-    damping: Vector = ()  # the share of an error in each slope that an implicit step lets through
-    past: Any = ()  # with this step in it, if there are delays
-    stages: tuple[Vector, ...] = ()  # of an explicit method
-
-
-Gauge = Callable[[Array, Vector], Measured]
-"""Stands in for `slope_at` at the end of a step, so that the equations are evaluated once."""
-
-
-def attempt(
-    method: Tableau,
-    system: System,
-    point: Point,
-    t: Array,
-    y: Vector,
-    slope: Vector,
-    h: Array,
-    gauge: Gauge | None = None,
-) -> Trial:
-    take, own = partial(_attempt, method, system, point, t, h, gauge), len(y) - system.tangents
-    if system.tangents and y[own].ndim > y[0].ndim and len(y[own]) >= _MANY:
-        return _row_by_row(take, y, slope, own)
-    return take(y, slope)
-
-
-def _row_by_row(
-    take: Callable[[Vector, Vector], Trial], y: Vector, slope: Vector, own: int
-) -> Trial:
-    """Each tangent vector goes through all the stages in turn, and so stays in the cache."""
-
-    def one(rows: tuple[Vector, Vector]) -> tuple[tuple[Vector, ...], Trial]:
-        v, rate = jax.tree.map(lambda x: x[None], rows)
-        trial = take(y[:own] + v, slope[:own] + rate)
-        return tuple(tuple(x[0] for x in part[own:]) for part in _vectors(trial)), trial
-
-    rows = y[own:], slope[own:]
-    _, linear, trial = jax.linearize(one, jax.tree.map(lambda x: x[0], rows), has_aux=True)
-    parts = zip(_vectors(trial), lax.map(linear, rows), strict=True)
-    end, rate, *errors = (states[:own] + tangents for states, tangents in parts)
-    return trial._replace(y=end, slope=rate, errors=tuple(errors), stages=())
-
-
-def _vectors(trial: Trial) -> tuple[Vector, ...]:
-    return trial.y, trial.slope, *trial.errors
-
-
-def _attempt(
-    method: Tableau,
-    system: System,
-    point: Point,
-    t: Array,
-    h: Array,
-    gauge: Gauge | None,
-    y: Vector,
-    slope: Vector,
-) -> Trial:
-    stages = [slope]
-    for row, c in zip(method.a, method.c, strict=True):
-        stages.append(slope_at(system, point, t + c * h, stage(y, h, row, stages)))
-    end = moved(y, h, method.b, stages)
-    measured = gauge(t + h, end) if gauge else None
-    stages.append(measured.values if measured else slope_at(system, point, t + h, end))
-    errors = tuple(_weigh(row, stages) for row in method.errors)
-    return Trial(system.clip(end), stages[-1], errors, measured, stages=tuple(stages))
-
-
-def slope_at(system: System, point: Point, t: Array, y: Vector) -> Vector:
-    """dy/dt, where a nonnegative state is read as at least zero and can't fall once there."""
-    states = zip(y, system.rhs(point, t, system.clip(y)), system.nonnegative, strict=True)
-    return tuple(
-        larger(jnp.where(x > 0, -jnp.inf, 0), dx) if bounded else dx for x, dx, bounded in states
-    )
-
-
-def stage(y: Vector, h: Array | float, row: Row, stages: Sequence[Vector]) -> Vector:
-    """Added term by term, so that the newest slope is one operation away from the next."""
-    for weight, slope in zip(row, stages, strict=True):
-        if weight:
-            stride = weight * h
-            y = tuple(x + stride * dx for x, dx in zip(y, slope, strict=True))
-    return y
-
-
-def moved(y: Vector, h: Array, weights: Row, stages: Sequence[Vector]) -> Vector:
-    return tuple(x + h * dx for x, dx in zip(y, _weigh(weights, stages), strict=True))
-
-
-def _weigh(row: Row, stages: Sequence[Vector]) -> Vector:
-    return tuple(
-        total(weight * k for weight, k in zip(row, column, strict=True) if weight)
-        for column in zip(*stages, strict=True)
-    )
+def _node(row: Row) -> float:
+    """Gives a stage's share of the step, rounded so that it never lies past the step's end."""
+    return min(1.0, round(math.fsum(row), 15))

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.loop import reporting
 from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.integrate.wrapping import windings
-from sweepax.kernels.program import Point, Results, Values, followed_by
+from sweepax.kernels.program import Results, Values, followed_by
 from sweepax.kernels.status import Status
 from sweepax.models.computation import Computation
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import NEUTRAL, STEP_SHARE
 from sweepax.kernels.fields.evolution import Evolution
 from sweepax.kernels.fields.pace import Pace
@@ -19,7 +20,7 @@ from sweepax.kernels.integrate.breakpoints import Breaks
 from sweepax.kernels.integrate.methods.catalogue import TABLEAUS
 from sweepax.kernels.jaxpr.switches import Signature, Traced
 from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.program import Point, Values
+from sweepax.kernels.program import Values
 from sweepax.kernels.random import KEY
 from sweepax.kernels.system import Vector
 from sweepax.models.computation import Computation
@@ -88,7 +89,10 @@ class FieldEquations(FieldFormulas):
             state = self.states[term.species]
 
             def factor(nan: Array, name: str = name, state: str = state) -> Array:
-                point, cell = dict.fromkeys(self.model.parameters, nan), len(self.field.edges.held)
+                point, cell = (
+                    Point(dict.fromkeys(self.model.parameters, nan)),
+                    len(self.field.edges.held),
+                )
                 return self.factor(name, state, point, nan, (nan,) * len(self.dims), (nan,) * cell)
 
             with precision(self.dtype):

@@ -11,9 +11,9 @@ from jax import Array
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
+from sweepax.kernels.context import Point
 from sweepax.kernels.lattices.evolution import Evolution
 from sweepax.kernels.lattices.lattice import Lattice, Transition
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, total
 from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal, Gridded

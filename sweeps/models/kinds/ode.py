@@ -6,6 +6,7 @@ import numpy as np
 
 from sweepax.errors import InputError
 from sweepax.kernels.controls import NEUTRAL, with_nudged_start
+from sweepax.kernels.integrate.control import FixedSteps, PIControl
 from sweepax.kernels.integrate.events.switched import with_switches
 from sweepax.kernels.integrate.flow import ode_stepper
 from sweepax.kernels.integrate.methods.catalogue import METHODS
@@ -101,10 +102,10 @@ class Flow(Equations):
         listed = solver.breakpoints
         breakpoints = listed_times(self, listed, "solver.breakpoints") if listed else None
         method = METHODS[str(solver.method)]
-        stepper = ode_stepper(
-            system or self.system(), method, settling, breakpoints, bool(solver.max_dt)
-        )
-        return Wrapping(stepper, limits_steps=method.adaptive) if self.angles else stepper
+        control = PIControl(solver.atol is None, settling) if method.adaptive else FixedSteps()
+        system = system or self.system()
+        stepper = ode_stepper(system, method, control, breakpoints, bool(solver.max_dt))
+        return Wrapping(stepper) if self.angles else stepper
 
     @property
     def _has_event_rate(self) -> bool:

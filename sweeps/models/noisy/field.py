@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.fields.noise import Noise
 from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.noise.poles import Poles
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.kind import Length

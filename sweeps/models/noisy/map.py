@@ -7,7 +7,7 @@ import numpy as np
 
 from sweepax.expressions.expression import Expression
 from sweepax.kernels import random
-from sweepax.kernels.program import Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.system import Vector
 from sweepax.models.kind import Length
 from sweepax.models.kinds.map import Map
@@ -45,4 +45,4 @@ class NoisyMap(Map):
             for name, shape in self.randomness.noise.items()
             if name in used
         }
-        return super().evaluate(expressions, {**point, **noise}, t, y, more, packing)
+        return super().evaluate(expressions, point | noise, t, y, more, packing)

@@ -11,6 +11,7 @@ from jax import Array
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import FUNCTIONS
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.integrate.breakpoints import Breakpoints, Breaks
 from sweepax.kernels.integrate.stepper import Stepper
@@ -22,7 +23,6 @@ from sweepax.kernels.noise.methods import METHODS
 from sweepax.kernels.noise.passages import Passages
 from sweepax.kernels.noise.poles import Poles
 from sweepax.kernels.noise.stepper import Stochastic
-from sweepax.kernels.program import Point
 from sweepax.kernels.system import Event, Quantity, System, Vector
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.equations import Equations

@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.delays.room import longest
 from sweepax.kernels.integrate.loop import position_in
 from sweepax.kernels.integrate.recording import Density, recording
 from sweepax.kernels.integrate.stepper import Stepper
 from sweepax.kernels.jaxpr.tracing import one_point, precision
-from sweepax.kernels.program import Kernel, Point, Results, Values, Watch
+from sweepax.kernels.program import Kernel, Results, Values, Watch
 from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.kernels.system import Vector, shapes_of
 from sweepax.models.packing import unpacking
