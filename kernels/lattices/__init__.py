@@ -1,1 +1,1 @@
-"""Stochastic lattices with random sequential updates."""
+"""Simulates stochastic lattices with random sequential updates."""

@@ -1,4 +1,4 @@
-"""Running a lattice in bursts, with its time averages, its extinction and any snapshots."""
+"""Runs a lattice in bursts, with its time averages, its extinction and any snapshots."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,8 +11,7 @@ from jax import Array
 from sweepax.kernels.analyses.summary import Summary
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.grids.program import GridProgram, GridState
-from sweepax.kernels.lattices import noise
-from sweepax.kernels.lattices.lattice import Lattice, Steps
+from sweepax.kernels.lattices.lattice import CERTAIN, Lattice, Steps, branch, key_of
 from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import first_status
@@ -44,10 +43,10 @@ class Evolution:
 
     def init(self, point: Point) -> GridState:
         lattice, none = self.lattice, jnp.zeros((), int)
-        key = noise.key_of(point[name] for name in self.keyed if name in point)
+        key = key_of(point[name] for name in self.keyed if name in point)
         shares = jnp.stack([share.ravel() for share in lattice.shares(point)])
-        _, luck = lattice.draw(noise.branch(key, 1), jnp.arange(lattice.sites, dtype=np.uint64))
-        sites = (luck >= shares.cumsum(0)[:-1] * noise.CERTAIN).sum(0).astype(np.uint8)
+        _, luck = lattice.draw(branch(key, 1), jnp.arange(lattice.sites, dtype=np.uint64))
+        sites = (luck >= shares.cumsum(0)[:-1] * CERTAIN).sum(0).astype(np.uint8)
         chances, valid = lattice.chances(point)
         order = Steps(none, none, key, lattice.totals(sites), chances)
         valid &= (shares >= -1e-12).all() & lattice.admits(point, self._densities(order.totals))
@@ -124,10 +123,8 @@ class Evolution:
             ((t >= point["t_end"]) | self._stops(point, t, state.order.totals), Status.OK),
             (t >= most, Status.MAX_STEPS),
         )
-        row, memory = (
-            jnp.where(sampled, memory.samples, -1),
-            memory._replace(samples=memory.samples + sampled),
-        )
+        row = jnp.where(sampled, memory.samples, -1)
+        memory = memory._replace(samples=memory.samples + sampled)
         steps = jnp.minimum(
             jnp.minimum(self._target(point, memory.samples), most) - t, self.lattice.longest
         )

@@ -1,11 +1,15 @@
-"""A lattice as the numerics see it, and its Monte Carlo steps.
+"""Takes a lattice's Monte Carlo steps, and draws their random numbers.
 
 A transition's probability depends on neighbour counts alone. So each point works out a table of
 them once, and a trial is the same look-up for every model.
+
+A random number is a function of a key and a counter, and of nothing else. The mixer is SplitMix64's
+(Steele, Lea and Flood, 2014). A second word of key enters halfway, so two streams are unrelated
+even where their counters' ranges overlap.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,11 +18,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.lattices import noise
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, total
 
+Key = tuple[Array, Array]
+
+CERTAIN = 2**31  # a chance is a count of the values that 31 bits can take
 _HISTORY, _BURST_SITES = 512, 2**24  # at most, in a burst: steps, and visits to sites
+_GOLDEN, _FIRST, _SECOND = map(
+    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+
+
+def _bits(key: Key, counter: Array) -> Array:
+    z = counter * _GOLDEN + key[0]
+    z = ((z ^ (z >> 30)) * _FIRST) ^ key[1]
+    z = (z ^ (z >> 27)) * _SECOND
+    return z ^ (z >> 31)
+
+
+def skipped(key: Key, count: Array) -> Key:
+    """Gives the same stream, from its number `count` on."""
+    return key[0] + count * _GOLDEN, key[1]
+
+
+def key_of(numbers: Iterable[Array]) -> Key:
+    key = jnp.uint64(1), jnp.uint64(2)
+    for number in numbers:
+        word = lax.bitcast_convert_type(jnp.where(number == 0, 0, number), np.uint64)  # -0 is 0
+        key = _bits(key, word), _bits((key[1], key[0]), word)
+    return key
+
+
+def branch(key: Key, purpose: int) -> Key:
+    """Gives another stream of the same point."""
+    return key[0], key[1] + np.uint64(purpose * int(_GOLDEN) % 2**64)
+
+
+def _below(word: Array, count: int) -> Array:
+    """Gives a whole number under `count`, from 32 bits."""
+    return (word * np.uint64(count)) >> 32
 
 
 class Transition(NamedTuple):
@@ -32,7 +71,7 @@ class Transition(NamedTuple):
 class Steps(NamedTuple):
     t: Array
     steps: Array
-    key: noise.Key
+    key: Key
     totals: Array  # sites in each state
     chances: Array  # by trial, state, neighbourhood and outcome; each adds to those before it
 
@@ -62,7 +101,7 @@ class Lattice:
 
     @property
     def weights(self) -> np.ndarray:
-        """Their sum over a site's neighbours numbers its neighbourhood."""
+        """Gives weights whose sum over a site's neighbours numbers its neighbourhood."""
         weights = np.zeros(self.states, np.int32)
         weights[list(self.counted)] = (2 * len(self.shape) + 1) ** np.arange(len(self.counted))
         return weights
@@ -83,7 +122,7 @@ class Lattice:
 
     @cached_property
     def targets(self) -> np.ndarray:
-        """By trial, state and outcome. The last outcome is to stay."""
+        """Gives the next state by trial, state and outcome. The last outcome is to stay."""
         most = max(len(ways) for trial in self.outcomes for ways in trial)
         targets = np.empty((self.trials, self.states, most + 1), np.uint8)
         for trial, state in np.ndindex(targets.shape[:2]):
@@ -95,7 +134,7 @@ class Lattice:
         return any(way.counts for way in self.transitions if way.trial == trial)
 
     def chances(self, point: Point) -> tuple[Array, Array]:
-        """The table, and whether it holds probabilities for every neighbourhood that can occur."""
+        """Gives the table, and whether it holds probabilities for every possible neighbourhood."""
         base = 2 * len(self.shape) + 1
         numbers = np.arange(self.neighbourhoods)
         counts = numbers // self.weights[list(self.counted), None] % base
@@ -109,19 +148,19 @@ class Lattice:
                 table = table.at[trial, state, :, outcome].set(chance)
         summed = table.cumsum(-1)
         valid = ((table >= -1e-12) & (summed <= 1 + 1e-12)).all()
-        return jnp.round(jnp.clip(summed, 0, 1) * noise.CERTAIN).astype(np.uint32), valid
+        return jnp.round(jnp.clip(summed, 0, 1) * CERTAIN).astype(np.uint32), valid
 
-    def draw(self, key: noise.Key, counter: Array) -> tuple[Array, Array]:
-        """The site of a trial, and its luck: the lower, the likelier a transition."""
-        word = noise.bits(key, counter)
-        return noise.below(word >> 32, self.sites), word & (noise.CERTAIN - 1)
+    def draw(self, key: Key, counter: Array) -> tuple[Array, Array]:
+        """Gives the site of a trial, and its luck: the lower, the likelier a transition."""
+        word = _bits(key, counter)
+        return _below(word >> 32, self.sites), word & (CERTAIN - 1)
 
-    def neighbours(self, key: noise.Key, counter: Array, site: Array) -> list[Array]:
+    def neighbours(self, key: Key, counter: Array, site: Array) -> list[Array]:
         found = []
         for axis, size in enumerate(map(np.uint64, self.shape)):
             if self.mixed:
-                word = noise.bits(noise.branch(key, 2 + axis), counter)
-                found += [noise.below(half, self.sites) for half in (word >> 32, word & 0xFFFFFFFF)]
+                word = _bits(branch(key, 2 + axis), counter)
+                found += [_below(half, self.sites) for half in (word >> 32, word & 0xFFFFFFFF)]
                 continue
             stride = np.uint64(math.prod(self.shape[axis + 1 :]))
             along, wrap = lax.rem(site, size) if axis else site, stride * (size - 1)
@@ -130,7 +169,7 @@ class Lattice:
         return found
 
     def burst(self, point: Point, cells: Vector, order: Steps) -> tuple[Array, Array]:
-        """The sites, and the totals after each step. A step has a round for every site."""
+        """Gives the sites, and the totals after each step. A step has a round for every site."""
         targets, weights = jnp.asarray(self.targets), jnp.asarray(self.weights)
 
         def trial(index: Array, sites: Array) -> Array:

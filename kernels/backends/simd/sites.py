@@ -15,8 +15,7 @@ from sweepax.kernels.backends.llvm.lanes import INDEX, U64, Builder
 from sweepax.kernels.backends.llvm.lowering import emit
 from sweepax.kernels.backends.llvm.scalars import ADDRESS, Index, Memory, first, one_lane, span
 from sweepax.kernels.backends.simd.machine import Machine
-from sweepax.kernels.lattices import noise
-from sweepax.kernels.lattices.lattice import Lattice, Steps
+from sweepax.kernels.lattices.lattice import Lattice, Steps, skipped
 from sweepax.kernels.program import Values
 from sweepax.kernels.system import Vector
 from sweepax.kernels.tracing import precision
@@ -100,7 +99,7 @@ class _Burst:
     def _draw(self, slot: Index, counter: Index) -> None:
         b = self.builder
         with one_lane(b):  # so that the counters are constants, and cost no vector product
-            moved = emit(b, noise.skipped, (self.key.splat(0), self.key.splat(1)), counter.lanes())
+            moved = emit(b, skipped, (self.key.splat(0), self.key.splat(1)), counter.lanes())
         key = tuple(first(word).lanes() for word in moved)
         for at in range(0, b.width * self.lattice.trials, b.width):
             site, luck = emit(b, self.lattice.draw, key, Index(b, INDEX(at)).onwards())
