@@ -1,1 +1,1 @@
-"""The back ends, which compile a program and run it on a batch of points."""
+"""The back ends compile a program and run it on a batch of points."""

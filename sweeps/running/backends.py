@@ -11,7 +11,7 @@ from typing import cast
 
 from sweepax.errors import InputError, brief, suggestion
 from sweepax.kernels.backends.cuda.kernel import CudaKernel, Tuning, cuda_points
-from sweepax.kernels.backends.cuda.threads import WARP
+from sweepax.kernels.backends.cuda.launch import WARP
 from sweepax.kernels.backends.llvm.lanes import Unsupported
 from sweepax.kernels.backends.simd.kernel import SimdKernel
 from sweepax.kernels.backends.simd.machine import Machine

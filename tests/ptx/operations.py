@@ -7,8 +7,7 @@ import numpy as np
 from llvmlite import ir
 
 from ptx import Fault
-from sweepax.kernels.backends.llvm.lanes import INDEX, Builder
-from sweepax.kernels.backends.llvm.scalars import ADDRESS, Index, Memory, span
+from sweepax.kernels.backends.llvm.lanes import ADDRESS, INDEX, Builder, Index, Memory, span
 from sweepax.kernels.backends.simd.machine import Machine
 
 TYPES = {

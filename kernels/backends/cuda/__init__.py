@@ -1,1 +1,1 @@
-"""The back end for NVIDIA's GPUs: the lowering at one lane, with a point to each thread."""
+"""The back end for NVIDIA's GPUs uses the lowering at one lane, with a point to each thread."""

@@ -1,4 +1,4 @@
-"""A program compiled for NVIDIA's GPUs."""
+"""Compiles a program for NVIDIA's GPUs, and runs it a slice at a time."""
 
 import math
 import time
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.backends.cuda.buffers import (
+from sweepax.kernels.backends.cuda.launch import (
     CONSTANTS,
     CONTROL,
     COUNT,
@@ -20,12 +20,13 @@ from sweepax.kernels.backends.cuda.buffers import (
     NEXT,
     STRIDE,
     TURNS,
+    WARP,
     Buffers,
+    Grid,
+    Launch,
 )
-from sweepax.kernels.backends.cuda.launch import Grid, Launch
 from sweepax.kernels.backends.cuda.loops import write_kernels
 from sweepax.kernels.backends.cuda.occupancy import occupancy
-from sweepax.kernels.backends.cuda.threads import WARP
 from sweepax.kernels.backends.llvm.table import Table, points_first, shape_of
 from sweepax.kernels.devices import MOST_POINTS, Devices, paced
 from sweepax.kernels.program import Program, Results, Values, Watch
@@ -37,7 +38,7 @@ Arrays = dict[str, Array]
 
 @dataclass(frozen=True)
 class Tuning:
-    """The settings of a launch, which change its speed and never its results."""
+    """Holds the settings of a launch, which change its speed and never its results."""
 
     threads: int | None = None  # on each device. By default, as many as are resident at once
     block: int = 64  # threads. Small blocks spread a small sweep over more of the GPU
@@ -46,7 +47,7 @@ class Tuning:
 
 
 def cuda_points(program: Program, example: Values, dtype: np.dtype, memory: int) -> int:
-    """How many points fit half of `memory` bytes. Rings and workspaces get the rest."""
+    """Tells how many points fit half of `memory` bytes. Rings and workspaces get the rest."""
     with precision(dtype):
         traced, ring = trace_apart(program, example)
     size = Buffers(Table(traced, example), program.samples, ring).point_bytes
@@ -83,7 +84,7 @@ class CudaKernel:
             self._compile()
 
     def _grid(self, points: int) -> Grid:
-        """A thread that isn't resident would hold its point while it waited, so there are none."""
+        """Launches only resident threads, since any other would hold its point while it waited."""
         block, devices = self._tuning.block, self._devices
         threads = self._tuning.threads or self.occupancy.blocks * block * devices.multiprocessors
         workspace = max(launch.workspace for launch in self.launches) // WARP
@@ -164,7 +165,7 @@ class CudaKernel:
         }
 
     def _dealt(self, values: Values, count: int) -> dict[str, np.ndarray]:
-        """Like cards, since neighbouring points take about as long as each other."""
+        """Deals points out like cards, since neighbours take about as long as each other."""
         buffers, devices = self._buffers, self._devices.count
         arrays = {
             name: np.zeros((devices, *self._shapes[name].shape[1:]), self._shapes[name].dtype)
@@ -181,7 +182,7 @@ class CudaKernel:
         return arrays
 
     def _gathered(self, arrays: dict[str, np.ndarray], name: str, value: Any) -> np.ndarray:
-        """A value's columns, with the points back in order. With one device, nothing is copied."""
+        """Gives a value's columns, with the points back in order. One device needs no copy."""
         points = self._devices.count * self._stride
         if not value.size:
             return np.empty((0, points, *[self._buffers.rows] * (name in self._traced.sampled)))

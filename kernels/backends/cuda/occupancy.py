@@ -1,4 +1,4 @@
-"""Asking NVIDIA's driver how many of a kernel's blocks a multiprocessor holds at once.
+"""Asks NVIDIA's driver how many of a kernel's blocks a multiprocessor holds at once.
 
 That depends on the registers that a thread takes, which only the driver's compiler knows.
 """
@@ -22,7 +22,7 @@ class Occupancy(NamedTuple):
 
 
 def occupancy(launch: Launch, block: int, device: Any) -> Occupancy:
-    """If the driver won't say, the answer is one that holds for any kernel."""
+    """Asks the driver. If it won't say, the answer is one that holds for any kernel."""
     if device.platform != "cpu":
         with suppress(OSError, AttributeError):
             return _asked(launch, block, device.local_hardware_id)
@@ -30,7 +30,7 @@ def occupancy(launch: Launch, block: int, device: Any) -> Occupancy:
 
 
 def _asked(launch: Launch, block: int, ordinal: int) -> Occupancy:
-    """The module is loaded in the device's primary context, which is the one that XLA uses."""
+    """Loads the module in the device's primary context, which is the one that XLA uses."""
     driver = ctypes.CDLL(DRIVER)
 
     def call(name: str, *args: Any) -> None:

@@ -1,1 +1,1 @@
-"""Lowering a jaxpr to LLVM IR of any number of lanes, and its maths. It knows no processor."""
+"""Lowers a jaxpr to LLVM IR of any number of lanes, with its maths. It knows no processor."""

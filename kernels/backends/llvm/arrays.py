@@ -1,4 +1,4 @@
-"""Small arrays, and the table of primitives that combine their elements.
+"""Holds small arrays, and the table of primitives that combine their elements.
 
 They are unrolled: a NumPy array of objects holds the `Lanes` of each element. So NumPy does the
 rearranging while the code is written, and it costs nothing when the code runs.
@@ -12,25 +12,25 @@ from typing import Any
 
 import numpy as np
 
-from sweepax.kernels.backends.llvm.elementwise import ELEMENTWISE, Rule, maximum, minimum
+from sweepax.kernels.backends.llvm.elementwise import ELEMENTWISE, FOLDS, Rule, maximum, minimum
 from sweepax.kernels.backends.llvm.lanes import Builder, Lanes
 
 _MOST_ELEMENTS, _LONGEST_AXIS = 64, 16
 
 
 def is_small(shape: Sequence[int]) -> bool:
-    """Any other array is `Looped`."""
+    """Tells whether an array of this shape is unrolled. Any other is `Looped`."""
     size = math.prod(shape)
     return size == 0 or (size <= _MOST_ELEMENTS and max(shape, default=0) <= _LONGEST_AXIS)
 
 
 def as_lanes(builder: Builder, x: np.ndarray) -> np.ndarray:
-    """An array holds either plain numbers, known while lowering, or `Lanes`."""
+    """Turns an array of plain numbers, which are known while lowering, into one of `Lanes`."""
     return x if x.dtype == object else each(partial(builder.constant, dtype=x.dtype), x)
 
 
 def boxed(element: Any) -> np.ndarray:
-    """NumPy hands back a bare element where an array of no dimensions is wanted."""
+    """Makes an array of no dimensions from the bare element that NumPy hands back for one."""
     return np.asarray(element, dtype=object if isinstance(element, Lanes) else None)
 
 
@@ -73,7 +73,7 @@ def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **params: Any)
 
 
 def _is_at(start: Lanes, offset: int, last: int) -> Lanes:
-    """Whether a window begins at `offset`, once it has been pushed back inside its array."""
+    """Tells whether a window begins at `offset`, once it has been pushed back inside its array."""
     return minimum(maximum(start, start.like(0)), start.like(last)).equals(offset)
 
 
@@ -99,14 +99,8 @@ def _dynamic_update(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> n
 
 
 COMBINATIONS: dict[str, Callable[..., np.ndarray]] = {
-    "reduce_sum": _reduction(ELEMENTWISE["add"]),
-    "reduce_prod": _reduction(ELEMENTWISE["mul"]),
-    "reduce_max": _reduction(maximum),
-    "reduce_min": _reduction(minimum),
-    "reduce_and": _reduction(operator.and_),
-    "reduce_or": _reduction(operator.or_),
-    "cumsum": _accumulation(ELEMENTWISE["add"]),
-    "cumprod": _accumulation(ELEMENTWISE["mul"]),
+    **{f"reduce_{name}": _reduction(rule) for name, rule in FOLDS.items()},
+    **{f"cum{name}": _accumulation(FOLDS[name]) for name in ("sum", "prod")},
     "dot_general": _dot,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,

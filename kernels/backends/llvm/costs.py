@@ -1,4 +1,4 @@
-"""Roughly how many instructions a jaxpr takes, and how long its results wait on them."""
+"""Estimates how many instructions a jaxpr takes, and how long its results wait on them."""
 
 from typing import Any
 
@@ -35,7 +35,7 @@ def instructions(jaxpr: Any) -> float:
 
 
 def schedule(closed: Any, starts: list[float]) -> tuple[float, list[float]]:
-    """The instructions, and the cycle at which each result is ready."""
+    """Gives the instructions, and the cycle at which each result is ready."""
     jaxpr = getattr(closed, "jaxpr", closed)
     work, ready = 0.0, dict(zip(jaxpr.invars, starts, strict=True))
 

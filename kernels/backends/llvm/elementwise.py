@@ -1,4 +1,4 @@
-"""The table of primitives that act on each element alone. A rule takes `Lanes` and keywords."""
+"""Lists the primitives that act on each element alone. A rule takes `Lanes` and keywords."""
 
 import math
 import operator
@@ -9,13 +9,17 @@ from typing import Any
 from jax import lax
 from llvmlite import ir
 
-from sweepax.kernels.backends.llvm import exponentials, special, trigonometry
-from sweepax.kernels.backends.llvm.entries import entry
-from sweepax.kernels.backends.llvm.lanes import F64, Lanes
-from sweepax.kernels.backends.llvm.remainders import fmod
+from sweepax.kernels.backends.llvm import maths
+from sweepax.kernels.backends.llvm.lanes import ADDRESS, F64, I64, INDEX, Index, Lanes, Memory
+from sweepax.kernels.knots import Column
 from sweepax.kernels.powers import is_plain
 
 Rule = Callable[..., Lanes]
+_EITHER_FLOAT = "exp", "exp2", "expm1", "log", "log2", "log1p", "tanh", "sin", "cos", "tan"
+_FLOAT64_ONLY = (
+    *("sinh", "cosh", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"),
+    *("cbrt", "erf", "erfc", "lgamma", "digamma"),
+)
 
 
 def _in_float64(function: Rule) -> Rule:
@@ -78,7 +82,7 @@ def _integer_power(x: Lanes, *, y: int) -> Lanes:
 def _power(x: Lanes, y: Lanes) -> Lanes:
     exponent = y.value.constant[0].constant if isinstance(y.value, ir.Constant) else math.nan
     if not is_plain(exponent):
-        return _in_either(exponentials.power)(x, y)
+        return _in_either(maths.power)(x, y)
     whole, half = divmod(abs(exponent), 1)
     power = _integer_power(x, y=int(whole))
     power = power * abs(x.intrinsic("sqrt")) if half else power
@@ -91,7 +95,7 @@ def _round(x: Lanes, *, rounding_method: lax.RoundingMethod) -> Lanes:
 
 
 def _rank(x: Lanes) -> Lanes:
-    """Integers in the total order of floats, which searching uses."""
+    """Maps floats to integers in their total order, which searching uses."""
     if x.dtype.kind != "f":
         return x
     bits = x.view(f"i{x.dtype.itemsize}")
@@ -103,6 +107,24 @@ def _select(which: Lanes, *cases: Lanes) -> Lanes:
     for index, case in enumerate(cases[1:], 1):
         result = which.equals(index).where(case, result)
     return result
+
+
+def _entry(row: Lanes, *, column: Column) -> Lanes:
+    """Reads a table's column, at another row in each lane."""
+    b, values = row.builder, column.values
+    if b.workspace:
+        memory = b.workspace.table(values)
+    else:  # a field's code, which runs in this process, while its model holds the column
+        memory = Memory(b, INDEX(values.ctypes.data).inttoptr(ADDRESS), values.dtype)
+    last = len(values) - 1
+    places = (row > 0).where((row < last).where(row, last), 0).astype(I64)
+    vector = b.vector_type(values.dtype)(ir.Undefined)
+    for lane in map(INDEX, range(b.width)):
+        value = b.load((memory + Index(b, b.extract_element(places.value, lane))).address)
+        if not b.workspace:  # so that what depends only on the time leaves the loop over cells
+            value.set_metadata("invariant.load", b.module.add_metadata([]))
+        vector = b.insert_element(vector, value, lane)
+    return Lanes(b, vector, values.dtype)
 
 
 maximum, minimum = _extreme(operator.gt), _extreme(operator.lt)
@@ -120,7 +142,7 @@ ELEMENTWISE: dict[str, Rule] = {
         lambda y, k: y.mul(x, loosely=True).add(k, loosely=True), c[::-1]
     ),
     "div": _dividing(operator.truediv, lambda a: -1),
-    "rem": _dividing(lambda a, b: fmod(a, b) if a.dtype.kind == "f" else a % b, lambda a: a),
+    "rem": _dividing(lambda a, b: maths.fmod(a, b) if a.dtype.kind == "f" else a % b, lambda a: a),
     "neg": operator.neg,
     "abs": abs,
     "sign": lambda x: (x > 0).where(1, (x < 0).where(-1, x)),
@@ -150,22 +172,20 @@ ELEMENTWISE: dict[str, Rule] = {
     "shift_right_logical": _shift("u", operator.rshift),
     "shift_right_arithmetic": _shift("i", operator.rshift),
     "select_n": _select,
-    "table_entry": entry,
+    "table_entry": _entry,
     "convert_element_type": lambda x, *, new_dtype, **_: x.astype(new_dtype),
     "bitcast_convert_type": lambda x, *, new_dtype: x.view(new_dtype),
     "pow": _power,
-    "logistic": _in_either(lambda x: 1 / (1 + exponentials.exp(-x))),
-    **{
-        name: _in_either(getattr(exponentials, name))
-        for name in ("exp", "exp2", "expm1", "log", "log2", "log1p", "tanh")
-    },
-    **{name: _in_either(getattr(trigonometry, name)) for name in ("sin", "cos", "tan")},
-    **{name: _in_float64(getattr(exponentials, name)) for name in ("sinh", "cosh")},
-    **{
-        name: _in_float64(getattr(trigonometry, name)) for name in ("asin", "acos", "atan", "atan2")
-    },
-    **{
-        name: _in_float64(getattr(special, name))
-        for name in ("asinh", "acosh", "atanh", "cbrt", "erf", "erfc", "lgamma", "digamma")
-    },
+    "logistic": _in_either(lambda x: 1 / (1 + maths.exp(-x))),
+    **{name: _in_either(getattr(maths, name)) for name in _EITHER_FLOAT},
+    **{name: _in_float64(getattr(maths, name)) for name in _FLOAT64_ONLY},
 }
+FOLDS: dict[str, Rule] = {
+    "sum": ELEMENTWISE["add"],
+    "prod": ELEMENTWISE["mul"],
+    "max": maximum,
+    "min": minimum,
+    "and": operator.and_,
+    "or": operator.or_,
+}
+"""Each kind of reduction combines two elements by its rule here."""

@@ -1,9 +1,15 @@
-"""Large arrays. One lies in memory, or is a formula for any element, for a later loop to use."""
+"""Holds large arrays, the loops over their elements, and the subscripts that those loops give.
+
+An array lies in memory, or is a formula for any element, for a later loop to use. With a point in
+each lane, a pass of a loop takes one element. A point that runs alone fills the lanes with
+neighbouring elements.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -12,20 +18,143 @@ import numpy as np
 from llvmlite import ir
 
 from sweepax.kernels.backends.llvm.arrays import is_small
-from sweepax.kernels.backends.llvm.cells import Cell, stored
-from sweepax.kernels.backends.llvm.lanes import INDEX, Builder, Lanes, Unsupported
-from sweepax.kernels.backends.llvm.scalars import Memory
-from sweepax.kernels.backends.llvm.subscripts import (
-    Subscript,
-    Subscripts,
-    flattened,
-    loops,
-    one_pass,
-    strides_of,
+from sweepax.kernels.backends.llvm.lanes import (
+    I64,
+    INDEX,
+    Builder,
+    Cell,
+    Index,
+    Lanes,
+    Memory,
+    Unsupported,
+    raw,
+    span,
+    stored,
+    with_width,
 )
 
+_FEWEST = 4  # elements that are worth a vector
+_SPARSE = 0.25  # the share of nonzeros below which a matrix is worth listing
+
+
+@dataclass(frozen=True, eq=False)
+class Counter:
+    """Stands for a number that is known only when the code runs."""
+
+    value: Index
+    others: tuple[Index, ...] = ()  # in the lanes after the first, if they differ
+    wide: bool = False  # those count up from it
+    fresh: Lanes | None = None  # false in the lanes that repeat the pass before
+    listed: tuple[np.ndarray, Subscript] | None = None  # its values, and which of them it has
+
+    def lane(self, lane: int) -> Index:
+        if self.others and lane:
+            return self.others[lane - 1]
+        return self.value + lane if self.wide else self.value
+
+
+@dataclass(frozen=True)
+class Subscript:
+    """Stands for a constant, plus multiples of counters."""
+
+    constant: int = 0
+    terms: tuple[tuple[Counter, int], ...] = ()
+
+    @classmethod
+    def of(cls, value: Index) -> Subscript:
+        return cls(0, ((Counter(value), 1),))
+
+    @classmethod
+    def each_of(cls, offsets: Lanes) -> list[Subscript]:
+        b, vector = offsets.builder, offsets.value
+        return [cls.of(Index(b, b.extract_element(vector, INDEX(k)))) for k in range(b.width)]
+
+    def __add__(self, other: Subscript | int) -> Subscript:
+        other = other if isinstance(other, Subscript) else Subscript(int(other))
+        return Subscript(self.constant + other.constant, self.terms + other.terms)
+
+    def __mul__(self, factor: int) -> Subscript:
+        terms = tuple((counter, n * int(factor)) for counter, n in self.terms if factor)
+        return Subscript(self.constant * int(factor), terms)
+
+    @property
+    def step(self) -> int | None:
+        """Gives its change from one lane to the next, if that is always the same."""
+        irregular = any(counter.others for counter, _ in self.terms)
+        return None if irregular else sum(n for counter, n in self.terms if counter.wide)
+
+    @property
+    def first(self) -> Index | int:
+        """Gives its value in the first lane."""
+        total: Index | int = self.constant
+        for counter, n in self.terms:
+            total = counter.value * n + total
+        return total
+
+    def lane(self, lane: int) -> Subscript:
+        terms = tuple((Counter(counter.lane(lane)), n) for counter, n in self.terms)
+        return Subscript(self.constant, terms)
+
+    def lanes(self, builder: Builder) -> Lanes:
+        return builder.vector_of((raw(self.lane(k).first) for k in range(builder.width)), I64)
+
+
+Subscripts = tuple[Subscript, ...]
+
+
+def strides_of(shape: Sequence[int]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
+def flattened(at: Subscripts, strides: Sequence[int]) -> Subscript:
+    return sum((i * stride for i, stride in zip(at, strides, strict=True)), Subscript())
+
+
+def width_for(builder: Builder, shape: Sequence[int]) -> int:
+    """Gives the number of lanes in a wide loop over `shape`."""
+    length = next((n for n in reversed(shape) if n > 1), 1)
+    if builder.width > 1 or length < _FEWEST:
+        return builder.width
+    return min(builder.workspace.layout.across, 1 << int(length).bit_length() - 1)
+
+
+@contextmanager
+def loops(builder: Builder, shape: Sequence[int], wide: bool = True) -> Iterator[Subscripts]:
+    """Loops over the subscripts of `shape`. If it is `wide`, some elements may come twice."""
+    last = max((axis for axis, n in enumerate(shape) if n > 1), default=-1)
+    width = width_for(builder, shape) if wide else builder.width
+    with ExitStack() as stack:
+        at = tuple(
+            stack.enter_context(_axis(builder, n, width if axis == last else builder.width))
+            for axis, n in enumerate(shape)
+        )
+        with one_pass(builder):
+            yield at
+
+
+@contextmanager
+def one_pass(builder: Builder) -> Iterator[None]:
+    """Opens a scope within which an element is worked out only once."""
+    outer, builder.workspace.known = builder.workspace.known, {}
+    yield
+    builder.workspace.known = outer
+
+
+@contextmanager
+def _axis(builder: Builder, length: int, width: int) -> Iterator[Subscript]:
+    if length == 1:
+        yield Subscript()
+    elif width == builder.width:
+        with span(builder, 0, length) as i:
+            yield Subscript.of(i)
+    else:  # the last vector overlaps the one before, which spares a second loop for the rest
+        with span(builder, 0, length, width) as i, with_width(builder, width):
+            start = i.at_most(length - width) if length % width else i
+            fresh = start.onwards() >= i.lanes() if length % width else None
+            yield Subscript(0, ((Counter(start, wide=True, fresh=fresh), 1),))
+
+
 Put = Callable[[Subscripts, Lanes], None]
-SPARSE = 0.25  # the share of nonzeros below which a matrix is worth listing
 
 
 @dataclass(eq=False)
@@ -67,7 +196,7 @@ class Looped:
 
 
 class Stored(Looped):
-    """Its elements lie in order, a `pitch` apart. Constants have none, as all lanes share them."""
+    """Keeps elements in order, a `pitch` apart. Constants have none, as all lanes share them."""
 
     def __init__(self, memory: Memory, shape: Sequence[int], dtype: np.dtype, pitch: int) -> None:
         self.builder, self.shape, self.dtype = memory.builder, tuple(shape), dtype
@@ -80,7 +209,7 @@ class Stored(Looped):
         return cls(space.allocate(math.prod(shape), dtype), shape, dtype, space.layout.slots)
 
     def alike(self, memory: Memory, shape: Sequence[int]) -> Stored:
-        """An array that is laid out as this one is."""
+        """Gives an array that is laid out as this one is."""
         return type(self)(memory, shape, self.dtype, self.pitch)
 
     def element(self, at: Subscripts) -> Lanes:
@@ -88,6 +217,15 @@ class Stored(Looped):
 
     def put(self, at: Subscripts, value: Lanes) -> None:
         self.store(flattened(at, strides_of(self.shape)), value)
+
+    def put_window(self, corners: Sequence[Subscript], part: Value, strides: Sequence[int]) -> None:
+        """Writes `part` from each lane's own corner on."""
+
+        def put(at: Subscripts, value: Lanes) -> None:
+            places = [corner + flattened(at, strides) for corner in corners]
+            self.store_each(places, value) if places[1:] else self.store(places[0], value)
+
+        write(self.builder, part, put)
 
     def load(self, place: Subscript) -> Lanes:
         if self._is_vector(place):
@@ -103,12 +241,9 @@ class Stored(Looped):
             self.store_each([place.lane(lane) for lane in range(self.builder.width)], value)
 
     def load_each(self, places: Sequence[Subscript]) -> Lanes:
-        """From another place for each lane."""
-        b, kind = self.builder, stored(self.dtype)
-        vector = b.vector_type(kind)(ir.Undefined)
-        for lane, place in enumerate(places):
-            vector = b.insert_element(vector, b.load(self.address(place, lane)), INDEX(lane))
-        return Lanes(b, vector, kind).astype(self.dtype)
+        """Loads from another place for each lane."""
+        loads = (self.builder.load(self.address(x, lane)) for lane, x in enumerate(places))
+        return self.builder.vector_of(loads, stored(self.dtype)).astype(self.dtype)
 
     def store_each(self, places: Sequence[Subscript], value: Lanes) -> None:
         b, vector = self.builder, value.astype(stored(self.dtype)).value
@@ -120,7 +255,7 @@ class Stored(Looped):
         return (self.memory + offset).address
 
     def fill(self, value: Value, where: Lanes | None = None) -> Stored:
-        """`value` must not read this array."""
+        """Sets every element from `value`, which must not read this array."""
 
         def masked(at: Subscripts, new: Lanes) -> None:
             self.put(at, where.where(new, self.element(at)) if where else new)
@@ -136,7 +271,7 @@ class Stored(Looped):
 
 
 class Pieces(Looped):
-    """Parts that are written side by side, straight to where the whole is wanted."""
+    """Holds parts that are written side by side, straight to where the whole is wanted."""
 
     def __init__(
         self, builder: Builder, shape: Sequence[int], dtype: np.dtype, parts: Callable[[Put], None]
@@ -149,7 +284,7 @@ class Pieces(Looped):
 
 
 Value = Any
-"""A `Looped`, or a NumPy array: of `Lanes` if it is small, or else of plain numbers."""
+"""A value is a `Looped`, or a NumPy array: of `Lanes` if it is small, or of plain numbers."""
 
 
 def workspace(builder: Builder, shape: Sequence[int]) -> Any:
@@ -167,7 +302,7 @@ def dtype_of(x: Value) -> np.dtype:
 
 
 def looped(b: Builder, x: Value) -> Looped:
-    """In a form whose elements a loop can read."""
+    """Gives a value in a form whose elements a loop can read."""
     if isinstance(x, Looped):
         return in_memory(b, x) if isinstance(x, Pieces) or x.cuts else x
     if is_constant(x):
@@ -196,7 +331,7 @@ def write(b: Builder, x: Value, put: Put) -> None:
 
 
 def settled(b: Builder, x: Value) -> Value:
-    """Unrolled, if it is small."""
+    """Unrolls a value, if it is small."""
     if not isinstance(x, Looped) or not is_small(x.shape):
         return x
     x = looped(b, x)
@@ -234,7 +369,7 @@ def _constant(b: Builder, x: np.ndarray) -> Looped:
         return in_memory(b, wanted).load(lists[0][0][1])
 
     def nonzeros() -> np.ndarray | None:
-        sparse = core.ndim > 1 and np.count_nonzero(core) < SPARSE * core.size
+        sparse = core.ndim > 1 and np.count_nonzero(core) < _SPARSE * core.size
         return np.broadcast_to(core != 0, x.shape) if sparse else None
 
     return Looped(b, x.shape, x.dtype, element, support=constants.derived("support", nonzeros, x))

@@ -1,4 +1,4 @@
-"""A program's tape, kept in memory where its point runs, and written in place."""
+"""Keeps a program's tape in memory where its point runs, and writes it in place."""
 
 import math
 from collections.abc import Sequence
@@ -6,10 +6,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from sweepax.kernels.backends.llvm.lanes import I64, INDEX, Builder, Lanes, scalar_type
-from sweepax.kernels.backends.llvm.looped import Stored, Value, write
-from sweepax.kernels.backends.llvm.scalars import Index
-from sweepax.kernels.backends.llvm.subscripts import Subscript, flattened, strides_of
+from sweepax.kernels.backends.llvm.lanes import I64, Builder, Lanes, scalar_type
+from sweepax.kernels.backends.llvm.looped import Stored, Subscript, Value, strides_of
 from sweepax.kernels.tape import Ring
 
 
@@ -29,7 +27,7 @@ class LaneRings(Stored):
         return self.load_each([place.lane(lane) for lane in range(self.builder.width)])
 
     def window(self, corners: Sequence[Subscript], count: int) -> list[Lanes]:
-        """Neighbours from each lane's own place: one load a lane, and then a transposition."""
+        """Loads neighbours from each lane's own place, with a load a lane and a transposition."""
         b, size = self.builder, 1 << (count - 1).bit_length()
         kind = ir.VectorType(scalar_type(self.dtype), size).as_pointer()
         rows = [
@@ -40,7 +38,7 @@ class LaneRings(Stored):
 
 
 def _transposed(b: Builder, rows: list[ir.Value]) -> list[ir.Value]:
-    """Both sides are powers of two. Each round of unzipping halves the stride of a column."""
+    """Transposes rows, where both sides are powers of two. Each unzipping halves the stride."""
 
     def shuffled(x: ir.Value, y: ir.Value, places: range) -> ir.Value:
         return b.shuffle_vector(x, y, ir.VectorType(ir.IntType(32), len(places))(list(places)))
@@ -58,24 +56,14 @@ def _transposed(b: Builder, rows: list[ir.Value]) -> list[ir.Value]:
 
 
 def _span(shape: Sequence[int]) -> int:
-    """With room for a load to overshoot, which also puts the lanes in different cache sets."""
+    """Leaves room for a load to overshoot, which also puts the lanes in different cache sets."""
     return math.prod(shape) + 48
 
 
 def write_entry(array: Stored, ring: Ring, state: Sequence[Value]) -> None:
-    """`state` has the leaves that a step gave."""
-    b, (rows, width) = array.builder, ring.shape
-    offset = (state[ring.number].item().astype(I64) & (rows - 1)) * width
-    lanes = (b.extract_element(offset.value, INDEX(lane)) for lane in range(b.width))
-    starts = [Subscript.of(Index(b, lane)) for lane in lanes]
+    """Writes the tape's next row. `state` has the leaves that a step gave."""
+    rows, width = ring.shape
+    starts = Subscript.each_of((state[ring.number].item().astype(I64) & (rows - 1)) * width)
     for part in (state[i] for i in ring.row):
-        _write_part(array, starts, part)
+        array.put_window(starts, part, strides_of(part.shape))
         starts = [start + part.size for start in starts]
-
-
-def _write_part(array: Stored, starts: list[Subscript], part: Value) -> None:
-    def put(at: Any, value: Any) -> None:
-        places = [start + flattened(at, strides_of(part.shape)) for start in starts]
-        array.store_each(places, value) if places[1:] else array.store(places[0], value)
-
-    write(array.builder, part, put)

@@ -1,4 +1,4 @@
-"""A batch's points, states, samples and results, as columns with an entry for each point."""
+"""Arranges a batch's points, states, samples and results as columns, with an entry a point."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from sweepax.kernels.tracing import Traced
 
 @dataclass(frozen=True)
 class Column:
-    """One element of a small value, or all of a large one: for every point, or shared by all."""
+    """Holds one element of a small value, or all of a large one: for each point, or shared."""
 
     index: int
     dtype: np.dtype
@@ -43,7 +43,7 @@ class Table:
 
     @property
     def held(self) -> int:
-        """How many numbers of its own a point has while it runs."""
+        """Tells how many numbers of its own a point has while it runs."""
         return sum(column.size for column in flat(self.point + self.state) if not column.shared)
 
     @property
@@ -65,7 +65,7 @@ def shape_of(value: np.ndarray) -> tuple[int, ...]:
 
 
 def flat(values: Sequence[Any]) -> list[Any]:
-    """A large value stays whole."""
+    """Lists the elements of small values. A large value stays whole."""
     return [element for value in values for element in getattr(value, "flat", [value])]
 
 
@@ -79,6 +79,6 @@ def arrange(values: Sequence[np.ndarray], lanes: Mapping[Column, Any]) -> list[A
 
 
 def points_first(columns: np.ndarray, shape: tuple[int, ...], count: int) -> np.ndarray:
-    """A value of this `shape` for each point, from an array of (elements, points, any rows)."""
+    """Turns an array of (elements, points, any rows) into a value of `shape` for each point."""
     array = np.moveaxis(columns[:, :count], 0, -1)
     return array.reshape(*array.shape[:-1], *shape)

@@ -1,4 +1,4 @@
-"""A processor that LLVM compiles for."""
+"""Optimises and compiles LLVM's code for one processor."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ class Target:
         return str(module)
 
     def optimise(self, text: str) -> tuple[Any, Any, Any]:
-        """LLVM's module, its target machine, and the context that must outlive them."""
+        """Gives LLVM's module, its target machine, and the context that must outlive them."""
         target, context = self._machine(), llvm.create_context()
         parsed = llvm.parse_assembly(text, context)
         parsed.verify()

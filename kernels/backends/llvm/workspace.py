@@ -1,4 +1,4 @@
-"""Memory for large arrays. It is laid out while the code is written, so a run allocates nothing.
+"""Lays out memory for large arrays while the code is written, so that a run allocates nothing.
 
 Every lane, or every thread of a GPU, has a slot in each element. Constants are shared by all.
 """
@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from sweepax.kernels.backends.llvm.cells import stored
-from sweepax.kernels.backends.llvm.lanes import Builder
-from sweepax.kernels.backends.llvm.scalars import Index, Memory
+from sweepax.kernels.backends.llvm.lanes import Builder, Index, Memory, stored
 
 _LINE = 64  # bytes, in a line of the cache
 
 
 class Constants:
-    """Arrays that the code reads. They reach it as one argument, and so cost no compiling."""
+    """Holds arrays that the code reads. They reach it as one argument, and so cost no compiling."""
 
     def __init__(self) -> None:
         self._parts: list[np.ndarray] = []
@@ -27,7 +25,7 @@ class Constants:
         self._size = 0
 
     def derived(self, what: Hashable, make: Callable[[], Any], *arrays: np.ndarray) -> Any:
-        """What `make` gives for these arrays, worked out once."""
+        """Gives what `make` gives for these arrays, worked out once."""
         key = what, *map(identity, arrays)
         if key not in self._known:
             self._known[key] = make(), arrays  # held, so that their addresses stay theirs
@@ -47,12 +45,12 @@ class Constants:
 
 
 def identity(x: np.ndarray) -> Hashable:
-    """Alike for arrays that are surely equal, without a look at a large one's values."""
+    """Gives a key that only equal arrays share, without a look at a large one's values."""
     return x.tobytes() if x.size <= _LINE else (x.ctypes.data, x.strides), x.shape, x.dtype
 
 
 class Layout:
-    """One module's. With one lane, a loop may take `across` elements at once."""
+    """Lays out one module's memory. With one lane, a loop may take `across` elements at once."""
 
     def __init__(self, slots: int, constants: Constants, across: int = 1) -> None:
         self.slots, self.constants, self.across = slots, constants, across
@@ -65,7 +63,7 @@ class Layout:
 
 
 class Workspace:
-    """One function's part. `slot` is that of its first lane."""
+    """Holds one function's part of the memory. `slot` is that of its first lane."""
 
     def __init__(
         self, builder: Builder, layout: Layout, work: ir.Value, constants: ir.Value, slot: Any = 0
@@ -78,7 +76,7 @@ class Workspace:
         builder.workspace = self
 
     def lend_to(self, builder: Builder) -> None:
-        """To a function whose last arguments are `call_arguments`."""
+        """Shares the memory with a function whose last arguments are `call_arguments`."""
         work, constants, slot = builder.function.args[-3:]
         Workspace(builder, self.layout, work, constants, Index(builder, slot))
 

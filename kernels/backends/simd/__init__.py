@@ -1,1 +1,1 @@
-"""The CPU back end: a program's jaxprs as LLVM vector code, a point to a lane."""
+"""The CPU back end writes a program's jaxprs as LLVM vector code, a point to a lane."""

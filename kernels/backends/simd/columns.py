@@ -1,27 +1,34 @@
-"""One of a kernel's functions, and how it reads and writes the columns of a batch."""
+"""Writes one of a kernel's functions, which reads and writes the columns of a batch."""
 
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
-from sweepax.kernels.backends.llvm.cells import Cell, stored
-from sweepax.kernels.backends.llvm.lanes import I64, INDEX, Builder, scalar_type
-from sweepax.kernels.backends.llvm.looped import Stored, in_memory
+from sweepax.kernels.backends.llvm.lanes import (
+    ADDRESS,
+    I64,
+    INDEX,
+    Builder,
+    Cell,
+    Index,
+    scalar_type,
+    span,
+    stored,
+)
+from sweepax.kernels.backends.llvm.looped import Stored, Subscript, in_memory
 from sweepax.kernels.backends.llvm.lowering import lower
-from sweepax.kernels.backends.llvm.scalars import ADDRESS, Index, span
-from sweepax.kernels.backends.llvm.subscripts import Subscript
 from sweepax.kernels.backends.llvm.table import Column, arrange, flat
 from sweepax.kernels.backends.llvm.workspace import Layout, Workspace
 
 SIGNATURE = ir.FunctionType(
     ir.VoidType(), [INDEX, ADDRESS.as_pointer(), INDEX.as_pointer(), ADDRESS, ADDRESS]
 )
-"""The number of points, each column's address, a Watch's cells, the workspace and the constants."""
+"""A function takes the count, the columns, a Watch's cells, the workspace and the constants."""
 
 
 class Function:
-    """In a large value's column, each point's elements lie together."""
+    """Writes one function. In a large value's column, each point's elements lie together."""
 
     def __init__(self, module: ir.Module, name: str, layout: Layout) -> None:
         function = ir.Function(module, SIGNATURE, name)
@@ -37,7 +44,7 @@ class Function:
         return b.gep(start, [b.mul(index, INDEX(column.size))])
 
     def read(self, column: Column, start: ir.Value) -> Any:
-        """A vector of points."""
+        """Reads a column for a vector of points."""
         b = self.builder
         if column.shared:
             value = b.load(self.address(column, INDEX(0)))
@@ -59,14 +66,14 @@ class Function:
             self.give(column, b.add(start, lane), array, lane)
 
     def take(self, column: Column, index: ir.Value, holder: Any, lane: ir.Value) -> None:
-        """One entry of a column, into a lane of a `Cell` or a `Stored` array."""
+        """Copies one entry of a column into a lane of a `Cell` or a `Stored` array."""
         self._copy(column, index, holder, lane, inward=True)
 
     def give(self, column: Column, index: ir.Value, holder: Any, lane: ir.Value) -> None:
         self._copy(column, index, holder, lane, inward=False)
 
     def sweep(self, jaxpr: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
-        """Apply `jaxpr` to every point. Columns are padded to whole vectors."""
+        """Applies `jaxpr` to every point. Columns are padded to whole vectors."""
         b = self.builder
         with b.count(self.count, b.width) as start:
             args = arrange(inputs, {column: self.read(column, start) for column in flat(inputs)})

@@ -1,4 +1,4 @@
-"""A program compiled for this processor."""
+"""Compiles a program for this processor, and calls it."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,8 @@ import numpy as np
 
 from sweepax.kernels.backends.llvm.table import Table, points_first, shape_of
 from sweepax.kernels.backends.llvm.workspace import Constants, Layout
-from sweepax.kernels.backends.simd.latency import vectors_to_fill
 from sweepax.kernels.backends.simd.loops import ENTRY, write_module
-from sweepax.kernels.backends.simd.machine import Machine
+from sweepax.kernels.backends.simd.machine import Machine, vectors_to_fill
 from sweepax.kernels.program import Program, Results, Values, Watch
 from sweepax.kernels.tape import trace_apart
 from sweepax.kernels.tracing import precision
@@ -84,7 +83,7 @@ class SimdKernel:
 
 
 def _rows(array: np.ndarray) -> list[int]:
-    """The address of each."""
+    """Gives the address of each row."""
     start = array.ctypes.data
     return [start + row * array.strides[0] for row in range(len(array))]
 
@@ -99,7 +98,7 @@ def _fill(array: np.ndarray, value: np.ndarray, given: np.ndarray, count: int) -
 
 
 def _allocate(values: list[np.ndarray], shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
-    """An array for each value, with a row of that shape for each of its elements.
+    """Makes an array for each value, with a row of that shape for each of its elements.
 
     They share one block, which the allocator keeps for the next batch. Many smaller ones it would
     hand back to the system, and getting their pages again takes longer than a short run.

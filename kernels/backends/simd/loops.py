@@ -1,4 +1,4 @@
-"""The loops that carry a batch of points through a program.
+"""Writes the loops that carry a batch of points through a program.
 
 `init` and `finish` pass once over the batch, a vector at a time, and keep each point's state in a
 table. Between them `advance` holds a point in each lane, and swaps it for the next when it is done.
@@ -10,13 +10,10 @@ from typing import Any
 
 from llvmlite import ir
 
-from sweepax.kernels.backends.llvm.cells import Cell
-from sweepax.kernels.backends.llvm.control import variable
-from sweepax.kernels.backends.llvm.lanes import BOOL, I64, INDEX, Builder, Lanes
+from sweepax.kernels.backends.llvm.lanes import BOOL, I64, INDEX, Builder, Cell, Index, Lanes, first
 from sweepax.kernels.backends.llvm.looped import in_memory
-from sweepax.kernels.backends.llvm.lowering import lower
+from sweepax.kernels.backends.llvm.lowering import lower, variable
 from sweepax.kernels.backends.llvm.rings import LaneRings, write_entry
-from sweepax.kernels.backends.llvm.scalars import Index, first
 from sweepax.kernels.backends.llvm.table import Column, Table, arrange, flat
 from sweepax.kernels.backends.llvm.workspace import Layout
 from sweepax.kernels.backends.simd.columns import SIGNATURE, Function

@@ -1,4 +1,4 @@
-"""The processor: how many lanes suit it, its floating-point mode, and compiling for it."""
+"""Chooses the lanes that suit a processor and a step, flushes denormals, and compiles."""
 
 import ctypes
 import weakref
@@ -9,6 +9,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
+from sweepax.kernels.backends.llvm.costs import schedule
 from sweepax.kernels.backends.llvm.lanes import INDEX, Builder, Unsupported
 from sweepax.kernels.backends.llvm.target import Target
 
@@ -16,10 +17,12 @@ _X86_FLUSH = 0x8040  # MXCSR: flush to zero, denormals are zero
 _ARM_FLUSH = 1 << 24  # FPCR.FZ
 _LEVELS = {"x86-64": "+sse2", "x86-64-v3": "+avx,+avx2,+fma,+bmi2", "x86-64-v4": "+avx512f"}
 _KEPT = 32  # of the latest kernels
+_INSTRUCTIONS_A_CYCLE = 2.5
+_SHORT = 50  # instructions. With fewer, many more copies cost more in masks than they gain
 
 
 class Code:
-    """A compiled function of whole numbers and arrays. A call frees the GIL."""
+    """Holds a compiled function of whole numbers and arrays. A call frees the GIL."""
 
     def __init__(self, engine: Any, context: Any, name: str, kinds: tuple[type, ...]) -> None:
         self._function = ctypes.CFUNCTYPE(None, *kinds)(engine.get_function_address(name))
@@ -40,7 +43,7 @@ class Machine(Target):
         return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
     def levels(self) -> dict[str, "Machine"]:
-        """The standard processors whose code also runs on this one."""
+        """Gives the standard processors whose code also runs on this one."""
         return {
             name: Machine(self.triple, name, features)
             for name, features in _LEVELS.items()
@@ -48,7 +51,7 @@ class Machine(Target):
         }
 
     def width(self, itemsize: int, held: int, to_fill: float = 1) -> int:
-        """Lanes for a program that keeps `held` numbers a point.
+        """Chooses the lanes for a program that keeps `held` numbers a point.
 
         A second vector in flight hides latency, unless the first already fills the registers. A
         step that takes several vectors `to_fill` the core gains from them even so.
@@ -60,7 +63,7 @@ class Machine(Target):
         return vectors * self.vector(itemsize)
 
     def vector(self, itemsize: int) -> int:
-        """The lanes in one register."""
+        """Gives the lanes in one register."""
         features = self.features.split(",")
         return (64 if "+avx512f" in features else 32 if "+avx" in features else 16) // itemsize
 
@@ -69,7 +72,7 @@ class Machine(Target):
         return self.triple.startswith("x86_64")
 
     def flush_denormals(self, builder: Builder) -> ir.Value:
-        """Dying populations reach denormals, which stall some processors. Returns the old mode."""
+        """Flushes the denormals of dying populations, which stall some CPUs. Gives the old mode."""
         if self._x86:
             slot = builder.local(ir.IntType(32))
             builder.invoke("llvm.x86.sse.stmxcsr", ir.VoidType(), slot)
@@ -97,8 +100,23 @@ class Machine(Target):
 
 @lru_cache(_KEPT)
 def code_for(machine: Machine, text: str, name: str, kinds: tuple[type, ...]) -> Code:
-    """Parameters are arguments, so a sweep that is run again with others has the same text."""
+    """Compiles a module once. A sweep that is run again with other parameters has the same text."""
     parsed, target, context = machine.optimise(text)
     engine = llvm.create_mcjit_compiler(parsed, target)
     engine.finalize_object()
     return Code(engine, context, name, kinds)
+
+
+def vectors_to_fill(jaxpr: Any) -> float:
+    """Tells how many independent copies of the step it takes to keep a core busy."""
+    hot = _innermost(jaxpr)
+    work, ends = schedule(hot, [0.0] * len(hot.in_avals))
+    copies = max(ends) * _INSTRUCTIONS_A_CYCLE / max(work, 1)
+    return copies if work > _SHORT else min(copies, 3)
+
+
+def _innermost(closed: Any) -> Any:
+    for eqn in closed.eqns:
+        if eqn.primitive.name in ("while", "scan"):
+            return _innermost(eqn.params.get("body_jaxpr") or eqn.params["jaxpr"])
+    return closed

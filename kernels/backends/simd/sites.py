@@ -1,4 +1,4 @@
-"""A lattice's steps as machine code.
+"""Writes a lattice's steps as machine code.
 
 Trials must follow one another, but their random numbers needn't: vector code makes them a little
 ahead, in the shadow of branches that can't be predicted. Each site keeps count of its neighbours,
@@ -11,9 +11,18 @@ from itertools import product
 import numpy as np
 from llvmlite import ir
 
-from sweepax.kernels.backends.llvm.lanes import INDEX, U64, Builder
+from sweepax.kernels.backends.llvm.lanes import (
+    ADDRESS,
+    INDEX,
+    U64,
+    Builder,
+    Index,
+    Memory,
+    first,
+    span,
+    with_width,
+)
 from sweepax.kernels.backends.llvm.lowering import emit
-from sweepax.kernels.backends.llvm.scalars import ADDRESS, Index, Memory, first, one_lane, span
 from sweepax.kernels.backends.simd.machine import Machine
 from sweepax.kernels.lattices.lattice import Lattice, Steps, skipped
 from sweepax.kernels.program import Values
@@ -98,7 +107,7 @@ class _Burst:
 
     def _draw(self, slot: Index, counter: Index) -> None:
         b = self.builder
-        with one_lane(b):  # so that the counters are constants, and cost no vector product
+        with with_width(b, 1):  # so that the counters are constants, and cost no vector product
             moved = emit(b, skipped, (self.key.splat(0), self.key.splat(1)), counter.lanes())
         key = tuple(first(word).lanes() for word in moved)
         for at in range(0, b.width * self.lattice.trials, b.width):
@@ -110,7 +119,7 @@ class _Burst:
         b, lattice, coding = self.builder, self.lattice, self.coding
         site, luck = self.places[at], self.luck[at]
         code, ways = self.codes[site], lattice.targets.shape[2] - 1
-        with b.if_then(luck < self._best(kind, code), likely=False), one_lane(b):
+        with b.if_then(luck < self._best(kind, code), likely=False), with_width(b, 1):
             state, weights = code // coding.stride, Memory.holding(b, lattice.weights)
             case, others = state + kind * lattice.states, self._neighbours(site, counter)
             around: Index | int = code - state * coding.stride
@@ -126,7 +135,7 @@ class _Burst:
             self.totals[after] += 1
 
     def _best(self, kind: int, code: Index) -> Index:
-        """The luck from which nothing can change. Without a look at the site, if that will do."""
+        """Gives the luck from which nothing can change, without a look at the site if it can."""
         lattice, stride = self.lattice, self.coding.stride
         best = self.best + kind * lattice.states * stride
         if lattice.counts_in(kind):

@@ -1,1 +1,1 @@
-"""The back end for fields on a GPU, and for whatever can't be lowered."""
+"""This back end serves fields on a GPU, and whatever can't be lowered."""

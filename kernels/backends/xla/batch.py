@@ -1,4 +1,4 @@
-"""One device's points, from start to finish without leaving it.
+"""Takes one device's points from start to finish without leaving it.
 
 Every point's state sits in a table. A fixed number of lanes take points from it, step them for a
 round, put them back, and take new ones in place of those that are done.
@@ -49,7 +49,7 @@ class Batch:
         return Work(table, done, samples, holds, jnp.int32(0), count)
 
     def advance(self, point: Point, work: Work, rounds: Array) -> tuple[Work, Array]:
-        """Run up to `rounds` rounds. Also returns how many points aren't done."""
+        """Runs up to `rounds` rounds. It also gives how many points aren't done."""
 
         def unfinished(carry: tuple[Work, Array]) -> Array:
             work, left = carry

@@ -1,4 +1,4 @@
-"""A program compiled by XLA: for any device, with whatever JAX can do."""
+"""Has XLA compile a program for any device, with whatever JAX can do."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ _TEMPORARIES = 32  # the size of a step's largest array, such as a Jacobian or t
 
 
 def xla_points(program: Program, example: Values, dtype: np.dtype, memory: int) -> int:
-    """How many points to give an accelerator at once, within `memory` bytes."""
+    """Tells how many points to give an accelerator at once, within `memory` bytes."""
     with precision(dtype):
         traced = trace(program, example)
     sample = traced.step.out_avals[len(traced.state) + 1 :]
@@ -69,7 +69,7 @@ class XlaKernel:
             self._finish = self._compile(batch.finish, point, work)
 
     def _compile(self, function: Callable[..., Any], *args: Any, donate: Sequence[int] = ()) -> Any:
-        """For arrays with a device on their first axis."""
+        """Compiles `function` for arrays with a device on their first axis."""
 
         def on_device(*args: Any) -> Any:
             results = function(*jax.tree.map(lambda x: x[0], args))
@@ -94,7 +94,7 @@ class XlaKernel:
         return {name: _gathered(array)[:count] for name, array in results.items()}
 
     def _dealt(self, value: np.ndarray) -> np.ndarray:
-        """Like cards, since neighbouring points take about as long as each other."""
+        """Deals points out like cards, since neighbours take about as long as each other."""
         if not value.ndim:
             return np.full(self._devices.count, value)
         rows = np.arange(self._devices.count * self._share).reshape(self._share, -1).T

@@ -1,4 +1,4 @@
-"""Stepping every lane for a round: side by side on an accelerator, and in turn on a CPU."""
+"""Steps every lane for a round: side by side on an accelerator, and in turn on a CPU."""
 
 from collections.abc import Callable
 from functools import partial
@@ -63,7 +63,7 @@ def _in_turn(
     point: Point,
     lanes: Lane,
 ) -> Lane:
-    """A scalar loop. On a CPU, XLA would cut a vector step into dozens of passes over memory."""
+    """Runs lanes in a scalar loop. On a CPU, XLA would cut a vector step into dozens of passes."""
 
     def each(point: Point, lanes: Lane) -> Lane:
         own = {name: value for name, value in point.items() if axes[name] == 0}

@@ -1,4 +1,4 @@
-"""Having XLA compile a loop for the CPU as one function, as it does by itself only for tiny ones.
+"""Has XLA compile a loop for the CPU as one function, as it does by itself only for tiny ones.
 
 Its emitter for such functions aborts the process on what it doesn't know. So it is only given
 plain arithmetic on small arrays.
@@ -52,7 +52,7 @@ def is_plain(jaxpr: Any) -> bool:
 
 
 def is_scalar(jaxpr: Any) -> bool:
-    """With no arrays, loops or branches."""
+    """Tells whether a jaxpr has no arrays, loops or branches."""
     steps = list(equations(jaxpr))
     values: list[Any] = [
         *jaxpr.in_avals,
@@ -62,7 +62,7 @@ def is_scalar(jaxpr: Any) -> bool:
 
 
 def in_registers(step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """Apply a scalar `step` at least once, and in practice `_REPEATS` times.
+    """Applies a scalar `step` at least once, and in practice `_REPEATS` times.
 
     XLA stores every intermediate value, except inside a reduction. Here all its inputs are the
     state itself, so whatever order XLA reduces them in, the result is some later state.
@@ -72,7 +72,7 @@ def in_registers(step: Callable[[Tree], Tree], state: Tree) -> Tree:
 
 
 def compiled_whole(function: Callable[..., Any], *args: Any) -> Any:
-    """Arguments travel as one array of words, because an unused argument also aborts it."""
+    """Calls it as one function. Arguments go as one array of words, as an unused one aborts XLA."""
     leaves, tree = jax.tree.flatten(args)
     word = jax.dtypes.canonicalize_dtype(np.uint64)
 

@@ -6,15 +6,15 @@ from helpers import analysed, inline, lowered, run
 from jax import lax
 
 import sweepax
-from sweepax.kernels.backends.llvm import exponentials
+from sweepax.kernels.backends.llvm import maths
 
 EXPONENTS = [0, 1, 2, 3, 16, -1, -4, 0.5, 1.5, -0.5, -2.5]
 
 
 @pytest.fixture
 def general_powers(monkeypatch):
-    written, power = [], exponentials.power
-    monkeypatch.setattr(exponentials, "power", lambda x, y: written.append(y) or power(x, y))
+    written, power = [], maths.power
+    monkeypatch.setattr(maths, "power", lambda x, y: written.append(y) or power(x, y))
     return written
 
 
