@@ -1,1 +1,1 @@
-"""Reaction–diffusion fields, by finite differences and explicit steps."""
+"""Solves reaction–diffusion fields by finite differences and explicit steps."""

@@ -1,4 +1,4 @@
-"""Running a field in bursts: to its end, to rest or to a stop, with any snapshots on the way.
+"""Runs a field in bursts: to its end, to rest or to a stop, with any snapshots on the way.
 
 A burst that ends in a verdict is taken again, shorter, until a single step brings it. So rare
 looks at the field cost no precision in `t_final`.
@@ -14,10 +14,8 @@ from sweepax.kernels.analyses.ending import report
 from sweepax.kernels.analyses.rest import Extremes, rests
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.doubts import Doubt
-from sweepax.kernels.fields.diagnostics import Diagnostics, diagnose, outran
-from sweepax.kernels.fields.noise import Cell
-from sweepax.kernels.fields.pace import Pace, Taken
-from sweepax.kernels.fields.passage import Moment, passage
+from sweepax.kernels.fields.noise import Cell, Moment, passage
+from sweepax.kernels.fields.pace import Diagnostics, Pace, Taken, diagnose, outran
 from sweepax.kernels.fields.stencil import Burst, Stencil
 from sweepax.kernels.grids.program import GridProgram, GridState
 from sweepax.kernels.noise.boundaries import Boundary
@@ -126,13 +124,8 @@ class Evolution:
             peaks=peaks,
             emptied={i: was | (y[i].min() <= 0) for i, was in memory.emptied.items()},
         )
-        moved = GridState(
-            y,
-            order._replace(t=t, piece=piece),
-            status,
-            jnp.where(sampled, memory.samples, -1),
-            onward,
-        )
+        row = jnp.where(sampled, memory.samples, -1)
+        moved = GridState(y, order._replace(t=t, piece=piece), status, row, onward)
 
         shorter = jnp.maximum(order.steps.astype(t.dtype) / (4 * parts), 1)
         back = memory._replace(h=jnp.where(spoilt, h, memory.h), length=shorter)
@@ -145,7 +138,7 @@ class Evolution:
         return report(self.stencil.field.system, point, end) | self._doubts(point, state)
 
     def _pulsed(self, state: GridState, t: Array, y: Vector, seen: Diagnostics) -> Array | bool:
-        """Whether a forcing may have come and gone in the last burst, with steps too long for it.
+        """Tells whether a forcing may have come and gone in a burst, with steps too long for it.
 
         Noise moves a field at no bounded speed, so then only a leap in size tells.
         """
@@ -198,7 +191,7 @@ class Evolution:
         return jnp.asarray(True), None
 
     def _ordered(self, point: Point, state: GridState) -> GridState:
-        """Whole steps as far as they go, and then a burst of one short step."""
+        """Orders whole steps as far as they go, and then a burst of one short step."""
         t, memory = state.order.t, state.memory
         target = self._next_stop(point, state)
         slack = 4 * eps(t) * target + 1e-6 * memory.h

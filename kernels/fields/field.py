@@ -1,4 +1,4 @@
-"""A field as the numerics see it: its slopes, on the whole grid or in one cell."""
+"""Gives a field's slopes, on the whole grid or in one cell."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.fields.faces import Face
 from sweepax.kernels.fields.grid import Grid, Pair, moved
-from sweepax.kernels.fields.transport import Crossing, Sides, Transport, inflow
+from sweepax.kernels.fields.transport import Crossing, Face, Sides, Transport, inflow
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector
 
 
 class Edges(NamedTuple):
-    """The species' values on Dirichlet edges."""
+    """Holds the species' values on Dirichlet edges."""
 
     values: Callable[[Point, Array, Vector], Vector]  # given the time and a place on an edge
     vary: bool  # with those
@@ -24,7 +23,7 @@ class Edges(NamedTuple):
 
 
 class Line(NamedTuple):
-    """What one cell sees along an axis."""
+    """Holds what one cell sees along an axis."""
 
     number: Array  # its own
     faces: Pair  # their coordinates
@@ -33,7 +32,7 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Field:
-    """`system` works on whole grids, and `local` on cells: (point, t, place, values, terms).
+    """A field's `system` works on grids, and `local` on cells: (point, t, place, values, terms).
 
     A cell's values are its species, and then its `draws`. The terms are each species' Laplacian,
     and then each of the `transports`.
@@ -49,7 +48,7 @@ class Field:
 
     @property
     def reach(self) -> int:
-        """How many cells away a slope looks."""
+        """Tells how many cells away a slope looks."""
         return 1 + any(term.upwind for term in self.transports)
 
     def values(self, point: Point, y: Vector) -> Vector:
@@ -67,7 +66,7 @@ class Field:
         )
 
     def sides(self, transport: Transport, point: Point, t: Array, y: Vector) -> Sides:
-        """Of every cell. Each face is worked out once."""
+        """Gives what crosses the sides of every cell. Each face is worked out once."""
         sides = []
         for axis, cells in enumerate(self.grid.shape):
             face = self._faces(point, t, y, axis)
@@ -80,7 +79,7 @@ class Field:
         return sides
 
     def formulas(self, point: Point, t: Array, y: Vector) -> Any:
-        """All that the model wrote, in which to find switches. A flux's own choices are none."""
+        """Gives all that the model wrote, in which to find switches. A flux's choices are none."""
         terms = (y[0],) * (len(y) + len(self.transports))
         found: list[Any] = [
             self.local(point, t, self.grid.places(t.dtype), self.values(point, y), terms)
@@ -94,7 +93,7 @@ class Field:
         return found
 
     def cell_terms(self, point: Point, t: Array, place: Vector, lines: list[Line]) -> Vector:
-        """The same as `terms`, for one cell."""
+        """Gives the same as `terms`, for one cell."""
         grid, y = self.grid, lines[0].cells[2][: len(self.system.nonnegative)]
 
         def face(axis: int, end: int) -> Face:

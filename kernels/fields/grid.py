@@ -1,4 +1,4 @@
-"""A grid of cells, and what lies beyond its edges."""
+"""Describes a grid of cells, and what lies beyond its edges."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,12 @@ from jax import Array
 from sweepax.kernels.system import Vector, total
 
 Pair = tuple[Array, Array]
-"""At the low and the high end of an axis."""
+"""A pair has a value at the low and at the high end of an axis."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Cell-centred, from 0 to `size` on each axis."""
+    """A grid is cell-centred, and runs from 0 to `size` on each axis."""
 
     shape: tuple[int, ...]
     size: tuple[float, ...]
@@ -26,7 +26,7 @@ class Grid:
 
     @property
     def sharpest(self) -> float:
-        """The magnitude of the Laplacian's most negative eigenvalue, or a close bound."""
+        """Gives the magnitude of the Laplacian's most negative eigenvalue, or a close bound."""
         return sum(4 / dx**2 for dx in self.spacing)
 
     def has(self, kind: str) -> bool:
@@ -39,12 +39,12 @@ class Grid:
         return (2 * np.arange(self.shape[axis]) + 1) * self.size[axis] / (2 * self.shape[axis])
 
     def faces(self, axis: int) -> np.ndarray:
-        """Between the cells and at the ends. Round a wrap, the last is the first again."""
+        """Gives the coordinates of all faces. Round a wrap, the last is the first again."""
         faces = np.linspace(0, self.size[axis], self.shape[axis] + 1)
         return np.append(faces[:-1], 0) if self.wraps(axis) else faces
 
     def places(self, dtype: np.dtype) -> Vector:
-        """The coordinates, shaped to broadcast."""
+        """Gives the coordinates, shaped to broadcast."""
         axes = range(len(self.shape))
         return tuple(self.along(axis, self.centres(axis).astype(dtype)) for axis in axes)
 
@@ -52,17 +52,17 @@ class Grid:
         return jnp.asarray(values.reshape(-1, *[1] * (len(self.shape) - 1 - axis)))[(None,) * axis]
 
     def on_edge(self, place: Vector, axis: int, end: int) -> Vector:
-        """The place on an edge that is level with this one. `end` is 0 or 1."""
+        """Gives the place on an edge that is level with this one. `end` is 0 or 1."""
         return moved(place, axis, jnp.asarray(end * self.size[axis], place[axis].dtype))
 
     def ghost(self, axis: int, end: int, inside: Array, across: Array, edge: Array) -> Array:
-        """The value just beyond an edge, from the cell inside it and the one at the far edge."""
+        """Gives the value just beyond an edge, from the cell inside and the one at the far edge."""
         if self.sides[axis][end] == "dirichlet":
             return 2 * edge - inside
         return across if self.wraps(axis) else inside
 
     def laplace(self, u: Array, neighbours: list[Pair]) -> Array:
-        """`neighbours` has a pair for each axis. A uniform field gives exactly zero."""
+        """Gives the Laplacian, from `neighbours` on each axis. A uniform field's is exactly 0."""
         sums = [a + b for a, b in neighbours]
         if len(set(self.spacing)) == 1:
             return (total(sums) - 2 * len(sums) * u) * self.spacing[0] ** -2
@@ -75,7 +75,7 @@ class Grid:
         return before, jnp.concatenate([tail, self.ghost(axis, 1, last, first, edges[1])], axis)
 
     def padded(self, u: Array, axis: int, edges: Pair) -> Array:
-        """With two ghosts at each end of an axis. The outer one counts only round a wrap."""
+        """Adds two ghosts at each end of an axis. The outer one counts only round a wrap."""
         if self.wraps(axis):
             return jnp.pad(u, [(2 * (i == axis),) * 2 for i in range(u.ndim)], "wrap")
         ends = jnp.split(u, [1], axis)[0], jnp.split(u, [u.shape[axis] - 1], axis)[1]

@@ -1,12 +1,13 @@
-"""Noise that is white in space and time: over a step h, a cell gets the variance h/volume.
+"""A field's noise is white in space and time: over a step h, a cell gets the variance h/volume.
 
 A normal number follows from the point's key, the step's number and the cell's. An audit takes each
-step in halves, which share its increment by a Brownian bridge, and so follows the same path.
+step in halves, which share its increment by a Brownian bridge, and so follows the same path. A stop
+that is met within a step is found as a noisy flow's passages are.
 """
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -17,16 +18,18 @@ from jax import Array, lax
 from sweepax.kernels import random
 from sweepax.kernels.fields.field import Field
 from sweepax.kernels.fields.grid import Pair, moved
+from sweepax.kernels.noise.boundaries import Boundary, Look
+from sweepax.kernels.noise.brownian import chances
 from sweepax.kernels.noise.poles import Equations, Poles
 from sweepax.kernels.program import Point
 from sweepax.kernels.solvers.audit_controls import STEP_SHARE
-from sweepax.kernels.system import Vector, eps, larger, smaller, total
+from sweepax.kernels.system import Vector, choose, dot, eps, larger, smaller, total
 
 _VECTOR = 16  # numbers in the widest one
 
 
 class Cell(NamedTuple):
-    """The arguments of `Field.local`, for one cell or for all."""
+    """Holds the arguments of `Field.local`, for one cell or for all."""
 
     point: Point
     t: Array
@@ -41,7 +44,7 @@ class Cell(NamedTuple):
 
 
 class Counter(NamedTuple):
-    """What decides a burst's numbers. Each is a uint32."""
+    """Holds what decides a burst's numbers. Each is a uint32."""
 
     steps: Array  # before it
     halved: Array  # 1 in an audit, and otherwise 0
@@ -62,7 +65,7 @@ class Noise:
     poles: Poles
 
     def leapt(self, point: Point, t: Array, h: Array, a: Vector, b: Vector) -> Array:
-        """Whether a cell lies beyond a pole after the time `h`."""
+        """Tells whether a cell lies beyond a pole after the time `h`."""
         system = self.field.system
 
         def fastest(t: Array, y: Vector) -> Vector:
@@ -72,7 +75,7 @@ class Noise:
 
     @property
     def pairs(self) -> int:
-        """In a row. Normal numbers come in pairs, which go to cells this far apart."""
+        """Counts a row's pairs of normal numbers. The two of a pair go to cells this far apart."""
         return -(-self.field.grid.shape[-1] // (2 * _VECTOR)) * _VECTOR
 
     def counter(self, point: Point, steps: Array) -> Counter:
@@ -81,7 +84,7 @@ class Noise:
         return Counter(steps.astype(np.uint32), halved, keys)
 
     def pair(self, counter: Counter, index: Array, slot: Array, dtype: Any) -> list[Pair]:
-        """For each noise, in the burst's step of that `index`. Slots number the grid's pairs."""
+        """Draws each noise's pair for a burst's step of that `index`. Slots number the pairs."""
         step = counter.steps + index.astype(np.uint32)
 
         def draw(slot: Array) -> list[Any]:
@@ -97,7 +100,7 @@ class Noise:
         return lax.cond(counter.halved != 0, halves, lambda: whole)
 
     def normals(self, counter: Counter, index: Array, dtype: Any) -> Vector:
-        """On the whole grid."""
+        """Draws a step's normal numbers on the whole grid."""
         *rows, length = self.field.grid.shape
         shape = math.prod(rows), min(self.pairs, length)
         row, along = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
@@ -125,7 +128,7 @@ class Noise:
         return y
 
     def outlasts(self, cell: Cell, i: int, peak: Array) -> Array:
-        """Whether the noise on a species varies with it, and yet doesn't vanish with it."""
+        """Tells whether the noise on a species varies with it, and yet doesn't vanish with it."""
 
         def variance(level: Array) -> Array:
             at = cell._replace(values=moved(cell.values, i, jnp.full_like(cell.values[i], level)))
@@ -135,7 +138,7 @@ class Noise:
         return jnp.any((empty > 0) & (jnp.abs(variance(peak / 2) / empty - 1) > 1e-4))
 
     def rate(self, point: Point, t: Array, y: Vector, peaks: Array) -> Array:
-        """At which noise that grows with the species adds to their squares.
+        """Gives the rate at which noise that grows with the species adds to their squares.
 
         It is taken with each at its `peaks`, or a square root would stall a run near extinction.
         """
@@ -156,7 +159,7 @@ class Noise:
         return loops.max() / math.prod(field.grid.spacing)
 
     def response(self, cell: Cell, gradient: Vector) -> tuple[Array, Vector]:
-        """Of a number with this gradient: the variance that it gains in unit time, and its
+        """Gives the variance that a number with this gradient gains in unit time, and its
         covariance with each cell."""
         variance, moves, volume = 0 * cell.t, [], math.prod(self.field.grid.spacing)
         for name in self.names:
@@ -180,3 +183,39 @@ class Noise:
 
 def added(y: Vector, share: Array | float, change: Vector) -> Vector:
     return tuple(u + share * du for u, du in zip(y, change, strict=True))
+
+
+class Moment(NamedTuple):
+    t: Array
+    y: Vector
+
+
+def passage(
+    noise: Noise, stop: Boundary, point: Point, steps: Array, a: Moment, b: Moment
+) -> tuple[Array, Moment]:
+    """Tells whether a field met its stop between `a` and `b`, and gives that moment or else `b`."""
+    h, cell = b.t - a.t, Cell.every(noise.field, point, *a)
+    before, pull = jax.vjp(partial(stop.signals, point, a.t), a.y)
+    units = [
+        tuple(jnp.full_like(x, i == k) for i, x in enumerate(before)) for k in range(len(before))
+    ]
+    gradients = [tuple(map(jnp.nan_to_num, pull(unit)[0])) for unit in units]
+    variances, moves = zip(*(noise.response(cell, x) for x in gradients), strict=True)
+    first, second = chances(point, "passage", steps, h)
+    look = Look.of(stop, before, stop.signals(point, *b), tuple(h * x for x in variances), first)
+
+    normal = random.normals(random.stream(point, "landing"), random.counter(steps), h.dtype).first
+    shares = look.shares(normal, second)
+    share, chord = stop.first(shares), tuple(map(jnp.subtract, b.y, a.y))
+    t, y = a.t + share * h, added(a.y, share, chord)
+    ways = zip(shares, stop.signals(point, t, y), gradients, moves, strict=True)
+
+    def onto(y: Vector, way: tuple) -> Vector:
+        own, value, gradient, move = way
+        distance = -value / dot(gradient, move)
+        return choose(
+            (own == share) & (share > 0) & jnp.isfinite(distance), added(y, distance, move), y
+        )
+
+    met = stop.holds(look.reached)
+    return met, choose(met, Moment(t, noise.field.system.clip(reduce(onto, ways, y))), b)

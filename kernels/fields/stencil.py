@@ -1,4 +1,4 @@
-"""A field's steps."""
+"""Takes a field's steps."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -31,7 +31,7 @@ class Burst(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """One pass over the grid. It ends with `base + h·ahead·slope`."""
+    """A stage is one pass over the grid. It ends with `base + h·ahead·slope`."""
 
     at: float  # share of the step
     ahead: float
@@ -40,7 +40,7 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class Stencil:
-    """Steps of a method in which each stage uses only the one before, as in RK4."""
+    """Takes the steps of a method in which each stage uses only the one before, as in RK4."""
 
     field: Field
     method: Tableau
@@ -58,7 +58,7 @@ class Stencil:
 
     @property
     def limit(self) -> float:
-        """The largest product of a step and a rate of decay at which the method is stable."""
+        """Gives the largest product of a step and a rate of decay at which the method is stable."""
         return {1: 2.0, 2: 2.0, 4: 2.7852935634}[self.method.order]
 
     def ahead(self, base: Vector, stride: Array, slope: Vector) -> Vector:
@@ -70,7 +70,7 @@ class Stencil:
     def with_noise(
         self, cell: Cell, stage: Stage, h: Array, normals: Vector, base: Vector, running: Vector
     ) -> tuple[Vector, Vector]:
-        """What a stage ends with, and the running sum after it."""
+        """Gives what a stage ends with, and the running sum after it."""
         assert self.noise
         slope, scheme = self.field.local(*cell), self.noise.scheme
         if scheme != "split":

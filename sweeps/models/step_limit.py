@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.kernels.fields.rates import rates
+from sweepax.kernels.fields.pace import rates
 from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.program import Point, Values
 from sweepax.kernels.tracing import precision
