@@ -1,1 +1,1 @@
-"""Programs whose points are whole grids, as fields and lattices are, and how they are run."""
+"""Runs programs whose points are whole grids, as fields and lattices are."""

@@ -1,6 +1,12 @@
-"""Running a batch of grids, a few at a time. A finished grid's lane takes the next point."""
+"""Runs a batch of grids, a few at a time. A finished grid's lane takes the next point.
+
+Large snapshots wait on disk for their chunk to be committed.
+"""
 
 import math
+import os
+import tempfile
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Protocol
@@ -11,7 +17,6 @@ from jax import lax
 
 from sweepax.kernels.devices import Devices, nbytes, stacked
 from sweepax.kernels.grids.program import Cells, GridProgram, GridState
-from sweepax.kernels.grids.spool import Spool
 from sweepax.kernels.lockstep import lockstep
 from sweepax.kernels.program import Point, Results, Values, Watch
 from sweepax.kernels.status import KEPT, Status
@@ -23,7 +28,7 @@ _SPOOLED = 2**23  # bytes of one variable's samples, above which they wait on di
 
 
 class Native(Protocol):
-    """A motion's bursts as machine code, for arrays with a lane on their first axis."""
+    """Runs a motion's bursts as machine code, on arrays with a lane on their first axis."""
 
     device: str
 
@@ -31,7 +36,7 @@ class Native(Protocol):
 
 
 def device_grids(program: GridProgram, example: Values, dtype: np.dtype, memory: int) -> int:
-    """How many grids an accelerator can step at once, within `memory` bytes."""
+    """Tells how many grids an accelerator can step at once, within `memory` bytes."""
     with precision(dtype):
         state = jax.eval_shape(program.init, one_point(example))
     return max(1, memory // (_COPIES * nbytes(state)))
@@ -119,7 +124,7 @@ class GridKernel:
         return output.arrays
 
     def states(self, values: Values, watch: Watch) -> Iterator[GridState]:
-        """Of one point, in every lane: at its start, and after each burst."""
+        """Yields one point's state, in every lane: at its start, and after each burst."""
         point = self._in_every_lane(values)
         with precision(self._dtype):
             state = self._restart(point, self._vacant(), np.ones(self._held, bool))
@@ -131,7 +136,7 @@ class GridKernel:
             yield (seen := jax.device_get(state))
 
     def burst(self, values: Values, state: GridState) -> Any:
-        """What the burst that one of `states` orders makes of it."""
+        """Gives what the burst that one of `states` orders makes of it."""
         with precision(self._dtype):
             return jax.device_get(self._burst(self._in_every_lane(values), *state[:2]))
 
@@ -173,7 +178,7 @@ class _Output:
             large = name in self.sampled and self._rows * x.size * x.dtype.itemsize > _SPOOLED
             spooled = large and x.ndim and scratch
             self.arrays[name] = (
-                Spool(shape, x.dtype, spooled) if spooled else np.empty(shape, x.dtype)
+                _Spool(shape, x.dtype, spooled) if spooled else np.empty(shape, x.dtype)
             )
 
     def sample(self, index: int, row: int, results: Results, at: int) -> None:
@@ -190,3 +195,28 @@ class _Output:
             for row in range(filled, self._rows):
                 array[index, row] = np.nan if array.dtype.kind == "f" else 0
         self.finished += 1
+
+
+class _Spool:
+    """Stands in for an array of (points, rows, …), written by row and read by blocks of rows."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, folder: Path) -> None:
+        self.shape, self.dtype = shape, dtype
+        self._row_bytes = int(np.prod(shape[2:])) * dtype.itemsize
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - closed with the spool
+        weakref.finalize(self, self._file.close)
+
+    def __setitem__(self, place: tuple[int, int], value: np.ndarray | float) -> None:
+        self._seek(*place)
+        self._file.write(np.broadcast_to(value, self.shape[2:]).astype(self.dtype).tobytes())
+
+    def __getitem__(self, place: tuple[slice, slice]) -> np.ndarray:
+        points, rows = (range(size)[part] for size, part in zip(self.shape, place, strict=False))
+        block = np.empty((len(points), len(rows), *self.shape[2:]), self.dtype)
+        for part, point in zip(block, points, strict=True):
+            self._seek(point, rows.start)
+            self._file.readinto(part.data.cast("B"))
+        return block
+
+    def _seek(self, point: int, row: int) -> None:
+        self._file.seek((int(point) * self.shape[1] + int(row)) * self._row_bytes, os.SEEK_SET)

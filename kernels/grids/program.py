@@ -1,4 +1,4 @@
-"""The contract between a computation on a grid and the kernel that runs it.
+"""States the contract between a computation on a grid and the kernel that runs it.
 
 Nearly all the work is a burst of plain steps, which each back end takes in its own way. Between
 bursts the same JAX code, on either back end, looks at the grid and orders the next one.
@@ -16,7 +16,7 @@ Cells = tuple[Array, ...]
 
 
 class GridState(NamedTuple):
-    """Where one point stands between bursts."""
+    """Holds where one point stands between bursts."""
 
     cells: Cells
     order: Any  # for the next burst. Its `steps` says how many
@@ -30,7 +30,7 @@ class Motion(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def burst(self, point: Point, cells: Cells, order: Any) -> Any:
-        """The reference, in JAX, that `simd` has its own code for."""
+        """Takes the steps in JAX. This is the reference that `simd` has its own code for."""
 
 
 @dataclass(frozen=True)

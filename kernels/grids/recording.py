@@ -1,4 +1,4 @@
-"""The states that a grid passes through, recorded without a change to its bursts.
+"""Records the states that a grid passes through, without a change to its bursts.
 
 To look inside a burst, its steps are taken again, a few at a time.
 """
@@ -18,7 +18,7 @@ from sweepax.kernels.program import Values, Watch
 def frames(
     kernel: GridKernel, values: Values, times: np.ndarray, watch: Watch
 ) -> Iterator[GridState]:
-    """One point at its start, at the first step on or after each of `times`, and at its end."""
+    """Yields a point at its start, at the first step from each of `times` on, and at its end."""
     states = kernel.states(values, watch)
     start = next(states)
     yield _one(start)
@@ -49,7 +49,7 @@ def _length(state: GridState) -> float:
 
 
 def _one(state: GridState) -> GridState:
-    """With no lanes, and as if still running, so that its values are given."""
+    """Gives the first lane's state, as if still running, so that its values are reported."""
     return jax.tree.map(lambda x: np.asarray(x)[0], state._replace(status=0 * state.status))
 
 
