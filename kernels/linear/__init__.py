@@ -1,1 +1,1 @@
-"""Jacobians, and linear systems solved with each point's own pivots."""
+"""Forms Jacobians, and solves linear systems with each point's own pivots."""

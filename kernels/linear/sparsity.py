@@ -1,4 +1,4 @@
-"""Which entries of a linear function's matrix can be other than zero, from its jaxpr alone.
+"""Finds which entries of a linear function's matrix can be nonzero, from its jaxpr alone.
 
 What can't be followed is taken to mix everything, so the pattern may be too full, but never lacks
 an entry.
@@ -34,7 +34,7 @@ class _Full(Exception):
 
 
 def pattern_of(linear: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> Any:
-    """A sparse matrix, or None for a full one."""
+    """Gives the entries that may be nonzero as a sparse matrix, or None for a full one."""
     unknowns = np.arange(like.size)
     try:
         start = _Value(_incidence(unknowns, unknowns, like.size, like.size))
@@ -45,7 +45,7 @@ def pattern_of(linear: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> 
 
 
 def _incidence(rows: np.ndarray, columns: np.ndarray, height: int, width: int) -> Any:
-    """True at each pair of a row and a column, unless one is -1."""
+    """Makes a matrix that is true at each pair of a row and a column, unless one is -1."""
     from scipy.sparse import csr_array  # slow to import
 
     rows, columns = (x.ravel() for x in np.broadcast_arrays(rows, columns))
@@ -54,7 +54,7 @@ def _incidence(rows: np.ndarray, columns: np.ndarray, height: int, width: int) -
 
 
 def _mixed(x: _Value, targets: np.ndarray, origins: np.ndarray, size: int) -> Any:
-    """The rows of an array in which each of `targets` takes in the element of `x` at `origins`."""
+    """Gives the rows of an array whose `targets` take in the elements of `x` at `origins`."""
     if np.diff(x.rows.indptr)[origins].sum() > _MOST:
         raise _Full
     return _incidence(targets, origins, size, x.rows.shape[0]) @ x.rows
@@ -127,7 +127,7 @@ def _everything(x: _Value, size: int) -> Any:
 
 
 def _pairs(name: str, eqn: JaxprEqn, inputs: list[_Value], i: int) -> list[Any] | None:
-    """For each result: some of its places, and the place in operand `i` that each takes in."""
+    """Gives some of each result's places, and the place in operand `i` that each takes in."""
     shapes = [aval.shape for aval in _avals(eqn.invars)]
     own, results = _places(shapes[i]), [_places(aval.shape) for aval in _avals(eqn.outvars)]
     if name in MOVES:
@@ -154,7 +154,7 @@ def _dot(eqn: JaxprEqn, results: np.ndarray, own: np.ndarray, support: Any, i: i
     summed, batched = eqn.params["dimension_numbers"]
 
     def lined_up(x: np.ndarray, side: int) -> np.ndarray:
-        """As (batch, free of the left, free of the right, summed)."""
+        """Reshapes `x` as (batch, free of the left, free of the right, summed)."""
         free = [axis for axis in range(x.ndim) if axis not in (*batched[side], *summed[side])]
         groups = batched[side], free, summed[side]
         sizes = [math.prod(x.shape[axis] for axis in group) for group in groups]

@@ -7,8 +7,7 @@ import pytest
 from helpers import lowered, run_program
 from jax import lax
 
-from sweepax.kernels.linear import unrolled
-from sweepax.kernels.linear.jacobian import linearise
+from sweepax.kernels.linear.jacobian import Jacobian, linearise
 from sweepax.kernels.program import Program, TooLarge, Turn
 
 
@@ -22,7 +21,7 @@ def test_each_lane_pivots_for_itself(size):
 
     def solve(*entries):
         matrix = jnp.stack(entries).reshape(size, size)
-        return jnp.stack(unrolled.solver(matrix)(tuple(jnp.asarray(b))))
+        return jnp.stack(Jacobian(matrix, ((),) * size).solver()(tuple(jnp.asarray(b))))
 
     got = lowered(solve, *matrices.reshape(100, -1).T)
     np.testing.assert_allclose(got, np.linalg.solve(matrices, b), rtol=1e-9)
