@@ -1,1 +1,1 @@
-"""Flows that are driven by white noise."""
+"""Solves flows that are driven by white noise."""

@@ -1,4 +1,4 @@
-"""Where an event of a noisy flow happens, and when a path between two states first got there."""
+"""Tells where a noisy flow's event happens, and when a path between two states first got there."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Join(NamedTuple):
 
 @dataclass(frozen=True)
 class Boundary:
-    """An event's `when`, which it can stand in for, as comparisons of some signals with zero."""
+    """Stands in for an event's `when`, as comparisons of some signals with zero."""
 
     quantity: Quantity
     signals: Callable[[Point, Array, Vector], Vector]
@@ -37,17 +37,17 @@ class Boundary:
         return _folded(self.logic, truths, jnp.logical_and, jnp.logical_or)
 
     def first(self, times: Sequence[Array]) -> Array:
-        """From the time at which each signal first holds."""
+        """Gives the time at which it first holds, from that of each signal."""
         return _folded(self.logic, times, jnp.maximum, jnp.minimum)
 
 
 def boundaries(system: System) -> dict[int, Boundary]:
-    """By the number of their event."""
+    """Gives a system's boundaries by the number of their event."""
     return {i: x.signal for i, x in enumerate(system.events) if isinstance(x.signal, Boundary)}
 
 
 class Look(NamedTuple):
-    """A boundary's signals over a step, each turned so that it is met by rising through zero."""
+    """Holds a boundary's signals over a step, each turned so that it is met by rising through 0."""
 
     boundary: Boundary
     before: Vector
@@ -65,7 +65,7 @@ class Look(NamedTuple):
         return cls(boundary, before, after, variances, reached)
 
     def shares(self, normal: Array, chance: Array) -> list[Array]:
-        """Of the step, after which each signal first held. It is 2 for one that never did."""
+        """Gives the share of the step after which each signal first held, or 2 if it never did."""
         bridges = zip(self.before, self.after, self.variances, strict=True)
         cases = zip(self.boundary.each(self.before), self.reached, bridges, strict=True)
         return [
@@ -82,12 +82,12 @@ def _folded(logic: Join | int, values: Sequence[Array], every: Any, some: Any) -
 
 
 def _touches(before: Array, after: Array, variance: Array, chance: Array) -> Array:
-    """Whether a Brownian bridge between two values on one side of zero reached it."""
+    """Tells whether a Brownian bridge between two values on one side of zero reached it."""
     return 2 * before * after < -variance * jnp.log(chance)
 
 
 def _passage(before: Array, after: Array, variance: Array, normal: Array, chance: Array) -> Array:
-    """The share of its time after which a bridge first reached zero, given that it did.
+    """Gives the share of its time after which a bridge first reached zero, given that it did.
 
     The odds of that share are inverse Gaussian, and are drawn as by Michael, Schucany and Haas
     (1976). With no variance it is where the chord crosses.

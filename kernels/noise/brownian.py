@@ -1,4 +1,4 @@
-"""A point's Brownian path, drawn as it is walked.
+"""Draws a point's Brownian path as it is walked.
 
 Time is cut into equal cells, and a cell's increment follows from the point's key and the cell's
 number alone. A step that covers part of a cell takes its share from a Brownian bridge. So a path is
@@ -19,7 +19,7 @@ _BLUR = 4  # roundings of t. Times that are closer are one moment
 
 
 class Increments(NamedTuple):
-    """Over one step. Each vector has an element for every noise."""
+    """Holds the noise over one step. Each vector has an element for every noise."""
 
     h: Array
     w: Vector
@@ -36,7 +36,7 @@ class Path(NamedTuple):
 
     @property
     def time(self) -> Array:
-        """A product, since a running sum drifts."""
+        """Gives the time as a product, since a running sum drifts."""
         return self.tick.astype(self.cell.dtype) * self.cell + self.gone
 
 
@@ -55,7 +55,7 @@ class Brownian(NamedTuple):
     def walked(
         self, path: Path, t: Array, t_stop: Array, longest: Array
     ) -> tuple[Array, Increments, Path]:
-        """One step: the time that it reaches, its increments, and the path from there."""
+        """Takes one step, and gives the time reached, its increments, and the path from there."""
         left = path.cell - path.gone
         h = jnp.where(left < 2 * longest, left / 2, longest)
         h = jnp.where(left <= 1.001 * longest, left, h)
@@ -79,11 +79,11 @@ class Brownian(NamedTuple):
 
     @property
     def stride(self) -> int:
-        """The cells that one pair of numbers serves."""
+        """Counts the cells that one pair of numbers serves."""
         return 1 if self.areas else 2
 
     def strode(self, path: Path) -> tuple[list[Increments], Path]:
-        """As `walked` gives for a stride of whole cells, from a multiple of it."""
+        """Acts as `walked` for a stride of whole cells, from a multiple of it."""
         h, stride = path.cell, self.stride
         drawn = _draw(self.white, self.point, (path.tick >> (stride - 1)) + 1, 0, h)
         area = tuple(jnp.sqrt(h / 12) * x.second for x in drawn)
@@ -92,8 +92,8 @@ class Brownian(NamedTuple):
         return steps, path._replace(tick=path.tick + stride, ahead=ahead)
 
     def interrupted(self, path: Path, h: Array) -> Path:
-        """After part of a step, up to an event. What was drawn beyond it has told on the event's
-        time, and is drawn afresh."""
+        """Gives the path after part of a step, up to an event. What was drawn beyond it has told on
+        the event's time, and is drawn afresh."""
         gone = jnp.minimum(path.gone + h, path.cell * (1 - eps(h)))
         drawn = self._drawn(path.tick, -1 - path.part, h)
         ahead = tuple(jnp.sqrt(path.cell - gone) * x.first for x in drawn)
@@ -107,18 +107,18 @@ class Brownian(NamedTuple):
 
 
 def signs(white: White, point: Point, steps: Array, like: Array) -> Vector:
-    """A direction in which each noise has the same weight, for measuring their strength."""
+    """Gives a direction in which each noise has the same weight, for measuring their strength."""
     return _signs(white, _draw(white, point, steps, 0, like, "signs of "))
 
 
 def chances(point: Point, purpose: str, steps: Array, like: Array) -> tuple[Array, Array]:
-    """Two uniform numbers for each element of `like`, for what happens within a step."""
+    """Gives two uniform numbers for each element of `like`, for what happens within a step."""
     key = random.stream(point, purpose, like.shape)
     return random.uniforms(key, random.counter(steps), like.dtype)
 
 
 def bridge_reach(change: Array, variance: Array, chance: Array) -> Array:
-    """How far a Brownian bridge's highest point lies above the mean of its ends."""
+    """Tells how far a Brownian bridge's highest point lies above the mean of its ends."""
     return jnp.sqrt(change * change - 2 * variance * jnp.log(chance)) / 2
 
 

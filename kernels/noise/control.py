@@ -1,10 +1,14 @@
-"""The automatic step of a noisy flow: a small share of the model's shortest time scale.
+"""Chooses the automatic step of a noisy flow: a small share of the model's shortest time scale.
 
 A step is chosen before its noise is drawn, so the choice can't bias the path
 (Fang and Giles, Ann. Appl. Probab. 30, 2020). Each measure is free of the states' units.
+
+Derivatives tell only of the place where the path is. From a flat stretch, a long step would leap
+into a steep wall, or right across a curved boundary. So `looked_ahead` also tries the places to
+which the next step could carry it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -13,9 +17,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.enclosure import ENDS, Path, Unseen
+from sweepax.kernels.events.crossings import leaps_peak
+from sweepax.kernels.noise.boundaries import boundaries
 from sweepax.kernels.noise.methods import Terms
 from sweepax.kernels.solvers.runge_kutta import stage
-from sweepax.kernels.system import Vector, choose, counted, eps, greatest, larger, largest, smaller
+from sweepax.kernels.system import (
+    Vector,
+    choose,
+    counted,
+    dot,
+    eps,
+    greatest,
+    larger,
+    largest,
+    smaller,
+    some,
+)
 
 _CELLS = 32  # at least, in a run
 _FIRST = 2.0**-24  # of the run: the longest first step, from which the steps grow
@@ -24,10 +42,12 @@ _DEEPEST = 2.0**-10  # of a cell: how far a root's noise may shorten the step as
 _YOUNG = 16  # steps, within which a run is still finding its pace
 _TURN = 0.2  # radians of a forcing's cycle, in a step
 _FORGET, _KEPT = 0.95, 0.995  # what is left after a step of a mean, and of a maximum
+_DEVIATIONS = 4  # of the step's noise, to either side
+_STRAY = 1 / 6  # of a signal's size. With much more, one of a small range could hide a crossing
 
 
 class Radius(NamedTuple):
-    """Power iteration for a Jacobian's spectral radius, carried on as the state moves."""
+    """Finds a Jacobian's spectral radius by power iteration, carried on as the state moves."""
 
     direction: Vector
     stretch: Array
@@ -64,7 +84,7 @@ class Pace(NamedTuple):
 
 
 def first_pace(terms: Terms, share: float, y: Vector, signs: Vector) -> tuple[Array, Pace]:
-    """The length of the path's cells, and the first step.
+    """Gives the length of the path's cells, and the first step.
 
     A start may lie in a brief, fast transient. So the cell suits either the start or a state that
     has relaxed from it, whichever allows more.
@@ -93,13 +113,13 @@ def first_pace(terms: Terms, share: float, y: Vector, signs: Vector) -> tuple[Ar
 
 
 def _power_of_two(x: Array) -> Array:
-    """The greatest that doesn't exceed it. Its multiples are exact."""
+    """Gives the greatest power of two that doesn't exceed `x`. Its multiples are exact."""
     bits, digits = np.dtype(f"u{x.dtype.itemsize}"), jnp.finfo(x.dtype).nmant
     return lax.bitcast_convert_type(lax.bitcast_convert_type(x, bits) >> digits << digits, x.dtype)
 
 
 class End(NamedTuple):
-    """Of a step."""
+    """Holds either end of a step."""
 
     t: Array
     y: Vector
@@ -127,7 +147,7 @@ def next_pace(
     for angle in terms.system.angles:  # whose statistics must see every part of a turn
         turned = largest((b.y[angle.state] - a.y[angle.state],)) / angle.turn
         excess = larger(excess, 8 * turned)
-    least, forcing = least_step(cell, b.t), pace.forcing
+    least, forcing = _least_step(cell, b.t), pace.forcing
     if forcing:
         noise = tuple(x / jnp.sqrt(cell) for x in map(jnp.ones_like, signs))
         forcing, turned, felt = _turns(terms, forcing, ends, reach, noise)
@@ -143,19 +163,19 @@ def next_pace(
 
 
 def renewed_pace(terms: Terms, share: Array | float, pace: Pace, cell: Array, at: End) -> Pace:
-    """After a switch in time or a reset, beyond which the model may be far faster."""
+    """Renews the pace after a switch in time or a reset, which may leave a far faster model."""
     drift, kick = partial(terms.drift, at.t), lambda y: terms.kick(at.t, y, pace.signs)
 
     def look(_: Array, radii: tuple[Radius, Radius]) -> tuple[Radius, Radius]:
         return radii[0].onward(drift, at.y), radii[1].onward(kick, at.y)
 
     slopes, kicks = lax.fori_loop(0, _STILL, look, (pace.radius, pace.kicks))
-    least = least_step(cell, at.t + pace.h)  # or a root's noise near zero would stop the run
+    least = _least_step(cell, at.t + pace.h)  # or a root's noise near zero would stop the run
     h = smaller(larger(share / jnp.square(kicks.value), least), pace.h)
     return pace._replace(h=smaller(share / slopes.value, h), radius=slopes, kicks=kicks)
 
 
-def least_step(cell: Array, t: Array) -> Array:
+def _least_step(cell: Array, t: Array) -> Array:
     return _DEEPEST * smaller(cell, t)
 
 
@@ -180,7 +200,7 @@ def _unguarded_kick(terms: Terms, t: Array, signs: Vector, y: Vector) -> Vector:
 def _turns(
     terms: Terms, forcing: Vector, ends: tuple[End, End], reach: Vector, noise: Vector
 ) -> tuple[Vector, Array, Array]:
-    """The forcing's recent size, and how far it turned in a step: all, and what the states felt.
+    """Gives the forcing's recent size, and how far it turned in a step: in all, and as felt.
 
     They feel no flicker in its last digit, as where a `tanh` levels off, which no step resolves.
     """
@@ -202,6 +222,89 @@ def _recent(sizes: Vector, new: Vector) -> Vector:
 
 
 def _change(before: Vector, after: Vector, sizes: Vector) -> Array:
-    """The greatest, as a share of its size."""
+    """Gives the greatest change in any element, as a share of its size."""
     shares = (jnp.abs(b - a) / size for a, b, size in zip(before, after, sizes, strict=True))
     return greatest(jnp.where(jnp.isfinite(x), x, 0) for x in shares)
+
+
+def looked_ahead(
+    terms: Terms, share: Array | float, pace: Pace, cell: Array, at: End, room: Array
+) -> Pace:
+    """Shortens the next step to suit what it could meet, within a time `room`."""
+    least, wanted = _least_step(cell, at.t), smaller(pace.h, room)
+
+    def tried(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        h, ahead = state[0], _Ahead(terms, pace, at, state[0])
+        # At a jump no step may be short enough, so each measure stops at some share of `least`.
+        excesses = (
+            smaller(ahead.swerve() * h / (2 * share), h / least),
+            smaller(ahead.curvature() / _STRAY, 64 * h / least),
+            smaller(ahead.steepness() * h / (2 * share), 1024 * h / least),
+        )
+        excess = greatest(excesses)
+        return jnp.where(excess > 1, h / smaller(2 * excess, 16), h), excess > 1
+
+    h, _ = lax.while_loop(lambda state: state[1], tried, (wanted, (least > 0) & (wanted > 0)))
+    return pace._replace(h=jnp.where(h < wanted, h, pace.h))
+
+
+class _Ahead:
+    """Each state is measured by how far it has lately moved, whatever its unit."""
+
+    def __init__(self, terms: Terms, pace: Pace, at: End, h: Array) -> None:
+        self._terms, self._pace, self._at, self._h = terms, pace, at, h
+        t, y = at.t + h, stage(at.y, h, (1.0,), [at.slope])
+        self._centre = End(t, y, terms.drift(t, y))
+        self._way = tuple(_DEVIATIONS * jnp.sqrt(h) * x for x in terms.kick(*at[:2], pace.signs))
+        self._places = [stage(y, side, (1.0,), [self._way]) for side in (1, -1)]
+
+    def swerve(self) -> Array:
+        """Tells how much the drift changes on the way that it alone would lead."""
+        states = zip(self._at.slope, self._centre.slope, self._pace.reach, strict=True)
+        return greatest(
+            _known(abs(b - a) / larger(self._h * abs(a), reach)) for a, b, reach in states
+        )
+
+    def steepness(self) -> Array:
+        """Gives the steepness of the drift's secants along the noise."""
+        terms, way, (t, centre, slope) = self._terms, self._way, self._centre
+        sizes = map(larger, self._pace.reach, map(jnp.abs, way))
+        weights = tuple(_known(x / size / size) for x, size in zip(way, sizes, strict=True))
+
+        def pull(y: Vector, drift: Vector) -> Array:
+            return dot(weights, terms.ito_drift(t, y, drift, self._pace.signs))
+
+        middle = pull(centre, slope)
+        change = greatest(_known(abs(pull(y, terms.drift(t, y)) - middle)) for y in self._places)
+        return _known(change / dot(weights, way))
+
+    def curvature(self) -> Array:
+        """Tells how far the boundaries' signals stray from straight lines, over their sizes."""
+        system, found = self._terms.system, [0 * self._h]
+        for boundary in (x for x in boundaries(system).values() if not x.wraps):
+            signals = partial(boundary.signals, self._terms.point)
+            for y in map(system.clip, self._places):
+                found.extend(self._strays(signals, y))
+        return greatest(found)
+
+    def _strays(self, signals: Callable[[Array, Vector], Vector], y: Vector) -> Iterator[Array]:
+        """Yields the strays on the way to `y`. What could hide a crossing counts double."""
+        way = self._h, tuple(map(jnp.subtract, y, self._at.y))
+        start, end = (self._at[:2], way), ((self._centre.t, y), way)
+        lines = zip(*jax.jvp(signals, *start), *jax.jvp(signals, *end), strict=True)
+        for near, first, there, last in lines:
+            yield _known(abs(there - near - first) / (abs(near) + abs(first)))
+            side = jnp.sign(near)
+            leaps = leaps_peak(side * near, side * first, side * there, side * last, 0, jnp.inf)
+            leaps |= (first * jnp.sign(last) < 0) & (side * there < 0)  # a chord would misplace it
+            yield 2 * _STRAY * leaps.astype(near.dtype)
+        if unseen := Unseen(signals, Path(*start, *end), ENDS):
+            bump = unseen.matters(
+                lambda found: some((x.low < x.width) & (x.high > -x.width) for x in found)
+            )
+            yield 2 * _STRAY * bump.astype(self._h.dtype)
+
+
+def _known(x: Array) -> Array:
+    """An overflow is a finding, but a place where the model has no value is none."""
+    return jnp.where(x == x, x, 0)

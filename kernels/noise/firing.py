@@ -1,4 +1,4 @@
-"""Which events of a noisy flow are due, and their resets, one in each step of no length."""
+"""Tells which events of a noisy flow are due, and makes a reset in each step of no length."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ _ROUNDS = 64  # of resets at one moment, beyond four for each event
 
 
 class Watched(NamedTuple):
-    """An event that has a `when`."""
+    """Holds the state of an event that has a `when`."""
 
     side: Array  # of zero that its signal is on, or -1 for a false condition. At 0 it can't fire
     furthest: Vector  # that each signal has been from zero
@@ -35,7 +35,7 @@ class Watched(NamedTuple):
         return self._replace(furthest=furthest, roughest=tuple(map(larger, spread, self.roughest)))
 
     def moved_to(self, event: Event, signals: Vector) -> "Watched":
-        """Without firing."""
+        """Follows the signals to new values, without firing."""
         side = _side(event, signals)
         return self._replace(side=side if _has_sides(event) else jnp.minimum(side, self.side))
 
@@ -92,7 +92,7 @@ class Firing(NamedTuple):
         return self.with_times(start._replace(memory=memory, happened=happened))
 
     def with_times(self, at: Position, rounds: Array | None = None) -> Position:
-        """Those whose time has come are due too."""
+        """Makes the events whose time has come due too."""
         memory: Memory = at.memory
         states = zip(self.events, memory.due, memory.fired, strict=True)
         due = tuple(

@@ -1,4 +1,4 @@
-"""One step of a stochastic differential equation, dy = f dt + g dW.
+"""Takes one step of a stochastic differential equation, dy = f dt + g dW.
 
 The matrix g is never formed. The right-hand side is linear in the noise, so its derivative along
 some increments is g times them.
@@ -18,7 +18,7 @@ from sweepax.kernels.system import System, Vector, total
 
 
 class Terms(NamedTuple):
-    """The equations at one point. A nonnegative state is read as at least zero."""
+    """Holds the equations at one point. A nonnegative state is read as at least zero."""
 
     system: System
     point: Point
@@ -65,7 +65,7 @@ _WEIGHTS = (  # of W, and of its three iterated integrals, in each stage
 
 
 def sriw1(terms: Terms, t: Array, y: Vector, slope: Vector, step: Increments) -> Vector:
-    """Rößler's SRIW1 (SIAM J. Numer. Anal. 48, 2010).
+    """Takes a step of Rößler's SRIW1 (SIAM J. Numer. Anal. 48, 2010).
 
     For additive, scalar or diagonal noise its strong order is 1.5 and its weak order 2. For other
     noise, the terms that assume as much have a mean of zero, and it converges as Euler's does.
@@ -92,13 +92,13 @@ def sriw1(terms: Terms, t: Array, y: Vector, slope: Vector, step: Increments) ->
 def towards_middle(
     terms: Terms, t: Array, y: Vector, slope: Vector, step: Increments, share: float
 ) -> Vector:
-    """A share of the step along the line on which SRIW1 takes its second look at the drift."""
+    """Goes a share of the step along the line on which SRIW1 takes its second look at the drift."""
     means = tuple(2 * share * (w / 2 + area) for w, area in zip(step.w, step.area, strict=True))
     return _added(stage(y, step.h, (share,), [slope]), terms.kick(t, y, means))
 
 
 def _integrals(w: Array, area: Array, sign: Array, root: Array, inverse: Array) -> Vector:
-    """W, ∫W dW / √h, ∫W dt / h and ∫∫W dW dW / h."""
+    """Gives W, ∫W dW / √h, ∫W dt / h and ∫∫W dW dW / h."""
     square = jnp.square(w * inverse)
     return w, sign * root * (square - 1) / 2, w / 2 + area, w * (square - 3) / 6
 

@@ -1,4 +1,4 @@
-"""Events and stops of a noisy flow.
+"""Locates the events and stops of a noisy flow.
 
 A rough path often crosses a level and comes back within one step. Looking only at the steps' ends
 would miss that, and make every passage late by an amount that falls only as the root of the step.
@@ -116,7 +116,7 @@ class Passages:
         fires: dict[int, Array],
         chance: Array,
     ) -> Position:
-        """On the boundary that was met first. Events that share it get the same time."""
+        """Ends a step on the first boundary met. Events that share it get the same time."""
         memory: Memory = at.memory
         normal = random.normals(
             random.stream(point, "landing"), random.counter(at.steps), at.t.dtype
@@ -148,7 +148,7 @@ class Passages:
 
 
 def _responses(terms: Terms, signal: Any, at: Position) -> Vector:
-    """Of a function of the states, to each noise."""
+    """Gives the response of a function of the states to each noise."""
 
     def response(w: Vector) -> Array:
         return jax.jvp(signal, (at.y,), (terms.kick(at.t, at.y, w),))[1]
@@ -166,7 +166,7 @@ def _variance_rates(terms: Terms, boundary: Boundary, at: Position) -> Vector:
 
 
 def _unwrapped(point: Point, boundary: Boundary, a: Position, b: Trial, after: Vector) -> Vector:
-    """Where a signal has leapt, the value that it would have had otherwise."""
+    """Gives a signal that has leapt the value that it would have had otherwise."""
     step = b.t - a.t, tuple(map(jnp.subtract, b.y, a.y))
     before, changes = jax.jvp(partial(boundary.signals, point), (a.t, a.y), step)
     return tuple(
@@ -176,7 +176,7 @@ def _unwrapped(point: Point, boundary: Boundary, a: Position, b: Trial, after: V
 
 
 def _onto(signal: Any, terms: Terms, start: Position, trial: Trial, share: Array) -> Vector:
-    """From the step's chord to the signal's zero, by the likeliest way: that of the noise."""
+    """Goes from the step's chord to the signal's zero by the likeliest way: that of the noise."""
     chord = tuple(map(jnp.subtract, trial.y, start.y))
     y = stage(start.y, share, (1.0,), [chord])
     pushed = terms.kick(start.t, start.y, _responses(terms, signal, start))

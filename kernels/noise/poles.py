@@ -1,4 +1,4 @@
-"""Whether a step with noise has leapt over a pole of its equations, such as that of 1/x.
+"""Tells whether a step with noise has leapt over a pole of its equations, such as that of 1/x.
 
 A pole keeps a path on one side, or ends it. But a rare large kick can carry a step across, and
 both its ends then look sound. A stage that falls next to the pole flings the path far away.
@@ -30,7 +30,7 @@ class Equations(NamedTuple):
 
 
 class Poles:
-    """Where one might lie: at the zeros of the divisors, and at the quarter turns of a `tan`."""
+    """Watches where a pole might lie: at the divisors' zeros, and at a `tan`'s quarter turns."""
 
     def __init__(self, traced: Traced, slopes: Any) -> None:
         """`slopes` are those among the traced results."""
@@ -45,7 +45,7 @@ class Poles:
         return any(self._watched)
 
     def leapt(self, equations: Equations, t: Array, h: Array, a: Vector, *ends: Vector) -> Array:
-        """From `a` at `t`, to any of `ends`. A zero is no pole if the numerator vanishes too."""
+        """Tells whether a pole lies between `a` and any of `ends`. A 0/0 is no pole."""
         first = self._signals(equations, t, a)
 
         def crosses(t: Array, y: Vector) -> Array:
@@ -89,7 +89,7 @@ class Poles:
         return node.inputs if eqn.primitive.name == "integer_pow" and eqn.params["y"] < 0 else ()
 
     def _of(self, value: int) -> Iterator[int]:
-        """Its factors. A square passes through zero with no change of sign, unlike its root."""
+        """Yields a value's factors. A square has a zero with no change of sign, unlike its root."""
         node = self._makers.get(value)
         name = _operation(node).primitive.name if node else None
         if node and (name == "mul" or name in _ZERO_WITH_FIRST):

@@ -1,4 +1,4 @@
-"""Statistics of a noisy flow, whose path is rough between the ends of its steps."""
+"""Gathers the statistics of a noisy flow, whose path is rough between the ends of its steps."""
 
 import jax.numpy as jnp
 
@@ -18,8 +18,8 @@ Summaries = dict[str, Summary]
 def gathered(
     stepper: Stepper, point: Point, start: Position, end: Position, summaries: Summaries
 ) -> Summaries:
-    """With one more step. For a Brownian bridge, the mean of the ends has the right expectation
-    both as the mean and as the mean square."""
+    """Adds a step to the summaries. For a Brownian bridge, the mean of the ends has the right
+    expectation both as the mean and as the mean square."""
     system, within = stepper.system, stepper.within(point, start)
     t, h = (start.t + end.t) / 2, end.t - start.t
     states = (
@@ -34,7 +34,7 @@ def gathered(
 
 
 def _excursions(system: System, point: Point, start: Position, end: Position) -> list[Vector]:
-    """The two states furthest to either side that the path visited. It crossed no boundary."""
+    """Gives the states furthest to either side that the path visited. It crossed no boundary."""
     t, h = within_piece(point, start.t), end.t - start.t
     signs = brownian.signs(system.white, point, start.steps, t)
     kicks, found = Terms(system, point).kick(t, start.y, signs), []

@@ -1,4 +1,4 @@
-"""The stepper for a flow with white noise."""
+"""Steps a flow with white noise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,9 +11,15 @@ from jax import Array, lax
 
 from sweepax.kernels.lockstep import repeat_while
 from sweepax.kernels.noise import brownian
-from sweepax.kernels.noise.ahead import looked_ahead
 from sweepax.kernels.noise.brownian import Brownian, Increments, Path
-from sweepax.kernels.noise.control import End, Pace, first_pace, next_pace, renewed_pace
+from sweepax.kernels.noise.control import (
+    End,
+    Pace,
+    first_pace,
+    looked_ahead,
+    next_pace,
+    renewed_pace,
+)
 from sweepax.kernels.noise.methods import Method, Terms, euler_maruyama, towards_middle
 from sweepax.kernels.noise.poles import Equations, Poles
 from sweepax.kernels.noise.zero import Ledger
@@ -34,7 +40,7 @@ class _Memory(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A step whose nonnegative states may still be below zero."""
+    """Holds a step whose nonnegative states may still be below zero."""
 
     t: Array
     y: Vector
@@ -48,7 +54,7 @@ def _spoilt(failed: Array, trial: Trial) -> Trial:
 
 @dataclass(frozen=True)
 class Stochastic:
-    """Its steps are `solver.dt`, or else `automatic`. A position's slope is the drift."""
+    """Takes steps of `solver.dt`, or else `automatic` ones. A position's slope is the drift."""
 
     system: System
     method: Method
@@ -76,11 +82,11 @@ class Stochastic:
         return self.finished(point, start, self.trial(point, start, t_stop))
 
     def paced(self, point: Point, at: Position, room: Array) -> Position:
-        """Ready for a step of at most `room`."""
+        """Makes a position ready for a step of at most `room`."""
         return self._with_pace(partial(looked_ahead, room=room), point, at)
 
     def leap(self, point: Point, position: Position, t_stop: Array) -> Position:
-        """Fixed steps that nothing looks at, without the sums that only a cut step needs.
+        """Takes fixed steps that nothing looks at, without the sums that only a cut step needs.
 
         They end short of `t_stop`, and give what `step` would.
         """
@@ -178,7 +184,7 @@ class Stochastic:
         return Position(*end, start.steps + 1, status, _Memory(trial.path, pace, ledger))
 
     def interrupted(self, point: Point, start: Position, h: Array, t: Array, y: Vector) -> Position:
-        """At an event, a time `h` into the step from `start`."""
+        """Gives the position at an event, a time `h` into the step from `start`."""
         path = self._motion(point).interrupted(start.memory.path, h)
         at = start._replace(
             t=t, y=y, steps=start.steps + 1, memory=start.memory._replace(path=path)

@@ -1,4 +1,4 @@
-"""What becomes of a nonnegative state of a noisy flow at zero.
+"""Decides what becomes of a nonnegative state of a noisy flow at zero.
 
 Zero reflects it, unless its noise vanishes there, as that of sqrt(N)*xi does. Such a noise
 overshoots zero at any step. To forget the overshoot adds mass at each visit, and under a weak
@@ -24,7 +24,7 @@ _UNLIKELY = 20  # a bridge's chance is ignored below e to the minus this
 
 
 class Ledger(NamedTuple):
-    """Each has an entry for every nonnegative state, by its index."""
+    """Keeps a debt and a flag for every nonnegative state, by its index."""
 
     debts: dict[int, Array]
     reflected: dict[int, Array]  # whether it has been, under a noise that depends on it
@@ -35,7 +35,7 @@ class Ledger(NamedTuple):
         return cls(debts, {i: jnp.zeros(x.shape, bool) for i, x in debts.items()})
 
     def less_debts(self, y: Vector) -> Vector:
-        """Where a step starts. A state that an event has lifted from zero owes nothing."""
+        """Tells where a step starts. A state that an event has lifted from zero owes nothing."""
         return tuple(
             jnp.where(x > 0, x, -self.debts[i]) if i in self.debts else x for i, x in enumerate(y)
         )
@@ -43,7 +43,7 @@ class Ledger(NamedTuple):
     def bounded(
         self, terms: Terms, start: Position, reached: Vector, step: Increments
     ) -> tuple[Vector, "Ledger"]:
-        """The end of a step, with no nonnegative state below zero."""
+        """Gives the end of a step, with no nonnegative state below zero."""
         if not self.debts:
             return reached, self
         kicks = terms.kick(start.t, start.y, step.sign)
@@ -71,7 +71,7 @@ class Ledger(NamedTuple):
         near: dict[int, Array],
         kicks: Vector,
     ) -> tuple[Vector, dict[int, Array]]:
-        """Raised by as much as the path dipped below zero in the step (Lépingle, 1995)."""
+        """Raises a state by as much as its path dipped below zero in the step (Lépingle, 1995)."""
         edge = (jnp.where(near[i], 0, x) if i in near else x for i, x in enumerate(start.y))
         at_edge = terms.kick(start.t, tuple(edge), step.sign)
         y, size, reflected = list(reached), len(reached) - terms.system.tangents, {}
@@ -94,6 +94,6 @@ def _owed(debt: Array, start: Array, drift: Array, short: Array) -> Array:
 
 
 def reflections(names: Sequence[str], point: Any, end: Position, results: Any) -> dict[str, Array]:
-    """Such a noise mostly stands for births and deaths, in which nothing reflects."""
+    """Doubts each reflection: such a noise mostly stands for births and deaths, which have none."""
     ledger = first_in(end.memory, Ledger)
     return {Doubt.REFLECTED.key(names[i]): x for i, x in ledger.reflected.items()}
