@@ -1,4 +1,4 @@
-"""Statistics of angles, from those of coordinates without a cut (Mardia and Jupp, 2000)."""
+"""Derives angles' statistics from those of coordinates without a cut (Mardia and Jupp, 2000)."""
 
 import math
 from dataclasses import replace
@@ -15,7 +15,7 @@ _ARC = 0.9  # an arc through the cut must be this much shorter, so that a full c
 
 
 def with_circles(system: System, angles: Angles) -> System:
-    """It observes each of these angles unwrapped, and its cosine and sine.
+    """Makes a system observe each of these angles unwrapped, and its cosine and sine.
 
     A map's angle has no path to follow, so it is also observed with its cut half a turn away.
     """
@@ -33,7 +33,7 @@ def with_circles(system: System, angles: Angles) -> System:
 
 
 def circular(statistics: Program, angles: Angles) -> Program:
-    """`statistics` is that of a system `with_circles`."""
+    """Adds the angles' summaries to `statistics`, which is that of a system `with_circles`."""
 
     def conclude(values: Values, results: Results) -> Results:
         for angle in angles:

@@ -1,4 +1,4 @@
-"""A map's orbit that rounding has dropped onto an unstable cycle, where it then stays for ever.
+"""Detects a map's orbit that rounding has dropped onto an unstable cycle, to stay there for ever.
 
 There are finitely many floats, so this befalls every chaotic orbit in the end, and the tent map's
 within about 55 iterations. A run's `finish` looks for such a cycle. Few points have one, so what
@@ -42,7 +42,7 @@ _CONFIRMED = 2048  # iterations in which errors must outgrow an unstable cycle
 _BATCH = 64  # points replayed at once, so that one compilation serves all
 
 Longest = Callable[[Position, dict[str, Array]], Array]
-"""The longest cycle to look for, given a run's end and its results."""
+"""It gives the longest cycle to look for, given a run's end and its results."""
 
 
 def short_cycle(end: Position) -> Array:
@@ -73,7 +73,7 @@ def doubting_cycles(program: Program, system: System, longest: Longest) -> Progr
 
 
 def _advance(system: System, point: Point, y: Vector) -> Vector:
-    """One iteration of a map that doesn't use the time."""
+    """Takes one iteration of a map that doesn't use the time."""
     return wrap(system.angles, system.clip(system.rhs(point, zero_like(y), y)))
 
 
@@ -82,13 +82,13 @@ def _same(a: Vector, b: Vector) -> Array:
 
 
 def _sizes(anchor: Vector, start: Vector) -> Vector:
-    """Of each state, with the sign that points to its start."""
+    """Gives the size of each state, with the sign that points to its start."""
     pairs = zip(anchor, start, strict=True)
     return tuple(jnp.where(x0 < x, -1, 1) * larger(jnp.abs(x), jnp.abs(x0)) for x, x0 in pairs)
 
 
 def _is_unstable(system: System, point: Point, anchor: Vector, most: Array, steps: Array) -> Array:
-    """Whether `anchor` is on an exact cycle, which the run didn't start on, and a nudge leaves."""
+    """Tells whether `anchor` is on an exact cycle that a nudge leaves, and the start is not on."""
     start, onward = system.start(point), partial(_advance, system, point)
 
     def search(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
@@ -130,7 +130,7 @@ def _is_unstable(system: System, point: Point, anchor: Vector, most: Array, step
 def _dies_away(
     lap: Callable[[Vector], tuple[Vector, Array]], y: Vector, size: Array, wanted: Array
 ) -> Array:
-    """On a stable cycle a nudge can leap at first, and then shrinks. That spares a replay."""
+    """Tells whether a nudge shrinks after a leap, as on a stable cycle. That spares a replay."""
 
     def step(state: tuple[Vector, Array, Array, Array]) -> tuple[Vector, Array, Array, Array]:
         y, size = lap(state[0])
@@ -149,7 +149,7 @@ class _Replay(NamedTuple):
 
 
 def _is_right(system: System, point: Point, anchor: Vector, steps: Array) -> Array:
-    """Whether the orbit meets `anchor` while its rounding errors are small, or is stable there.
+    """Tells whether the orbit meets `anchor` while rounding errors are small, or is stable there.
 
     The tangent gathers a share of each state at each iteration, as rounding errors do, and so
     keeps any zero or symmetry that they keep.

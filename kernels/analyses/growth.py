@@ -1,4 +1,4 @@
-"""Stepping a system with its tangent vectors, and renormalising them as often as they need."""
+"""Steps a system with its tangent vectors, and renormalises them as often as they need."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,14 +12,7 @@ from sweepax.kernels.angles import embed
 from sweepax.kernels.lockstep import lockstep
 from sweepax.kernels.program import Point
 from sweepax.kernels.stepper import Position, Stepper
-from sweepax.kernels.system import (
-    Vector,
-    choose,
-    dot,
-    larger,
-    smaller,
-    total,
-)
+from sweepax.kernels.system import Vector, choose, dot, larger, smaller, total
 
 _ITERATIONS, _STEPS = 512, 16  # between looks at the blocks. A flow's lanes fall out of step
 _LEAP = 16  # iterations of a map between renormalisations
@@ -27,7 +20,7 @@ _SPREAD = 5  # doublings by which a large model's vectors may drift apart betwee
 
 
 class Motion(NamedTuple):
-    """What changes with every step."""
+    """Holds what changes with every step."""
 
     position: Position
     stretches: list[Stretch]
@@ -39,7 +32,7 @@ class Motion(NamedTuple):
 
 class Growth(NamedTuple):
     stepper: Stepper
-    tangents: Any  # `Tangents`, or a `TangentMatrix`
+    tangents: Any  # `Tangents`, or a subclass
 
     def advanced(self, point: Point, t_stop: Array, motion: Motion) -> Motion:
         if self.tangents.in_rows:
@@ -49,7 +42,7 @@ class Growth(NamedTuple):
         return march(point, motion, t_stop, _STEPS, partial(self._move, point, t_stop))
 
     def squares(self, point: Point, position: Position) -> Array:
-        """Of the vectors' lengths."""
+        """Gives the squares of the vectors' lengths."""
         # A second time, or the rounding of large states would pass for the length of small ones.
         return self.tangents.squares(self.tangents.orthogonal(position.y))
 
@@ -94,7 +87,7 @@ class Growth(NamedTuple):
         return march(point, motion, t_stop, _ITERATIONS, partial(self._move, point, t_stop))
 
     def _leap(self, point: Point, motion: Motion) -> tuple[Motion, Array]:
-        """Several iterations with no checks or rescaling, undone unless all stayed in range."""
+        """Iterates with no checks or rescaling, and undoes that unless all stayed in range."""
 
         def unchecked(_: Array, state: tuple[Motion, Array]) -> tuple[Motion, Array]:
             moved = self._travel(point, motion.position.t, state[0])

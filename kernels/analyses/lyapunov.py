@@ -1,7 +1,13 @@
-"""Lyapunov exponents, from the growth of tangent vectors (Benettin et al., 1980)."""
+"""Finds Lyapunov exponents, from the growth of tangents (Benettin et al., 1980), and the regime.
+
+Every test of a regime is free of units. It looks at the logarithm of a tangent's growth over the
+whole run, which stays bounded on a cycle or a torus however long the run is, and grows with it in
+chaos.
+"""
 
 import math
 from collections.abc import Callable
+from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,26 +17,18 @@ from jax import Array, lax
 
 from sweepax.kernels.analyses.ending import escaped, judge, report
 from sweepax.kernels.analyses.growth import Growth, Motion
-from sweepax.kernels.analyses.regimes import Evidence, Regime, classify
-from sweepax.kernels.analyses.tangent_matrix import tangents_for
+from sweepax.kernels.analyses.tangents import tangents_for
 from sweepax.kernels.delays.growth import DelayGrowth, DelayTangents
 from sweepax.kernels.program import Point, Program, Results, Turn, Values, concluding
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Stepper, embedded, state_noise
-from sweepax.kernels.system import (
-    System,
-    choose,
-    flatten,
-    larger,
-    shapes_of,
-    unflatten,
-)
+from sweepax.kernels.system import System, choose, flatten, larger, shapes_of, unflatten
 
 BLOCKS = 16  # the run after the transient is cut into these, and their scatter gives the error
 
 
 class _Blocks(NamedTuple):
-    """What changes at the end of a block. Arrays have an element a vector."""
+    """Holds what changes at the end of a block. Arrays have an element a vector."""
 
     number: Array  # 0 is the transient
     filled: Array  # blocks so far in which time passed
@@ -44,7 +42,7 @@ class _Blocks(NamedTuple):
 
 
 def lyapunov(stepper_for: Callable[[System], Stepper], system: System, exponents: int) -> Program:
-    """The largest `exponents` of them, an error for the first, and the regime that they show.
+    """Finds the largest `exponents`, an error for the first, and the regime that they show.
 
     An autonomous flow always has a zero exponent, so its regime takes a second vector.
     """
@@ -58,7 +56,7 @@ def lyapunov(stepper_for: Callable[[System], Stepper], system: System, exponents
 
 class _Run(NamedTuple):
     stepper: Stepper
-    tangents: Any  # `Tangents`, or a `TangentMatrix`
+    tangents: Any  # `Tangents`, or a subclass
     exponents: int
     free_flow: bool
 
@@ -97,7 +95,7 @@ class _Run(NamedTuple):
         if at.floor:  # there is no atol, to say when a dying state has gone
             start = flatten(self._growth.place(at._replace(y=self.tangents.system.start(point))))
             sizes += 0.01 * larger(jnp.abs(start), blocks.earlier)
-        evidence = Evidence(
+        evidence = _Evidence(
             duration=duration,
             growth=jnp.where(wiped, -jnp.inf, blocks.mean * duration),
             spread=jnp.where(wiped, 0, spread),
@@ -115,7 +113,7 @@ class _Run(NamedTuple):
         return report(self.stepper.system, point, escaped(motion.position)) | facts
 
     def conclude(self, values: Values, results: Results) -> Results:
-        evidence = Evidence(*(results.pop(f"lyapunov.{name}") for name in Evidence._fields))
+        evidence = _Evidence(*(results.pop(f"lyapunov.{name}") for name in _Evidence._fields))
         ok = results["status"] == Status.OK
         if isinstance(self.tangents, DelayTangents):  # whose second vector is only rough
             evidence = evidence._replace(growth=np.minimum.accumulate(evidence.growth, 1))
@@ -127,7 +125,7 @@ class _Run(NamedTuple):
         model = self.tangents.model
         planar = model.dimension <= 2 and evidence.latest.shape[1] < model.dimension + 2  # 2 angles
         planar &= not model.delays
-        regime = classify(evidence._replace(growth=growth, spread=spread), self.free_flow, planar)
+        regime = _classify(evidence._replace(growth=growth, spread=spread), self.free_flow, planar)
         spectrum = growth[:, : self.exponents] / evidence.duration[:, None]
         return results | {
             "lyapunov": spectrum[:, 0],
@@ -147,7 +145,7 @@ class _Run(NamedTuple):
         return jnp.where(block < BLOCKS, jnp.floor(t) if self.tangents.model.discrete else t, t_end)
 
     def _close(self, point: Point, motion: Motion, blocks: _Blocks) -> tuple[Motion, _Blocks]:
-        """Add a block to the running mean and scatter, by West's method."""
+        """Adds a block to the running mean and scatter, by West's method."""
         t, index = motion.position.t, blocks.number
         length = 0.5 * jnp.log(self._growth.squares(point, motion.position))
         doublings = flatten(stretch.doublings for stretch in motion.stretches)
@@ -169,3 +167,73 @@ class _Run(NamedTuple):
         motion = choose(new_quarter, fresh, motion)._replace(stretches=stretches)
         filled = blocks.filled + counts
         return motion, _Blocks(index + 1, filled, t, length, mean, scatter, *half)
+
+
+class Regime(IntEnum):
+    """These numbers are part of the store's format. A failed or pending point is undecided."""
+
+    UNDECIDED = 0
+    EQUILIBRIUM = 1
+    PERIODIC = 2
+    QUASIPERIODIC = 3
+    CHAOTIC = 4
+
+
+class _Evidence(NamedTuple):
+    duration: Any
+    growth: Any  # of each vector, in e-foldings
+    spread: Any  # its standard error
+    late_growth: Any  # of the first vector, in the second half
+    earlier: Any  # the range of each state in the second quarter
+    latest: Any  # and in the last
+    shift: Any  # from the middle of the one to that of the other
+    noise: Any  # the solver's, in each state
+    path: Any  # the distance that each state travels. A map is credited its range an iteration
+    whole: Any  # time passed in every block
+
+
+_PLAIN, _WOBBLE = 10, 4  # e-foldings that are surely growth, and that a torus's shear can give
+_RESOLUTION = 0.01  # e-foldings a swing that a run must be able to see, to rule out chaos
+_SWINGS = 16  # for a cycle to have been seen to repeat
+
+
+@np.errstate(all="ignore")
+def _classify(run: _Evidence, free_flow: bool, planar: bool) -> np.ndarray:
+    """Tells rest, cycles, tori and chaos apart, or declines to.
+
+    A `free_flow` is autonomous, so that its direction of travel has a zero exponent. If it is
+    `planar`, its states span a plane or a cylinder at most, where there is no room for a torus.
+    """
+    band, wobble = np.maximum(3 * run.spread, _PLAIN), np.maximum(2 * run.spread, _WOBBLE)
+    grows, shrinks, level = run.growth > band, run.growth < -band, abs(run.growth) <= wobble
+
+    still = run.latest <= 100 * run.noise
+    rests = still.all(-1) & (~grows[:, 0] | (run.earlier <= 100 * run.noise).all(-1))
+    # On the way to an equilibrium, or to infinity, a state's range changes as a tangent does.
+    trend = np.where(still, np.nan, np.log(run.latest / run.earlier))
+    pace = run.late_growth[:, None] / 2
+    settles = (run.late_growth < -2) & (still | (trend < pace)).all(-1)
+    bounded = ~still.all(-1) & ~(trend > np.minimum(pace, _PLAIN)).any(-1)
+    # States that are dying out don't keep the others from being steady.
+    steady = (abs(trend) < 0.2).any(-1) & ~(trend >= 0.2).any(-1)
+    # One that has left its range behind, and slows down no faster than a logarithm, has no bound.
+    steady &= ~((abs(run.shift) > 0.6 * (run.earlier + run.latest)) & (trend > -1)).any(-1)
+    swings = np.where(still, 0, run.path / run.latest).max(-1)
+
+    chaotic = grows[:, 0] & bounded & (run.late_growth > run.growth[:, 0] / 4)
+    # Shear only stretches, so even slight steady shrinking is more likely a weakly stable cycle.
+    fading = run.growth < -np.clip(2 * run.spread, 1, _PLAIN)
+    neutral = level & ~fading & (run.growth < _PLAIN) & (wobble <= _RESOLUTION * swings[:, None])
+    if free_flow:
+        cycle = level[:, 0] & (shrinks[:, -1 if planar else 1] | planar) & (swings >= _SWINGS)
+        torus = neutral[:, :2].all(-1) & (not planar)
+    else:
+        cycle, torus = shrinks[:, 0], neutral[:, 0]
+    cases = {
+        Regime.UNDECIDED: ~run.whole,
+        Regime.EQUILIBRIUM: rests | settles,
+        Regime.CHAOTIC: chaotic,
+        Regime.PERIODIC: cycle & steady,
+        Regime.QUASIPERIODIC: torus & steady,
+    }
+    return np.select(list(cases.values()), list(cases), Regime.UNDECIDED)

@@ -1,4 +1,4 @@
-"""An analysis at one value of a parameter after another, each from where the last one ended."""
+"""Runs an analysis at one value of a parameter after another, each from where the last ended."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -61,17 +61,15 @@ def _runs(
         y = np.where(lives[:, None], y, 0)
         peak = np.fmax(peak, np.where(abs(y) > 2 * abs(move), abs(y), 0))  # not a kick's remains
         moved = y + (move := _kick(y, peak, first, weights))
-        given[START], given[RESUMED] = (
-            np.where(lives[:, None], moved, np.nan),
-            lives.astype(y.dtype),
-        )
+        given[START] = np.where(lives[:, None], moved, np.nan)
+        given[RESUMED] = lives.astype(y.dtype)
         runs.append(run)
         watch.cells[Watch.FINISHED] = count * number // len(stages)
     return runs
 
 
 def _kick(y: np.ndarray, peak: np.ndarray, first: np.ndarray, weights: Any) -> np.ndarray:
-    """Off zero and off any equilibrium. The larger states make up what that adds to a total."""
+    """Moves off zero and any equilibrium. The larger states make up what that adds to a total."""
     move = kick(y, telling_sizes(peak), first)
     if weights is not None and weights.any():
         shares = np.nan_to_num(weights * y[:, None])

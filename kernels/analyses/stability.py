@@ -1,4 +1,7 @@
-"""An equilibrium, by damped Newton steps, and the eigenvalues there."""
+"""Finds an equilibrium, by damped Newton steps, and the eigenvalues there.
+
+The steps begin at a guess, or where a run of the system has settled.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -6,16 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweepax.kernels.analyses.ending import report
-from sweepax.kernels.analyses.equilibria.newton import Newton, Search, residual
+from sweepax.kernels.analyses.ending import escaped, judge, march, report
+from sweepax.kernels.analyses.equilibria.newton import Compile, Newton, Search, residual
 from sweepax.kernels.analyses.equilibria.review import Review
-from sweepax.kernels.analyses.equilibria.settling import Settling
-from sweepax.kernels.analyses.equilibria.totals import Compile
+from sweepax.kernels.angles import replaced
 from sweepax.kernels.linear.jacobian import linearise
 from sweepax.kernels.program import Point, Program, Turn
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position, Stepper, first_status
 from sweepax.kernels.system import System, Vector, choose, flatten, larger
+
+_STEPS = 32  # between looks at whether the run has ended
 
 
 def stability(
@@ -52,14 +56,70 @@ class _Direct(NamedTuple):
         return _results(system, point, search, system.start(point))
 
 
+class _Settling(NamedTuple):
+    """Holds a run that shows where to seek an equilibrium. Its vectors are of the second half."""
+
+    position: Position
+    first: Vector
+    area: Vector
+    path: Vector
+
+    @classmethod
+    def start(cls, stepper: Stepper, point: Point) -> "_Settling":
+        position = stepper.init(_timed(point))
+        zeros = tuple(map(jnp.zeros_like, position.y))
+        return cls(position, position.y, zeros, zeros)
+
+    def advanced(self, stepper: Stepper, point: Point) -> "_Settling":
+        point = _timed(point)
+        halfway = _halfway(stepper, point)
+        early = self.position.t < halfway
+        t_stop = jnp.where(early, halfway, point["t_end"])
+        run = march(point, self, t_stop, _STEPS, partial(_step, stepper, point, t_stop))
+        zeros = tuple(map(jnp.zeros_like, run.first))
+        run = choose(early, _Settling(run.position, run.position.y, zeros, zeros), run)
+        ended = run.position.t >= point["t_end"]
+        return run._replace(position=judge(point, run.position, [(ended, Status.OK)]))
+
+    def centre(self, stepper: Stepper, point: Point) -> Vector:
+        """Gives the mean of each state that has gone to and fro, and the end of any other."""
+        time = self.position.t - _halfway(stepper, _timed(point))
+        states = zip(self.position.y, self.first, self.area, self.path, strict=True)
+        centre = tuple(
+            jnp.where(path > 3 * jnp.abs(last - first), area / time, last)
+            for last, first, area, path in states
+        )
+        return replaced(centre, {a.state: self.position.y[a.state] for a in stepper.system.angles})
+
+    @property
+    def end(self) -> Position:
+        return escaped(self.position)
+
+
+def _timed(point: Point) -> Point:
+    return {**point, "t_end": point["analysis.settle"]}
+
+
+def _halfway(stepper: Stepper, point: Point) -> Array:
+    return jnp.floor(point["t_end"] / 2) if stepper.system.discrete else point["t_end"] / 2
+
+
+def _step(stepper: Stepper, point: Point, t_stop: Array, run: _Settling) -> _Settling:
+    before, after = run.position, stepper.step(point, run.position, t_stop)
+    half = (after.t - before.t) / 2
+    area = tuple(s + half * (a + b) for s, a, b in zip(run.area, before.y, after.y, strict=True))
+    path = tuple(s + jnp.abs(b - a) for s, a, b in zip(run.path, before.y, after.y, strict=True))
+    return _Settling(after, run.first, area, path)
+
+
 class _Settled(NamedTuple):
     newton: Newton
     stepper: Stepper
 
     def init(self, point: Point) -> Turn:
-        return self._turn(*self._handed_on(point, Settling.start(self.stepper, point)))
+        return self._turn(*self._handed_on(point, _Settling.start(self.stepper, point)))
 
-    def step(self, point: Point, state: tuple[Settling, Search]) -> Turn:
+    def step(self, point: Point, state: tuple[_Settling, Search]) -> Turn:
         run, search = state
         return self._turn(
             *lax.cond(
@@ -69,7 +129,7 @@ class _Settled(NamedTuple):
             )
         )
 
-    def finish(self, point: Point, state: tuple[Settling, Search]) -> dict[str, Array]:
+    def finish(self, point: Point, state: tuple[_Settling, Search]) -> dict[str, Array]:
         run, search = state
         end = run.end
         search = search._replace(
@@ -79,11 +139,11 @@ class _Settled(NamedTuple):
         results = _results(self.newton.system, point, search, end.y[: len(search.y)])
         return results | {"t_final": results["t_final"] + end.t}
 
-    def _handed_on(self, point: Point, run: Settling) -> tuple[Settling, Search]:
+    def _handed_on(self, point: Point, run: _Settling) -> tuple[_Settling, Search]:
         own = len(self.newton.system.shapes)  # a run also has any delayed values
         return run, self.newton.init(point, run.centre(self.stepper, point)[:own])
 
-    def _turn(self, run: Settling, search: Search) -> Turn:
+    def _turn(self, run: _Settling, search: Search) -> Turn:
         failed = run.position.status > Status.OK.value
         return Turn((run, search), failed | (search.status != Status.PENDING.value))
 

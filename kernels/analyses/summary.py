@@ -1,4 +1,4 @@
-"""Extremes, a mean and a standard deviation, gathered piece by piece."""
+"""Gathers extremes, a mean and a standard deviation, piece by piece."""
 
 from functools import reduce
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class Summary(NamedTuple):
         return cls(jnp.zeros((), like.dtype), zero + jnp.inf, zero - jnp.inf, zero, zero)
 
     def adding(self, values: Array, weights: Array, extremes: Array | None = None) -> "Summary":
-        """With the values along the first axis."""
+        """Adds weighted values, which lie along the first axis."""
         weight, weights = weights.sum().astype(values.dtype), along_first(weights, values.ndim)
         counts = weights > 0
         mean = jnp.where(counts, weights * values, 0).sum(0) / weight
@@ -42,7 +42,7 @@ class Summary(NamedTuple):
         return choose(weight > 0, merged, self)
 
     def merging(self, weight: Array, mean: Array, scatter: Array) -> "Summary":
-        """With the moments of one more piece, as Chan, Golub and LeVeque merge them."""
+        """Adds the moments of one more piece, as Chan, Golub and LeVeque merge them."""
         shift, share = mean - self.mean, weight / (self.weight + weight)
         return self._replace(
             weight=self.weight + weight,
@@ -51,7 +51,7 @@ class Summary(NamedTuple):
         )
 
     def reaching(self, *values: Array) -> "Summary":
-        """With values that last no time."""
+        """Adds values that last no time, and so move only the extremes."""
         low, high = reduce(smaller, values, self.low), reduce(larger, values, self.high)
         return self._replace(low=low, high=high)
 

@@ -1,4 +1,7 @@
-"""Tangent vectors that ride along with a system's state, and keeping them in range."""
+"""Carries tangent vectors along with a system's state, and keeps them in range.
+
+Those of a large model are the rows of arrays, so that their code is in loops.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,11 +15,13 @@ from jax import Array, lax
 
 from sweepax.kernels.program import Point
 from sweepax.kernels.stepper import Position
-from sweepax.kernels.system import System, Vector, choose, dot, largest, smaller
+from sweepax.kernels.system import System, Vector, choose, dot, flatten, largest, smaller, unflatten
+
+_UNROLLED = 64  # elements of all the vectors together
 
 
 class Stretch(NamedTuple):
-    """What renormalising has taken out of one vector."""
+    """Holds what renormalising has taken out of one vector."""
 
     doublings: Array
     least: Array  # its smallest size so far: 0 if it has ever been wiped out
@@ -53,11 +58,11 @@ class Tangents:
         return [Stretch(jnp.zeros(shape, int), jnp.ones(shape, zero.dtype))] * len(self._seeds)
 
     def squares(self, state: Vector) -> Array:
-        """Of the vectors' lengths."""
+        """Gives the squares of the vectors' lengths."""
         return jnp.stack([dot(v, v) for v in self.split(state)[1:]])
 
     def split(self, y: Vector) -> list[Vector]:
-        """The model's state, and then each vector."""
+        """Gives the model's state, and then each vector."""
         return [y[i : i + self.size] for i in range(0, len(y), self.size)]
 
     def orthogonal(self, state: Vector) -> Vector:
@@ -69,7 +74,7 @@ class Tangents:
     def renormalise(
         self, point: Point, position: Position, stretches: list[Stretch]
     ) -> tuple[Position, list[Stretch]]:
-        """Gram–Schmidt, with lengths set by powers of two: exact, and with no root or logarithm."""
+        """Does Gram–Schmidt, with lengths set by powers of two: exactly, with no root or log."""
         y, *vectors = self.split(position.y)
         basis: list[Vector] = []
         stretched = []
@@ -106,7 +111,7 @@ class Tangents:
         return _without(self._pinned(y, self.model.rhs(point, t, y)), v)
 
     def _pinned(self, y: Vector, value: Vector) -> list[Array | None]:
-        """Nonnegative states that are being held at zero, where a perturbation is forgotten."""
+        """Tells which nonnegative states are held at zero, where a perturbation is forgotten."""
         return [
             (ahead < 0) & (self.model.discrete | (x <= 0)) if bounded else None
             for x, ahead, bounded in zip(y, value, self.model.nonnegative, strict=True)
@@ -114,7 +119,7 @@ class Tangents:
 
 
 def _apart(v: Vector, basis: list[Vector]) -> Vector:
-    """The part of `v` that is orthogonal to an orthogonal basis."""
+    """Gives the part of `v` that is orthogonal to an orthogonal basis."""
     for u in basis:
         share = dot(v, u) / dot(u, u)
         v = tuple(a - share * b for a, b in zip(v, u, strict=True))
@@ -126,8 +131,67 @@ def _without(pinned: list[Array | None], v: Vector) -> Vector:
 
 
 def binade(size: Array) -> tuple[Array, Array]:
-    """n and 2⁻ⁿ, such that size·2⁻ⁿ is between 2 and 4. They are read from the float's bits."""
+    """Reads n and 2⁻ⁿ from the float's bits, such that size·2⁻ⁿ is between 2 and 4."""
     info, unsigned = jnp.finfo(size.dtype), np.dtype(f"u{size.dtype.itemsize}")
     biased = lax.bitcast_convert_type(size, unsigned) >> info.nmant
     factor = lax.bitcast_convert_type((2 * info.maxexp - 1 - biased) << info.nmant, size.dtype)
     return biased.astype(int) - info.maxexp, factor
+
+
+def tangents_for(model: System, count: int) -> Tangents:
+    small = not any(model.shapes) and model.dimension * count <= _UNROLLED
+    return (Tangents if small else _TangentMatrix)(model, count)
+
+
+class _TangentMatrix(Tangents):
+    """Each of the model's states has one array, with a row for each vector."""
+
+    in_rows = True
+
+    def _seeded(self) -> list[Vector]:
+        draws = np.random.RandomState(0).normal(size=(self.model.dimension, self.count))
+        return [unflatten(np.linalg.qr(draws)[0].T, self.model.shapes)]
+
+    def _each(self, function: Callable[[Vector], Vector], rows: Vector) -> Vector:
+        if len(rows[0]) > 1:
+            return lax.map(function, rows)
+        return tuple(x[None] for x in function(tuple(x[0] for x in rows)))
+
+    def squares(self, state: Vector) -> Array:
+        return jnp.square(flatten(state[self.size :], 1)).sum(1)
+
+    def orthogonal(self, state: Vector) -> Vector:
+        rows = _gram_schmidt(flatten(state[self.size :], 1))
+        return state[: self.size] + unflatten(rows, self.model.shapes)
+
+    def released(self, point: Point, at: Position) -> Position:
+        y, rows = self.split(at.y)
+        return at._replace(y=y + self._released(point, at.t, y, rows))
+
+    def renormalise(
+        self, point: Point, position: Position, stretches: list[Stretch]
+    ) -> tuple[Position, list[Stretch]]:
+        """Renormalises, but leaves `released` to its caller, who may step often between calls."""
+        y, rows = self.split(position.y)
+        matrix = _gram_schmidt(flatten(rows, 1))
+        size = jnp.abs(matrix).max(1)
+        exponent, factor = binade(size)
+        seeds = flatten(self._start_of(self._seeds[0], size), 1)
+        matrix = jnp.where((size == 0)[:, None], seeds, matrix * factor[:, None])
+        ((doublings, least),) = stretches
+        stretch = Stretch(doublings + exponent, jnp.minimum(least, size))
+        return position._replace(y=y + unflatten(matrix, self.model.shapes)), [stretch]
+
+
+def _gram_schmidt(rows: Array) -> Array:
+    """Uses the modified method: each row in turn is taken out of all those below it."""
+    numbers = np.arange(len(rows), dtype=np.int32)
+
+    def remove(rows: Array, k: Array) -> tuple[Array, None]:
+        u = lax.dynamic_index_in_dim(rows, k, keepdims=False)
+        size = jnp.abs(u).max()
+        u = jnp.where(size == 0, 0, u * binade(size)[1])  # so that its square is in range
+        shares = jnp.where((numbers > k) & (size != 0), (rows * u).sum(1) / (u * u).sum(), 0)
+        return rows - shares[:, None] * u, None
+
+    return lax.scan(remove, rows, jnp.asarray(numbers[:-1]))[0] if len(rows) > 1 else rows

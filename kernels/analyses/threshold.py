@@ -1,4 +1,4 @@
-"""The lowest value of a parameter at which a condition on another analysis changes.
+"""Finds the lowest value of a parameter at which a condition on another analysis changes.
 
 The search runs on the host and hands the inner kernel a batch at a time, so it serves any kernel.
 """
@@ -11,12 +11,12 @@ import numpy as np
 
 from sweepax.kernels.doubts import is_doubt
 from sweepax.kernels.grids.program import GridProgram
-from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch
+from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch, rows_of
 from sweepax.kernels.status import Status
 
 Inner = TypeVar("Inner", bound=Program | GridProgram)
 Condition = Callable[[Values, Results], np.ndarray]
-"""1 where it holds, 0 where it doesn't, and NaN where the run can't say."""
+"""A condition is 1 where it holds, 0 where it doesn't, and NaN where the run can't say."""
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Search:
         return np.linspace(*self.between, self.scan + 1, dtype=dtype)
 
     def halved(self, low: Any, high: Any) -> tuple[Any, Any]:
-        """The middle of each bracket, and whether that is still to be tried."""
+        """Gives the middle of each bracket, and whether that is still to be tried."""
         middle = low + (high - low) / 2
         return middle, (high - low > self.tolerance) & (low < middle) & (middle < high)
 
     def below(self, found: np.floating) -> np.floating:
-        """The lower end of the bracket in which a search ended, whose upper end it `found`."""
+        """Gives the lower end of a search's last bracket, whose upper end it `found`."""
         grid = self.grid(found.dtype)
         low, high = grid[np.clip(np.searchsorted(grid, found), 1, self.scan) - np.array([1, 0])]
         while (half := self.halved(low, high))[1]:
@@ -109,15 +109,13 @@ class _Batch:
             points, middle = points[wide], middle[wide]
             truth, runs = self._run(points, middle)
             changed = truth != self.first[points]
-            self.low[points[~changed]], self.high[points[changed]] = (
-                middle[~changed],
-                middle[changed],
-            )
+            self.low[points[~changed]] = middle[~changed]
+            self.high[points[changed]] = middle[changed]
             self._keep(points[changed], np.flatnonzero(changed), truth, runs)
             self._doubt(points, np.arange(len(points)), runs)
 
     def _run(self, points: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, Results]:
-        values = {name: v[points] if v.ndim else v for name, v in self.values.items()}
+        values = rows_of(self.values, points)
         values[self.search.parameter] = at
         runs = self.kernel(values, len(points), self.watch.part())
         self.work += len(points)

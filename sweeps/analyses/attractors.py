@@ -20,10 +20,9 @@ from sweepax.analyses.common.winding import declaration
 from sweepax.analyses.lyapunov import Lyapunov
 from sweepax.analyses.statistics import Statistics
 from sweepax.errors import InputError, brief, suggestion, within
-from sweepax.kernels.analyses.attractors.search import GLIMPSE, TRACE, Search
-from sweepax.kernels.analyses.attractors.starts import Starts
+from sweepax.kernels.analyses.attractors.search import GLIMPSE, TRACE, Search, Starts
 from sweepax.kernels.analyses.attractors.traces import SIZES, Every, trace, with_period
-from sweepax.kernels.analyses.regimes import Regime
+from sweepax.kernels.analyses.lyapunov import Regime
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.program import Program, Results, Values, followed_by
 from sweepax.kernels.restart import RESUMED, START

@@ -13,9 +13,8 @@ from sweepax.analyses.common.comparison import Compared, Comparison
 from sweepax.analyses.common.delayed import refuse_delays
 from sweepax.analyses.stability import Stability
 from sweepax.errors import InputError, brief
-from sweepax.kernels.analyses.continuation import branch as numerics
-from sweepax.kernels.analyses.continuation.bifurcations import Bifurcation
-from sweepax.kernels.analyses.continuation.curve import PROBE, STATE
+from sweepax.kernels.analyses import branch as numerics
+from sweepax.kernels.analyses.branch import PROBE, STATE, Bifurcation
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import BOOKKEEPING
 from sweepax.models.computation import Computation, counting, flags

@@ -13,8 +13,7 @@ from sweepax.analyses.common.timed import AfterTransient
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.errors import InputError
 from sweepax.kernels.analyses.ending import beside
-from sweepax.kernels.analyses.lyapunov import lyapunov
-from sweepax.kernels.analyses.regimes import Regime
+from sweepax.kernels.analyses.lyapunov import Regime, lyapunov
 from sweepax.kernels.program import Results, Values, followed_by
 from sweepax.models.computation import Computation, counting, flags
 from sweepax.spec.registry import ANALYSES

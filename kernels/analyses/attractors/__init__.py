@@ -1,1 +1,1 @@
-"""Finding every attractor that many starts reach, and the share of them that each takes."""
+"""Finds every attractor that many starts reach, and the share of them that each takes."""

@@ -1,11 +1,12 @@
-"""The host's part in `attractors`: it runs a batch of points' starts, and describes each find.
+"""Runs a batch of points' starts for `attractors`, on the host, and describes each find.
 
-The starts run on the sweep's own kernel. The few longer runs are compiled for the CPU.
+The starts run on the sweep's own kernel, each for no longer than it needs. The few longer runs are
+compiled for the CPU.
 """
 
 import threading
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from sweepax.kernels.analyses.attractors.census import (
     UNSETTLED,
     Attractor,
     Census,
+    Cloud,
+    embedded,
     fully_sampled,
 )
-from sweepax.kernels.analyses.attractors.clouds import Cloud, embedded
-from sweepax.kernels.analyses.attractors.starts import Runner, Starts
 from sweepax.kernels.analyses.attractors.traces import SIZES
-from sweepax.kernels.analyses.equilibria.totals import Compile
-from sweepax.kernels.analyses.regimes import Regime
+from sweepax.kernels.analyses.equilibria.newton import Compile
+from sweepax.kernels.analyses.lyapunov import Regime
 from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch, rows_of
 from sweepax.kernels.restart import RESUMED, START, kick
 from sweepax.kernels.status import Status
@@ -31,6 +32,84 @@ _LONGER = 4  # times the transient and the rest of a start's run, for which one 
 _NUMBERS = 2**21  # in the samples of a block of starts
 _PLAINLY = 10  # e-foldings
 _SPARE = 64  # attractors, beyond `most`, that are looked for
+_PILOT, _MANY = 256, 2048  # starts that go first, to find the attractors, if there are so many
+_SHORTER = (1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2)  # shares of t_end
+_TRIAL = 32  # starts on which each of those is tried
+
+
+class Starts(NamedTuple):
+    """`values` has a row for each start, and a column for each element in `places`."""
+
+    places: np.ndarray
+    values: np.ndarray
+
+    def blocks(self, room: int) -> list[np.ndarray]:
+        """Cuts the starts' numbers into blocks, shuffled so that each is spread over a grid."""
+        numbers = np.random.RandomState(0).permutation(len(self.values))
+        pilot, rest = np.split(numbers, [_PILOT * (len(numbers) >= _MANY)])
+        return [pilot] * bool(pilot.size) + np.array_split(rest, -(-len(rest) // room))
+
+
+class _Runner:
+    """Runs starts, and counts each point's `steps` and the `statuses` that its starts have met."""
+
+    def __init__(self, starts: Starts, kernel: Kernel, values: Values, watch: Watch) -> None:
+        self._starts, self._kernel, self._values, self._watch = starts, kernel, values, watch
+        count = len(values[START])
+        self.steps, self.statuses = np.zeros(count, int), np.zeros((count, len(Status)), bool)
+        self.strides = np.zeros(count, values[START].dtype)
+
+    def in_full(self, numbers: list[np.ndarray]) -> list[Results]:
+        """Runs these starts of each point to the end."""
+        runs = self._run(numbers, np.ones(len(numbers)))
+        for point, run in enumerate(runs):
+            self.statuses[point, run["status"]] = True
+            self.strides[point] = run["stride"].max(initial=self.strides[point])
+        return runs
+
+    def not_captured(self, censuses: list[Census], block: np.ndarray) -> list[np.ndarray]:
+        """Gives those of a block that a shorter run doesn't find on a known point or cycle."""
+        if len(block) < _PILOT or not any(x.has_captors for x in censuses):
+            return [block] * len(censuses)
+        shares = self._cheapest_shares(censuses, block[:_TRIAL])
+        runs = self._run([block if share else block[:0] for share in shares], shares)
+        for census, share, run in zip(censuses, shares, runs, strict=True):
+            if share:
+                census.labels[block] = census.captors(run)
+        return [block[census.labels[block] < 0] for census in censuses]
+
+    def _cheapest_shares(self, censuses: list[Census], trial: np.ndarray) -> np.ndarray:
+        """Gives each point the share of `t_end` to run first, or 0 if none would save time.
+
+        A start that isn't captured by then is run again in full.
+        """
+        trials = [trial if x.has_captors else trial[:0] for x in censuses]
+        costs = [np.ones(len(censuses))]
+        for share in _SHORTER:
+            runs = zip(censuses, self._run(trials, np.full(len(trials), share)), strict=True)
+            captured = np.array([(x.captors(run) >= 0).sum() for x, run in runs])
+            costs.append(share + 1 - captured / _TRIAL)
+        return np.array([0, *_SHORTER])[np.argmin(costs, 0)]
+
+    def _run(self, numbers: list[np.ndarray], shares: np.ndarray) -> list[Results]:
+        """Runs starts. A point without any runs its first, which is left out of its results."""
+        counts = [max(1, len(own)) for own in numbers]
+        points = np.arange(len(numbers)).repeat(counts)
+        given = rows_of(self._values, points)
+        given[START] = np.full_like(given[START], np.nan)
+        rows = np.concatenate([own if len(own) else [0] for own in numbers])
+        given[START][:, self._starts.places] = self._starts.values[rows]
+        end, share = given["t_end"], shares[points]
+        early = np.where(share < 1, 0.8 * share * end, given["analysis.transient"])
+        given["t_end"], given["analysis.transient"] = (
+            x.astype(end.dtype) for x in (share * end, early)
+        )
+        runs = self._kernel(given, len(points), self._watch.part())
+        np.add.at(self.steps, points, runs["steps"])
+        firsts = np.cumsum([0, *counts])
+        return [
+            rows_of(runs, slice(k, k + len(own))) for k, own in zip(firsts, numbers, strict=False)
+        ]
 
 
 class Search:
@@ -67,7 +146,7 @@ class Search:
         censuses = [
             Census(self.system, box, total, self.most + _SPARE, workers) for _ in range(count)
         ]
-        runner = Runner(self.starts, kernel, values, watch)
+        runner = _Runner(self.starts, kernel, values, watch)
         for block in self.starts.blocks(room):
             left = runner.not_captured(censuses, block)
             for census, own, runs in zip(censuses, left, runner.in_full(left), strict=True):
@@ -87,7 +166,7 @@ class Search:
     def _follow(
         self, censuses: list[Census], values: Values, strides: np.ndarray, watch: Watch
     ) -> bool:
-        """One more start of each point that still has any to follow."""
+        """Follows one more start of each point that has any left, and tells whether one had."""
         chosen = {k: row for k, x in enumerate(censuses) if (row := x.candidate()) is not None}
         if not chosen:
             return False
@@ -110,10 +189,8 @@ class Search:
                 )
                 found[k] = Attractor(cloud, runs["y"][k, -1], float(period))
         if rows := [*found]:
-            states, settle = (
-                np.array([x.state for x in found.values()]),
-                _whole(span / 4, strides[points]),
-            )
+            states = np.array([x.state for x in found.values()])
+            settle = _whole(span / 4, strides[points])
             runs = self._run(
                 "lyapunov", rows_of(given, rows), states, settle[rows], span[rows], watch
             )
@@ -123,7 +200,7 @@ class Search:
         return True
 
     def _judged(self, attractor: Attractor, run: Results, span: float, strobed: bool) -> bool:
-        """Give it its regime, and say whether it can be an attractor."""
+        """Gives a set its regime, and tells whether it can be an attractor."""
         cloud, regime = attractor.cloud, Regime(int(run["regime"]))
         growth = np.atleast_1d(run["lyapunov_spectrum"]) * span
         # A solver rattles round a weakly damped focus. A true cycle would have an exponent of 0.
@@ -160,11 +237,7 @@ class Search:
         return self._kernels[name](given, len(y), watch.part())
 
     def _described(
-        self,
-        ranked: list[Any],
-        values: Values,
-        strides: np.ndarray,
-        watch: Watch,
+        self, ranked: list[Any], values: Values, strides: np.ndarray, watch: Watch
     ) -> Results:
         count, dtype = len(ranked), values[START].dtype
         labels = np.array([labels for _, labels in ranked], np.int32)
@@ -191,18 +264,16 @@ class Search:
         shares = {"escaped": labels == ESCAPED, "unsettled": labels == UNSETTLED}
         shares["other"] = labels >= self.most
         results |= {f"{name}_fraction": x.mean(1) for name, x in shares.items()}
+        counts = [np.bincount(x[x >= 0], minlength=self.most)[: self.most] for x in labels]
         return results | {
             "attractor_count": np.array([len(own) for own, _ in ranked], np.int32),
-            "basin_fraction": np.array(
-                [np.bincount(x[x >= 0], minlength=self.most)[: self.most] for x in labels]
-            )
-            / labels.shape[1],
+            "basin_fraction": np.array(counts) / labels.shape[1],
             "basin": np.maximum(labels, UNSETTLED),
         }
 
 
 def _whole(times: np.ndarray, strides: np.ndarray) -> np.ndarray:
-    """Rounded up to a multiple of each stride that isn't 0."""
+    """Rounds times up to a multiple of each stride that isn't 0."""
     return np.where(
         strides > 0, np.ceil(times / np.where(strides > 0, strides, 1)) * strides, times
     )

@@ -1,4 +1,4 @@
-"""Samples of the late part of a run, which stand for the set that it has reached."""
+"""Samples the late part of a run, to stand for the set that it has reached."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,7 +22,7 @@ _BACK = 2e-3  # of the furthest that a run has been, within which it has returne
 
 
 def trace(stepper: Stepper, samples: int, every: Every) -> Program:
-    """The last multiples of `every`. Without it, uneven times from the transient on.
+    """Samples the last multiples of `every`, or without it uneven times from the transient on.
 
     It gives the samples `y`, each state's `begin` and `peak`, and the `stride` that `every` gave.
     """
@@ -79,7 +79,7 @@ class _Lap(NamedTuple):
 
 
 def with_period(program: Program, stepper: Stepper, sizes: Callable[[Point], Vector]) -> Program:
-    """An autonomous flow's `period`: the time to its first return, or 0 if there is none."""
+    """Adds an autonomous flow's `period`: the time to its first return, or 0 if there is none."""
     angles = stepper.system.angles
 
     def init(point: Point) -> Turn:
@@ -118,7 +118,7 @@ def _change(before: Position, after: Position) -> Vector:
 def _crossing(
     start: Vector, change: Vector, first: Vector, last: Vector, normal: Vector, h: Array
 ) -> tuple[Array, Array]:
-    """Where a step's cubic rises through the plane, as a share of it; and its squared distance."""
+    """Gives the share of a step at which its cubic rises through the plane, and its squared gap."""
     cubic = [
         (x, h * a, 3 * dx - h * (2 * a + b), h * (a + b) - 2 * dx)
         for x, dx, a, b in zip(start, change, first, last, strict=True)

@@ -1,1 +1,1 @@
-"""The parts of the `stability` analysis."""
+"""Holds the parts of the `stability` analysis."""

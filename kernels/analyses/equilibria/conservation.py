@@ -1,4 +1,4 @@
-"""Why a Jacobian is singular: conserved totals, a continuum of equilibria, or a bifurcation.
+"""Tells why a Jacobian is singular: conserved totals, a continuum of equilibria, or a bifurcation.
 
 Few points ask, so this is done on the host, and its code is compiled only once one does. Arrays
 have the points on their first axis.
@@ -37,7 +37,7 @@ class Laws(NamedTuple):
 
 
 def for_each_point(function: Callable[..., Any], block: int) -> Callable[..., Any]:
-    """`function(point, *arrays)`, for a batch of any size."""
+    """Compiles `function(point, *arrays)` for a batch of any size."""
     compiled = jax.jit(jax.vmap(function))
 
     def call(values: Values, *arrays: np.ndarray) -> Any:
@@ -53,25 +53,29 @@ def for_each_point(function: Callable[..., Any], block: int) -> Callable[..., An
 
 
 def sizes_of(*states: np.ndarray) -> np.ndarray:
-    """Each state's largest size. One that is always zero is credited the largest of the others."""
+    """Gives each state's largest size. One that is always zero gets the largest of the others."""
     sizes = np.nan_to_num(np.abs(states), posinf=0).max(0)
     most = sizes.max(-1, keepdims=True)
     return np.where(sizes > 0, sizes, np.where(most > 0, most, 1))
 
 
 def telling_sizes(*states: np.ndarray) -> np.ndarray:
-    """The same, for one that is no more than the others' rounding too."""
+    """Acts as `sizes_of`, but takes a state within the others' rounding for zero."""
     sizes = sizes_of(*states)
     return sizes_of(
         np.where(sizes < 4 * np.finfo(float).eps * sizes.max(-1, keepdims=True), 0, sizes)
     )
 
 
+def imbalance(system: System, point: Point, t: Array, y: Vector) -> Vector:
+    """Gives what vanishes at an equilibrium: a flow's slope, or a map's change."""
+    value = system.rhs(point, t, y)
+    return difference(system.angles, value, y) if system.discrete else value
+
+
 class Singularities:
     def __init__(self, system: System) -> None:
-        def change(point: Point, t: Array, y: Vector) -> Vector:
-            value = system.rhs(point, t, y)
-            return difference(system.angles, value, y) if system.discrete else value
+        change = partial(imbalance, system)
 
         def terms(point: Point, y: Array) -> tuple[Array, Array]:
             measured = measure(change, point, jnp.zeros_like(y[0]), unflatten(y, system.shapes))
@@ -89,7 +93,7 @@ class Singularities:
 
     @np.errstate(all="ignore")
     def laws(self, values: Values, start: np.ndarray) -> Laws:
-        """Combinations of the slopes that cancel to within rounding, all round the start.
+        """Finds combinations of the slopes that cancel to within rounding, all round the start.
 
         A zero eigenvalue cancels at one state alone, and a slow rate is still far above rounding.
         """
@@ -117,7 +121,7 @@ class Singularities:
     def continua(
         self, values: Values, y: np.ndarray, sizes: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        """Whether other equilibria with the same totals lie next to `y`.
+        """Tells whether other equilibria with the same totals lie next to `y`.
 
         From a little way along the neutral direction, Gauss–Newton steps go back to an isolated
         one, if slowly. Otherwise they come to rest where they are.
@@ -146,7 +150,7 @@ class Singularities:
 
 
 def _echelon(rows: np.ndarray, noise: float) -> np.ndarray:
-    """Gauss–Jordan with each row's largest element as its pivot, and stored in that place."""
+    """Eliminates by Gauss–Jordan. A row's largest element is its pivot, and gives it its place."""
     points, result = np.arange(len(rows)), np.zeros_like(rows)
     pivots = np.zeros(rows.shape[:2], int)
     used = np.count_nonzero(rows, axis=-1) > 0

@@ -1,18 +1,23 @@
-"""Damped Newton steps to an equilibrium, which can also follow the system there first."""
+"""Takes damped Newton steps to an equilibrium, and can follow the system there first.
 
+Convergence is judged alike in any units. `WithinTotals` is the same search held to given totals,
+and is compiled when a point first needs it.
+"""
+
+import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.analyses.equilibria.convergence import excess_of
 from sweepax.kernels.angles import difference
 from sweepax.kernels.linear.jacobian import Jacobian, linearise
 from sweepax.kernels.magnitudes import measure
-from sweepax.kernels.program import Point
+from sweepax.kernels.program import Kernel, Point, Program, Results, Turn, Values, Watch
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import first_status
 from sweepax.kernels.system import (
@@ -22,17 +27,21 @@ from sweepax.kernels.system import (
     choose,
     eps,
     every,
+    flatten,
     larger,
     largest,
     smaller,
+    unflatten,
     zero_like,
 )
 
 FOLLOW = "stability.follow"  # the most steps in which to follow the system, before Newton's
 MOST_STEPS = 200
+BATCH = 4096  # points, at most, in a search within totals
 _LEAST_DAMPING = 2.0**-40
 _IMPLICIT = 0.55  # the weight of a following step's end. At a half, stiff states would ring
 _ROUGH = 0.02  # the share of a state by which an Euler step may be out
+_SPREAD = 1e3  # states whose sizes are further apart than this count as if they were this far
 
 
 class Search(NamedTuple):
@@ -55,7 +64,7 @@ def residual(system: System, point: Point, y: Vector) -> Vector:
 
 @dataclass(frozen=True)
 class Newton:
-    """If it `follows`, a point can ask for rough steps of the system itself first.
+    """Takes Newton's steps. If it `follows`, a point can ask for rough steps of the system first.
 
     They solve the same linear system with a shifted diagonal, so they take almost no code of their
     own (pseudo-transient continuation: Kelley and Keyes, 1998). If it `deflates`, it starts again
@@ -104,7 +113,7 @@ class Newton:
         smooth: Array,
         search: Search,
     ) -> Search:
-        excess = excess_of(point, search.y, search.peak, correction, rounding)
+        excess = _excess_of(point, search.y, search.peak, correction, rounding)
         near = excess(correction) == 0
         damping = jnp.where(near, 1, search.damping)
         trial = self._moved(search, tuple(damping * dx for dx in correction))
@@ -156,7 +165,7 @@ class Newton:
         return self.system.clip(trial)
 
     def _paced(self, jacobian: Jacobian, value: Vector, search: Search) -> Search:
-        """With the first step's pace."""
+        """Sets the pace of the first step that follows the system."""
         if self.system.discrete:
             return search._replace(pace=jnp.abs(search.pace))
         pairs = zip(value, search.y, strict=True)
@@ -200,5 +209,72 @@ class Newton:
 
 
 def _if(condition: Array, change: Callable[[Search], Search], search: Search) -> Search:
-    """A branch also keeps XLA from copying all that went before it into each of its results."""
+    """Changes a search in a branch, so that XLA copies no earlier work into each of its results."""
     return lax.cond(condition, change, lambda search: search, search)
+
+
+def _excess_of(
+    point: Point, y: Vector, peaks: Vector, correction: Vector, rounding: Vector
+) -> Callable[[Vector], Array]:
+    """Gives a function that measures what a correction has beyond the tolerance."""
+    dtype = y[0].dtype
+    rtol, resolution = point.get("solver.rtol", eps(y[0]) ** 0.5), jnp.finfo(dtype)
+    if "solver.atol" in point:
+        floors = (point["solver.atol"],) * len(correction)
+    else:
+        pairs = zip(peaks, rounding, strict=True)
+        floors = tuple(resolution.eps * (peak + 4 * jnp.abs(noise)) for peak, noise in pairs)
+    allowed = [floor + rtol * jnp.abs(x) for floor, x in zip(floors, y, strict=True)]
+    sizes = tuple(larger(jnp.abs(dx), peak) for dx, peak in zip(correction, peaks, strict=True))
+    most = largest(sizes)
+    weights = [jnp.where(size > 0, larger(most / (_SPREAD * size), 1), 1) for size in sizes]
+
+    def excess(change: Vector) -> Array:
+        rows = zip(change, allowed, weights, strict=True)
+        size = largest(tuple(larger(jnp.abs(dx) - limit, 0) * weight for dx, limit, weight in rows))
+        return jnp.where(all_finite(change), size, jnp.nan)
+
+    return excess
+
+
+Finish = Callable[[Point, Search, Vector], dict[str, Array]]
+Compile = Callable[[Program, Values], Kernel]
+
+
+class WithinTotals:
+    """Each total makes one equation redundant, which gains a term that pulls the total back."""
+
+    def __init__(self, newton: Newton, finish: Finish, compile_: Compile) -> None:
+        self._plain, self._newton = newton.residual, replace(newton, residual=self._residual)
+        self._shapes, self._compile = newton.system.shapes, compile_
+        self._program = Program(
+            self._init,
+            self._step,
+            lambda point, search: finish(point, search, self._vector(point, "start")),
+        )
+        self._kernel: Kernel | None = None
+        self._lock = threading.Lock()
+
+    def __call__(
+        self, values: Values, begin: np.ndarray, start: np.ndarray, pull: np.ndarray
+    ) -> Results:
+        columns = {"totals.begin": begin, "totals.start": start, "totals.pull": pull}
+        with self._lock:
+            self._kernel = self._kernel or self._compile(self._program, {**values, **columns})
+        results = self._kernel({**values, **columns}, len(begin), Watch())
+        return {name: np.array(x) for name, x in results.items()}
+
+    def _init(self, point: Point) -> Turn:
+        search = self._newton.init(point, self._vector(point, "begin"))
+        return Turn(search, search.status != Status.PENDING.value)
+
+    def _step(self, point: Point, search: Search) -> Turn:
+        search = self._newton.step(point, search)
+        return Turn(search, search.status != Status.PENDING.value)
+
+    def _residual(self, point: Point, y: Vector) -> Vector:
+        pull = point["totals.pull"] @ (flatten(y) - point["totals.start"])
+        return tuple(map(jnp.subtract, self._plain(point, y), unflatten(pull, self._shapes)))
+
+    def _vector(self, point: Point, name: str) -> Vector:
+        return unflatten(point[f"totals.{name}"], self._shapes)

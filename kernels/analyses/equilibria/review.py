@@ -1,11 +1,16 @@
-"""The host's part in `stability`: totals, eigenvalues, and whether to trust what Newton found."""
+"""Reviews what Newton's steps found, on the host: its totals, its eigenvalues, and any doubts."""
 
 import numpy as np
 
 from sweepax.kernels.analyses.equilibria.conservation import Laws, Singularities, sizes_of
-from sweepax.kernels.analyses.equilibria.newton import FOLLOW, Newton
-from sweepax.kernels.analyses.equilibria.spectrum import eigenvalues, spectrum, within_totals
-from sweepax.kernels.analyses.equilibria.totals import BATCH, Compile, Finish, WithinTotals
+from sweepax.kernels.analyses.equilibria.newton import (
+    BATCH,
+    FOLLOW,
+    Compile,
+    Finish,
+    Newton,
+    WithinTotals,
+)
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.program import Kernel, Results, Values, Watch, rows_of
 from sweepax.kernels.status import Status
@@ -52,7 +57,7 @@ class Review:
         return kept | verdict | doubts
 
     def _singular(self, results: Results) -> np.ndarray:
-        """Points whose Jacobian may be singular. Two cheap tests spare most models the rest."""
+        """Gives the points whose Jacobian may be singular. Two cheap tests clear most models."""
         jacobian, eps = results[JACOBIAN], np.finfo(results[Y].dtype).eps
         moduli = abs(results[ROOTS] - self._discrete)
         scale = np.maximum(moduli, abs(np.diagonal(jacobian, 0, 1, 2))).max(-1)
@@ -66,7 +71,7 @@ class Review:
         return points[~(abs(np.linalg.det(matrix * sizes / norms)) > eps**0.6)]
 
     def _explain(self, values: Values, results: Results) -> tuple[np.ndarray, np.ndarray]:
-        """Mend `results` where totals are conserved. Gives those points, and any continua."""
+        """Mends `results` where totals are conserved. Gives those points, and any continua."""
         laws = self._singularities.laws(values, results[START])
         conserved, continuum = laws.dependent.sum(-1) > 0, np.zeros(len(laws.rates), bool)
         if (points := np.flatnonzero(conserved)).size:
@@ -87,7 +92,7 @@ class Review:
         return conserved, continuum
 
     def _within(self, values: Values, first: Results, laws: Laws) -> Results:
-        """Search again on the start's totals, and prefer where the system comes to rest."""
+        """Searches again on the start's totals, and prefers where the system comes to rest."""
         begin = first[BEGIN]
         rates = np.minimum(laws.rates, 1) if self._discrete else laws.rates
         pull = (rates[..., None] * laws.weights).astype(begin.dtype)
@@ -108,7 +113,7 @@ class Review:
     def _astray(
         self, kernel: Kernel, values: Values, results: Results, points: np.ndarray, watch: Watch
     ) -> np.ndarray:
-        """Those of `points` at which the system goes elsewhere. Unstable ones are the likeliest."""
+        """Gives the `points` at which the system goes elsewhere. Unstable ones are likeliest."""
 
         def among(points: np.ndarray) -> np.ndarray:
             other = kernel(_following(rows_of(values, points)), len(points), watch.part())
@@ -124,7 +129,7 @@ class Review:
         return among(points) if astray.size and len(sample) < len(points) else astray
 
     def _is_astray(self, found: Results, other: Results) -> np.ndarray:
-        """An equilibrium that is the nearer to the start is taken to be the one that was meant."""
+        """Tells where the system goes elsewhere, unless what was found is nearer to the start."""
         y, begin, end = found[Y], found[BEGIN], other[FOLLOWED]
         sizes = sizes_of(y, begin, end)
         moved, way = self._distance(y, begin, sizes), self._distance(end, begin, sizes)
@@ -141,7 +146,7 @@ class Review:
         return (moved > _NEAR) & (elsewhere | (invades & bounded))
 
     def _rests(self, followed: Results) -> np.ndarray:
-        """Whether following the system led to a stable equilibrium."""
+        """Tells whether following the system led to a stable equilibrium."""
         y, end = followed[Y], followed[FOLLOWED]
         arrived = self._distance(y, end, sizes_of(y, followed[BEGIN])) <= _NEAR
         return arrived & self._is_stable(followed)
@@ -172,3 +177,38 @@ def _following(values: Values) -> Values:
 def _put(results: Results, points: np.ndarray, part: Results) -> None:
     for name, x in part.items():
         results[name][points] = x
+
+
+def eigenvalues(jacobian: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    roots = np.full(jacobian.shape[:2], complex(np.nan, np.nan))
+    roots[wanted] = np.linalg.eigvals(jacobian[wanted])
+    return roots
+
+
+def within_totals(jacobian: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Gives the eigenvalues without the states that totals fix. NaN takes the places left over."""
+    roots = np.full(jacobian.shape[:2], complex(np.nan, np.nan))
+    fixed = np.count_nonzero(weights, axis=-1) > 0
+    with np.errstate(all="ignore"):
+        reduced = jacobian - jacobian @ weights
+    for pattern in np.unique(fixed[wanted], axis=0):
+        points, free = np.flatnonzero(wanted & (fixed == pattern).all(-1)), np.flatnonzero(~pattern)
+        roots[points, : len(free)] = np.linalg.eigvals(reduced[np.ix_(points, free, free)])
+    return roots
+
+
+def spectrum(roots: np.ndarray, found: np.ndarray, discrete: bool, dtype: np.dtype) -> Results:
+    """Orders and judges eigenvalues, leading first. A total's own is neutral, and comes last."""
+    neutral, rates = float(discrete), abs(roots) if discrete else roots.real
+    order = np.lexsort((-roots.imag, -rates))
+    roots = np.take_along_axis(roots, order, -1)
+    margin = 16 * np.finfo(dtype).eps * np.fmax.reduce(abs(roots), -1)
+    roots[found[:, None] & np.isnan(roots)] = neutral
+    leading = abs(roots[:, 0]) if discrete else roots[:, 0].real
+    return {
+        "spectral_radius" if discrete else "spectral_abscissa": leading,
+        # A centre is not stable, whichever way its eigenvalues are rounded.
+        "stable": leading < neutral - margin,
+        "eigenvalue_real": roots.real,
+        "eigenvalue_imag": roots.imag,
+    }

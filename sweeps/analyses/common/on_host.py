@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sweepax.kernels.analyses.equilibria.totals import BATCH
+from sweepax.kernels.analyses.equilibria.newton import BATCH
 from sweepax.kernels.backends.llvm.lanes import Unsupported
 from sweepax.kernels.backends.simd.kernel import SimdKernel
 from sweepax.kernels.backends.simd.machine import Machine

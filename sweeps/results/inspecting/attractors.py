@@ -4,7 +4,7 @@ import numpy as np
 
 from sweepax.analyses.attractors import Attractors
 from sweepax.errors import InputError
-from sweepax.kernels.analyses.regimes import Regime
+from sweepax.kernels.analyses.lyapunov import Regime
 from sweepax.kernels.program import Results
 from sweepax.results.inspecting.scene import Run, Scene, Shown, number
 

@@ -1,1 +1,0 @@
-"""Following a branch of equilibria as a parameter changes, and locating its bifurcations."""
