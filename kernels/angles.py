@@ -1,4 +1,4 @@
-"""States that live on a circle."""
+"""Handles states that live on a circle."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from jax import Array
 
 
 class Angle(NamedTuple):
-    """Its methods take JAX or NumPy arrays."""
+    """An angle's methods take JAX or NumPy arrays."""
 
     name: str
     state: int  # its place among the states
@@ -20,16 +20,16 @@ class Angle(NamedTuple):
         return self.high - self.low
 
     def turns(self, x: Any) -> Any:
-        """The whole turns by which `x` lies beyond the range."""
+        """Gives the whole turns by which `x` lies beyond the range."""
         return x.__array_namespace__().floor((x - self.low) / self.turn)
 
     def wrapped(self, x: Any) -> Any:
-        """From `low` up to but not including `high`, however it is rounded."""
+        """Brings `x` from `low` up to but not including `high`, however it is rounded."""
         x = x - self.turn * self.turns(x)
         return x.__array_namespace__().where((x < self.low) | (x >= self.high), self.low, x)
 
     def shortest(self, change: Any) -> Any:
-        """A difference of angles, taken the short way round."""
+        """Takes a difference of angles the short way round."""
         return change - self.turn * change.__array_namespace__().round(change / self.turn)
 
     def radians(self, x: Any) -> Any:
@@ -44,13 +44,13 @@ def wrap(angles: Angles, y: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 def difference(angles: Angles, a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    """a − b, in which a whole turn is no change."""
+    """Gives a − b, in which a whole turn is no change."""
     change = tuple(map(jnp.subtract, a, b))
     return replaced(change, {x.state: x.shortest(change[x.state]) for x in angles})
 
 
 def embed(angles: Angles, y: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Coordinates without a cut: an angle's cosine takes its place, and the sines come last.
+    """Gives coordinates without a cut: an angle's cosine takes its place, and the sines come last.
 
     Each circle is a turn long, and lies a turn from zero, so that a share of a coordinate's size is
     about that share of a turn.

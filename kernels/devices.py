@@ -1,4 +1,4 @@
-"""The devices that share a batch. Each takes its own points, so none ever talks to another."""
+"""Shares a batch among devices. Each takes its own points, so none ever talks to another."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +19,7 @@ def has_accelerator() -> bool:
 
 
 def paced(work: int, seconds: float, wanted: float | None = None) -> int:
-    """How much to give a device next, after this much `work` took it `seconds`."""
+    """Tells how much to give a device next, after this much `work` took it `seconds`."""
     return max(1, int(work * min(8, (wanted or _VISIT) / seconds)))
 
 
@@ -53,26 +53,26 @@ class Devices:
 
     @property
     def nvidia(self) -> bool:
-        """JAX calls AMD's devices GPUs too."""
+        """Tells whether the devices are NVIDIA's. JAX calls AMD's devices GPUs too."""
         return self.accelerated and "cuda" in self.first.client.platform_version.lower()
 
     @property
     def multiprocessors(self) -> int:
-        """How many each device has."""
+        """Tells how many each device has."""
         return getattr(self.first, "core_count", _UNKNOWN_MULTIPROCESSORS)
 
     @property
     def room(self) -> int:
-        """Bytes for one batch on each device, with as much again to spare."""
+        """Gives the bytes for one batch on each device, with as much again to spare."""
         stats = (device.memory_stats() or {} for device in self._mesh.devices)
         return min(each.get("bytes_limit", _UNKNOWN_MEMORY) for each in stats) // (2 * BATCHES)
 
     def put(self, arrays: Any) -> Any:
-        """Split along the first axis."""
+        """Sends arrays to the devices, split along the first axis."""
         return jax.device_put(arrays, self._sharding)
 
     def fetch(self, arrays: Mapping[str, Any], rows: np.ndarray) -> dict[str, np.ndarray]:
-        """These `rows`, in ascending order, of arrays that are split. Few others are moved."""
+        """Fetches these ascending `rows` of arrays that are split. Few others are moved."""
         if not self.accelerated or not arrays:
             return {name: np.asarray(array)[rows] for name, array in arrays.items()}
         shares: dict[int, dict[str, Any]] = defaultdict(dict)

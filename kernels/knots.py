@@ -1,4 +1,4 @@
-"""Tables as functions: which interval between knots a number is in, and that interval's value.
+"""Reads tables as functions: which interval between knots a number is in, and its value there.
 
 Two primitives keep a table's numbers out of the jaxpr, so that no code grows with its length.
 Both act on each element, and count in floating point, as the modes of switches do.
@@ -24,7 +24,7 @@ class Column:
     values: np.ndarray
 
     def __getitem__(self, row: Array) -> Array:
-        """A row beyond either end is the one at that end."""
+        """Reads a row. One beyond either end is the one at that end."""
         return _entry.bind(row, column=self)
 
 
@@ -51,11 +51,11 @@ class Knots:
         self._depth = int((high - low).max()).bit_length()
 
     def interval(self, u: Array) -> Array:
-        """To the finder of switches it is one operation, like a floor."""
+        """Finds the interval of `u` in what the finder of switches sees as one operation."""
         return _interval.bind(u, knots=self)
 
     def search(self, u: Array) -> Array:
-        """The same, in plain operations."""
+        """Finds the interval of `u` in plain operations."""
         u = u + _NUDGE * self._eps * jnp.abs(u)
         if not (period := self.period):
             return self._row_at(u)
@@ -90,7 +90,7 @@ class Knots:
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """A value at the start of each interval and, unless it is held there, a slope."""
+    """Holds a value at the start of each interval and, unless it is held there, a slope."""
 
     knots: Knots
     values: Column
@@ -111,7 +111,7 @@ def _read(row: Array, *, column: Column) -> Array:
 
 
 def _stepwise(name: str, function: Any) -> Primitive:
-    """It acts on each element, and has no derivative."""
+    """Makes a primitive that acts on each element, and has no derivative."""
     primitive = Primitive(name)
     primitive.def_impl(lambda x, **keys: jax.jit(partial(function, **keys))(x))
     primitive.def_abstract_eval(lambda x, **_: x.update(weak_type=False))
