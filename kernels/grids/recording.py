@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from sweepax.kernels.grids.kernel import GridKernel
+from sweepax.kernels.grids.lattices.lattice import Steps
 from sweepax.kernels.grids.program import GridState
-from sweepax.kernels.lattices.lattice import Steps
 from sweepax.kernels.program import Values, Watch
 
 

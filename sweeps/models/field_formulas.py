@@ -13,8 +13,8 @@ from jax import Array
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.calls import Calls
 from sweepax.expressions.expression import Expression
-from sweepax.kernels.fields.field import Edges, Field
-from sweepax.kernels.fields.transport import (
+from sweepax.kernels.grids.fields.field import Edges, Field
+from sweepax.kernels.grids.fields.transport import (
     Advection,
     Coefficient,
     Diffusion,

@@ -10,7 +10,7 @@ from sweepax.errors import InputError
 from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
 from sweepax.kernels.analyses.trajectory import SampleTimes
-from sweepax.kernels.fields.grid import Grid
+from sweepax.kernels.grids.fields.grid import Grid
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity
 from sweepax.models.kind import ModelKind

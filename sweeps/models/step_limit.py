@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.kernels.fields.pace import rates
-from sweepax.kernels.fields.stencil import Stencil
+from sweepax.kernels.grids.fields.pace import rates
+from sweepax.kernels.grids.fields.stencil import Stencil
 from sweepax.kernels.program import Point, Values
 from sweepax.kernels.tracing import precision
 from sweepax.spec.schema import Spec

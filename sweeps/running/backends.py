@@ -19,10 +19,10 @@ from sweepax.kernels.backends.simd.rows import FieldRows
 from sweepax.kernels.backends.simd.sites import LatticeSites
 from sweepax.kernels.backends.xla.kernel import XlaKernel, xla_points
 from sweepax.kernels.devices import BATCHES, Devices, has_accelerator
-from sweepax.kernels.fields.stencil import Stencil
+from sweepax.kernels.grids.fields.stencil import Stencil
 from sweepax.kernels.grids.kernel import GridKernel, Native, device_grids
+from sweepax.kernels.grids.lattices.lattice import Lattice
 from sweepax.kernels.grids.program import GridProgram
-from sweepax.kernels.lattices.lattice import Lattice
 from sweepax.kernels.program import Batched, Hosted, Kernel, Program, TooLarge
 from sweepax.running import cuda_trial, resources
 from sweepax.running.plan import Plan

@@ -26,9 +26,9 @@ from sweepax.kernels.backends.llvm.lanes import (
 )
 from sweepax.kernels.backends.llvm.lowering import emit
 from sweepax.kernels.backends.simd.machine import Machine
-from sweepax.kernels.fields.field import Line
-from sweepax.kernels.fields.noise import Cell, Counter
-from sweepax.kernels.fields.stencil import Burst, Stage, Stencil
+from sweepax.kernels.grids.fields.field import Line
+from sweepax.kernels.grids.fields.noise import Cell, Counter
+from sweepax.kernels.grids.fields.stencil import Burst, Stage, Stencil
 from sweepax.kernels.program import Values
 from sweepax.kernels.solvers.breakpoints import Piece
 from sweepax.kernels.system import Vector

@@ -24,7 +24,7 @@ from sweepax.kernels.backends.llvm.lanes import (
 )
 from sweepax.kernels.backends.llvm.lowering import emit
 from sweepax.kernels.backends.simd.machine import Machine
-from sweepax.kernels.lattices.lattice import Lattice, Steps, skipped
+from sweepax.kernels.grids.lattices.lattice import Lattice, Steps, skipped
 from sweepax.kernels.program import Values
 from sweepax.kernels.system import Vector
 from sweepax.kernels.tracing import precision

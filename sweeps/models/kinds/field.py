@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError
-from sweepax.kernels.fields.evolution import Evolution
-from sweepax.kernels.fields.pace import Pace
-from sweepax.kernels.fields.stencil import Stencil
-from sweepax.kernels.fields.transport import Advection
+from sweepax.kernels.grids.fields.evolution import Evolution
+from sweepax.kernels.grids.fields.pace import Pace
+from sweepax.kernels.grids.fields.stencil import Stencil
+from sweepax.kernels.grids.fields.transport import Advection
 from sweepax.kernels.program import Point, Values
 from sweepax.kernels.random import KEY
 from sweepax.kernels.solvers.audit_controls import NEUTRAL, STEP_SHARE

@@ -11,8 +11,8 @@ from jax import Array
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
-from sweepax.kernels.lattices.evolution import Evolution
-from sweepax.kernels.lattices.lattice import Lattice, Transition
+from sweepax.kernels.grids.lattices.evolution import Evolution
+from sweepax.kernels.grids.lattices.lattice import Lattice, Transition
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, total
 from sweepax.models.computation import Computation

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.kernels.fields.noise import Noise
-from sweepax.kernels.fields.stencil import Stencil
+from sweepax.kernels.grids.fields.noise import Noise
+from sweepax.kernels.grids.fields.stencil import Stencil
 from sweepax.kernels.noise.poles import Poles
 from sweepax.kernels.program import Point
 from sweepax.kernels.solvers.audit_controls import STEP_SHARE

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.fields.grid import Grid, Pair, moved
-from sweepax.kernels.fields.transport import Crossing, Face, Sides, Transport, inflow
+from sweepax.kernels.grids.fields.grid import Grid, Pair, moved
+from sweepax.kernels.grids.fields.transport import Crossing, Face, Sides, Transport, inflow
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweepax.kernels.fields.field import Field
-from sweepax.kernels.fields.noise import Cell, Noise, added
+from sweepax.kernels.grids.fields.field import Field
+from sweepax.kernels.grids.fields.noise import Cell, Noise, added
 from sweepax.kernels.lockstep import repeat_while
 from sweepax.kernels.program import Point
 from sweepax.kernels.solvers.breakpoints import Breaks

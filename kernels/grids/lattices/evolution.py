@@ -10,8 +10,8 @@ from jax import Array
 
 from sweepax.kernels.analyses.summary import Summary
 from sweepax.kernels.analyses.trajectory import SampleTimes
+from sweepax.kernels.grids.lattices.lattice import CERTAIN, Lattice, Steps, branch, key_of
 from sweepax.kernels.grids.program import GridProgram, GridState
-from sweepax.kernels.lattices.lattice import CERTAIN, Lattice, Steps, branch, key_of
 from sweepax.kernels.program import Point
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import first_status

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels import random
-from sweepax.kernels.fields.field import Field
-from sweepax.kernels.fields.grid import Pair, moved
+from sweepax.kernels.grids.fields.field import Field
+from sweepax.kernels.grids.fields.grid import Pair, moved
 from sweepax.kernels.noise.boundaries import Boundary, Look
 from sweepax.kernels.noise.brownian import chances
 from sweepax.kernels.noise.poles import Equations, Poles

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.fields.field import Field
-from sweepax.kernels.fields.stencil import Stencil
-from sweepax.kernels.fields.transport import Advection, gauge
+from sweepax.kernels.grids.fields.field import Field
+from sweepax.kernels.grids.fields.stencil import Stencil
+from sweepax.kernels.grids.fields.transport import Advection, gauge
 from sweepax.kernels.program import Point
 from sweepax.kernels.solvers.audit_controls import STEP_SHARE
 from sweepax.kernels.solvers.runge_kutta import slope_at

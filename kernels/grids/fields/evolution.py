@@ -14,9 +14,9 @@ from sweepax.kernels.analyses.ending import report
 from sweepax.kernels.analyses.rest import Extremes, rests
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.doubts import Doubt
-from sweepax.kernels.fields.noise import Cell, Moment, passage
-from sweepax.kernels.fields.pace import Diagnostics, Pace, Taken, diagnose, outran
-from sweepax.kernels.fields.stencil import Burst, Stencil
+from sweepax.kernels.grids.fields.noise import Cell, Moment, passage
+from sweepax.kernels.grids.fields.pace import Diagnostics, Pace, Taken, diagnose, outran
+from sweepax.kernels.grids.fields.stencil import Burst, Stencil
 from sweepax.kernels.grids.program import GridProgram, GridState
 from sweepax.kernels.noise.boundaries import Boundary
 from sweepax.kernels.program import Point

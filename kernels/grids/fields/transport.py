@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.fields.grid import Grid, Pair, moved
+from sweepax.kernels.grids.fields.grid import Grid, Pair, moved
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Vector, larger, smaller, total
 
