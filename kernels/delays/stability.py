@@ -32,7 +32,7 @@ def with_roots(equilibrium: Program, system: System, count: int) -> Program:
         for part in (found[i : i + _BATCH] for i in range(0, len(found), _BATCH)):
             rows = np.resize(part, _BATCH)
             with precision(y.dtype):
-                arrays = linearised(rows_of(for_all(values, points), rows), y[rows])
+                arrays = linearised(Point(rows_of(for_all(values, points), rows)), y[rows])
             linear = Linear(*(np.array(x, float)[: len(part)] for x in arrays))
             smooth = np.flatnonzero(np.isfinite(linear.matrices).all((1, 2, 3)))
             roots[part[smooth]] = rightmost(linear.of(smooth), count, watch.raise_if_stopped)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
+from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.models.kind import Varied
 from sweepax.models.packed import Packed
@@ -58,7 +59,7 @@ def _lengths(
     fixed |= {name: np.zeros(x.shape, model.dtype) for name, x in model.randomness.draws.items()}
 
     def length(point: dict[str, jax.Array]) -> jax.Array:
-        return model.evaluate([delay], fixed | point, 0.0, ())[0]
+        return model.evaluate([delay], Point(fixed | point), 0.0, ())[0]
 
     with precision(model.dtype):
         count = len(next(iter(columns.values()), [0]))

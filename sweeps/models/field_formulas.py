@@ -15,8 +15,8 @@ from sweepax.expressions.calls import Calls
 from sweepax.expressions.expression import Expression
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import with_nudged_start
-from sweepax.kernels.fields.field import Edges, Field
-from sweepax.kernels.fields.transport import (
+from sweepax.kernels.grids.fields.field import Edges, Field
+from sweepax.kernels.grids.fields.transport import (
     Advection,
     Coefficient,
     Diffusion,

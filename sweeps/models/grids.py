@@ -11,7 +11,7 @@ from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.context import Point
-from sweepax.kernels.fields.grid import Grid
+from sweepax.kernels.grids.fields.grid import Grid
 from sweepax.kernels.system import Quantity
 from sweepax.models.kind import ModelKind
 from sweepax.spec.schema import Model

@@ -9,8 +9,8 @@ import numpy as np
 
 from sweepax.errors import InputError
 from sweepax.kernels.context import Point
-from sweepax.kernels.fields.rates import rates
-from sweepax.kernels.fields.stencil import Stencil
+from sweepax.kernels.grids.fields.pace import rates
+from sweepax.kernels.grids.fields.stencil import Stencil
 from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Values
 from sweepax.spec.schema import Spec

@@ -32,7 +32,7 @@ def check_ranges(problem: Problem, axes: Mapping[str, Axis], shared: Values) -> 
     swept = _some_points(problem, axes, int(np.clip(0.01 / model.step_cost, 4, _TRIED)))
 
     def extremes(swept: Point) -> Any:
-        point: Any = {**jax.tree.map(jnp.asarray, shared), **swept}
+        point = Point({**jax.tree.map(jnp.asarray, shared), **swept})
         end = point.get("t_end", 0) * swept["run.share"] * _runs_to_its_end(problem)
         verdicts = model.evaluate(requires, point, 0.0, ())
         found = []

@@ -9,7 +9,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from sweepax.kernels.program import Program, Turn
-from sweepax.kernels.tape import TAPE, Tape, read, with_tape
+from sweepax.kernels.tape import Tape, read, with_tape
 
 
 def plainly(tape, row):
@@ -42,7 +42,7 @@ def gathered(tape, row):
 def test_a_point_reads_what_it_wrote(reading, backend):
     def step(point, state):
         count = state[0]
-        earlier = jnp.where(count > 0, reading(point[TAPE], jnp.maximum(count, 1)), 0)
+        earlier = jnp.where(count > 0, reading(point.tape, jnp.maximum(count, 1)), 0)
         return Turn((count + 1, earlier + point["a"]), count >= 4)
 
     program = Program(

@@ -1,4 +1,4 @@
-"""Samples of the late part of a run, which stand for the set that it has reached."""
+"""Samples the late part of a run, to stand for the set that it has reached."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +9,13 @@ from jax import Array
 
 from sweepax.kernels.angles import difference
 from sweepax.kernels.context import Point
-from sweepax.kernels.integrate.loop import Observation, Observer, Verdicts, escaped, follow
+from sweepax.kernels.integrate.loop import (
+    Observation,
+    Observer,
+    Verdicts,
+    escaped,
+    follow,
+)
 from sweepax.kernels.integrate.observers import Sampling, Schedule
 from sweepax.kernels.integrate.stepper import Position, Step, Stepper
 from sweepax.kernels.program import Program, row_by_row
@@ -128,7 +134,7 @@ def _change(before: Position, after: Position) -> Vector:
 def _crossing(
     start: Vector, change: Vector, first: Vector, last: Vector, normal: Vector, h: Array
 ) -> tuple[Array, Array]:
-    """Where a step's cubic rises through the plane, as a share of it; and its squared distance."""
+    """Gives the share of a step at which its cubic rises through the plane, and its squared gap."""
     cubic = [
         (x, h * a, 3 * dx - h * (2 * a + b), h * (a + b) - 2 * dx)
         for x, dx, a, b in zip(start, change, first, last, strict=True)

@@ -1,4 +1,4 @@
-"""The loops that carry a batch of points through a program.
+"""Writes the loops that carry a batch of points through a program.
 
 `init` and `finish` pass once over the batch, a vector at a time, and keep each point's state in a
 table. Between them `advance` holds a point in each lane, and swaps it for the next when it is done.
@@ -12,13 +12,21 @@ import numpy as np
 from llvmlite import ir
 
 from sweepax.kernels.backends.llvm.arrays import each
-from sweepax.kernels.backends.llvm.cells import Cell, stored
-from sweepax.kernels.backends.llvm.control import variable
-from sweepax.kernels.backends.llvm.lanes import BOOL, I64, INDEX, Builder, Lanes
+from sweepax.kernels.backends.llvm.lanes import (
+    BOOL,
+    I64,
+    INDEX,
+    Builder,
+    Cell,
+    Index,
+    Lanes,
+    first,
+    span,
+    stored,
+)
 from sweepax.kernels.backends.llvm.looped import in_memory
-from sweepax.kernels.backends.llvm.lowering import lower
+from sweepax.kernels.backends.llvm.lowering import lower, variable
 from sweepax.kernels.backends.llvm.rings import LaneRings, write_entry
-from sweepax.kernels.backends.llvm.scalars import Index, first, span
 from sweepax.kernels.backends.llvm.table import Column, Table, arrange, flat
 from sweepax.kernels.backends.llvm.workspace import Layout
 from sweepax.kernels.backends.simd.columns import SIGNATURE, Function
@@ -140,7 +148,7 @@ class _Advance:
                     self._write_rows(place * self.rows + row, self.rows - row, values, wanted)
 
     def _write_rows(self, place: Index, room: Index, values: list[Lanes], wanted: Lanes) -> None:
-        """Rows fall due in order, so a whole vector may leave NaN in those that are still to come."""
+        """Rows fall due in order, so a whole vector may leave NaN in those still to come."""
         b, columns = self.builder, list(zip(flat(self.table.samples), values, strict=True))
         with b.if_else(room >= b.width) as (whole, partly):
             with whole:

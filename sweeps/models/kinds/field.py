@@ -12,10 +12,10 @@ from jax import Array
 from sweepax.errors import InputError
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import NEUTRAL, STEP_SHARE
-from sweepax.kernels.fields.evolution import Evolution
-from sweepax.kernels.fields.pace import Pace
-from sweepax.kernels.fields.stencil import Stencil
-from sweepax.kernels.fields.transport import Advection
+from sweepax.kernels.grids.fields.evolution import Evolution
+from sweepax.kernels.grids.fields.pace import Pace
+from sweepax.kernels.grids.fields.stencil import Stencil
+from sweepax.kernels.grids.fields.transport import Advection
 from sweepax.kernels.integrate.breakpoints import Breaks
 from sweepax.kernels.integrate.methods.catalogue import TABLEAUS
 from sweepax.kernels.jaxpr.switches import Signature, Traced

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sweepax.kernels.context import Point
 from sweepax.kernels.grids.recording import frames
 from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Results, Values, Watch
@@ -54,7 +55,7 @@ class GridRecorder:
         return path._replace(snapshots=_stacked([*snapshots.values()]) if snapshots else None)
 
     def _frames(self, values: Values, end: float, watch: Watch) -> Iterator[tuple[float, Results]]:
-        point = {name: x.reshape(()) for name, x in values.items()}
+        point = Point({name: x.reshape(()) for name, x in values.items()})
         names = [*self.plan.problem.model.observed]
         for state in frames(self._kernel, values, np.linspace(0, end, _FRAMES + 1), watch):
             with precision(self.plan.dtype):

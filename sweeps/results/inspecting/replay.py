@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from sweepax.kernels.context import Point
 
 from sweepax.analyses.common.analysis import Analysis, Problem
 from sweepax.analyses.final import Final
@@ -124,8 +125,8 @@ class _Noting:
         return {name: np.concatenate([x[name] for x in made]) for name in made[0]}
 
 
-def _one(values: Values) -> Values:
-    return {name: x[0] if x.ndim else x for name, x in values.items()}
+def _one(values: Values) -> Point:
+    return Point({name: x[0] if x.ndim else x for name, x in values.items()})
 
 
 def _has_gpu() -> bool:

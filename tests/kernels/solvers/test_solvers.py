@@ -1,4 +1,4 @@
-from functools import partial
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -7,10 +7,13 @@ import pytest
 from helpers import run_program
 
 from sweepax.kernels.analyses.final import final
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate import control
-from sweepax.kernels.integrate.integrator import Fixed
+from sweepax.kernels.integrate.integrator import Integrator
+from sweepax.kernels.integrate.interpolant import Interpolant, hermite, nested
 from sweepax.kernels.integrate.methods.catalogue import METHODS
-from sweepax.kernels.integrate.methods.runge_kutta import Tableau, attempt, moved
+from sweepax.kernels.integrate.methods.method import Attempt
+from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 from sweepax.kernels.system import System
 
 
@@ -55,36 +58,85 @@ def slope_of(steps, errors):
 def test_order_of_convergence(name, order, steps, backend):
     dt = 40 / (steps * np.array([1, 1.25, 1.5]))  # short enough for the order, and above rounding
     values = {"solver.dt": dt, "t_end": 40.0, "solver.max_steps": 10**6}
-    end = run_program(final(Fixed(SPIRAL, METHODS[name])), values, backend)
+    end = run_program(final(Integrator(SPIRAL, METHODS[name], control.FixedSteps())), values, backend)
     x, y = exact(40)
     assert METHODS[name].order == order
     assert slope_of(dt, np.hypot(end["x"] - x, end["y"] - y)) == pytest.approx(order, abs=0.2)
 
 
-@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if method.adaptive])
+ADAPTIVE = [name for name, method in METHODS.items() if method.adaptive]
+SHARES = np.linspace(0, 1, 21)
+
+
+def one_step(name, h, system=SPIRAL, solution=exact, dense=False):
+    """The step's error estimate, and its interpolant's largest error."""
+    with jax.enable_x64(True):
+        t, y = jnp.asarray(0.3), tuple(map(jnp.asarray, solution(0.3)))
+        slope = system.rhs(Point({}), t, y)
+        trial = METHODS[name].step(Attempt(system, Point({}), t, y, slope, t * 0 + h, dense=dense))
+        times = 0.3 + h * SHARES
+        errors = np.array(Interpolant(t, 1 / h, trial.terms())(times)) - solution(times)
+        squares = [control.mean_square(error, (1.0,) * len(y)) for error in trial.errors]
+        estimate = h * np.sqrt(control.combined_error(squares)) if squares else None
+    return estimate, np.sqrt(np.square(errors).mean(0)).max()
+
+
+@pytest.mark.parametrize("name", ADAPTIVE)
 def test_order_of_the_error_estimate(name):
-    method = METHODS[name]
     steps = np.array([0.04, 0.02, 0.01])
-    with jax.enable_x64(True):
-        t, y = jnp.asarray(0.3), tuple(map(jnp.asarray, exact(0.3)))
-        take = method.attempt if name == "rodas" else partial(attempt, method)
-        trial = jax.vmap(partial(take, SPIRAL, {}, t, y, spiral({}, t, y)))(jnp.asarray(steps))
-        norm = jax.vmap(lambda error: control.mean_square(error, (1.0, 1.0)))
-        squares = list(map(norm, trial.errors))
-        estimate = steps * np.sqrt(control.combined_error(squares))
-    assert slope_of(steps, estimate) == pytest.approx(method.error_order, abs=0.2)
+    estimates = [one_step(name, h)[0] for h in steps]
+    assert slope_of(steps, estimates) == pytest.approx(METHODS[name].error_order, abs=0.2)
 
 
-@pytest.mark.parametrize("name", ["tsit5", "dopri5"])
-def test_the_middle_of_a_step_is_within_its_error_estimate(name):
-    method, steps = METHODS[name], np.array([0.04, 0.02, 0.01])
-    with jax.enable_x64(True):
-        t, y = jnp.asarray(0.3), tuple(map(jnp.asarray, exact(0.3)))
-        trial = attempt(method, SPIRAL, {}, t, y, spiral({}, t, y), jnp.asarray(steps))
-        middle = np.array(moved(y, steps, method.middle, trial.stages))
-    errors = np.hypot(*(middle - exact(0.3 + steps / 2)))
-    assert slope_of(steps, errors) == pytest.approx(5, abs=0.2)
-    assert (errors < steps * np.hypot(*trial.errors[0])).all()
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [
+        *[("euler", 1), ("heun", 2), ("rk4", 3), ("rodas", 3)],
+        *[("rk4_adaptive", 4), ("tsit5", 4), ("dopri5", 4), ("dop853", 7)],
+    ],
+)
+def test_order_of_the_interpolant(name, order):
+    steps = np.array([0.04, 0.02, 0.01]) * (2 if order > 5 else 0.5)
+    errors = [one_step(name, h)[1] for h in steps]
+    assert METHODS[name].degree == order
+    assert slope_of(steps, errors) == pytest.approx(order + 1, abs=0.25)
+
+
+def following(rate):
+    """A state that follows sin(3t) exactly, and is pulled back to it at this rate."""
+
+    def rhs(point, t, y):
+        return (3 * jnp.cos(3 * t) - rate * (y[0] - jnp.sin(3 * t)),)
+
+    return replace(SPIRAL, rhs=rhs, nonnegative=(False,), shapes=()), lambda t: (np.sin(3 * t),)
+
+
+@pytest.mark.parametrize("name", ADAPTIVE)
+@pytest.mark.parametrize("problem", [(SPIRAL, exact), following(0), following(2)])
+def test_an_interpolant_is_about_as_good_as_the_error_estimate_says(name, problem):
+    for h in (0.1, 0.05):
+        estimate, error = one_step(name, h, *problem, dense=True)
+        assert error < 5 * estimate
+
+
+@pytest.mark.parametrize("rate", [1e2, 1e4, 1e8])
+def test_a_stiff_step_counts_the_error_of_its_interpolant(rate):
+    for h in (1.0, 0.3, 0.03):
+        estimate, error = one_step("rodas", h, *following(rate), dense=True)
+        assert estimate / 3 < error < 3 * estimate
+
+
+def test_the_nested_form_holds_hermites_cubic():
+    cubic = np.polynomial.Polynomial([2, -1, 5, 3])
+    terms = hermite(cubic(0), cubic(1), cubic.deriv()(0), cubic.deriv()(1))
+    np.testing.assert_allclose(nested(terms, SHARES), cubic(SHARES))
+    np.testing.assert_allclose(nested((*terms, 7.0, 9.0), SHARES[[0, -1]]), cubic(SHARES[[0, -1]]))
+
+
+def test_the_controller_shortens_after_a_large_error_within_its_bounds():
+    squares = jnp.asarray([1e-30, 1e-4, 1.0, 1e4, 1e30, np.nan])
+    factors = np.array(control.step_factor(control.rough_log2(squares), 0.0, 5))
+    np.testing.assert_allclose(factors, [10, 2.04, 0.93, 0.43, 0.2, 0.2], rtol=0.08)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

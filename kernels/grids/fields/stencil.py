@@ -1,4 +1,4 @@
-"""A field's steps."""
+"""Takes a field's steps."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.context import Piece, Point
-from sweepax.kernels.fields.field import Field
-from sweepax.kernels.fields.noise import Cell, Noise, added
+from sweepax.kernels.grids.fields.field import Field
+from sweepax.kernels.grids.fields.noise import Cell, Noise, added
 from sweepax.kernels.integrate.breakpoints import Breaks
 from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 from sweepax.kernels.lockstep import repeat_while
@@ -30,7 +30,7 @@ class Burst(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """One pass over the grid. It ends with `base + h·ahead·slope`."""
+    """A stage is one pass over the grid. It ends with `base + h·ahead·slope`."""
 
     at: float  # share of the step
     ahead: float
@@ -39,7 +39,7 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class Stencil:
-    """Steps of a method in which each stage uses only the one before, as in RK4."""
+    """Takes the steps of a method in which each stage uses only the one before, as in RK4."""
 
     field: Field
     method: Tableau
@@ -57,7 +57,7 @@ class Stencil:
 
     @property
     def limit(self) -> float:
-        """The largest product of a step and a rate of decay at which the method is stable."""
+        """Gives the largest product of a step and a rate of decay at which the method is stable."""
         return {1: 2.0, 2: 2.0, 4: 2.7852935634}[self.method.order]
 
     def ahead(self, base: Vector, stride: Array, slope: Vector) -> Vector:
@@ -69,7 +69,7 @@ class Stencil:
     def with_noise(
         self, cell: Cell, stage: Stage, h: Array, normals: Vector, base: Vector, running: Vector
     ) -> tuple[Vector, Vector]:
-        """What a stage ends with, and the running sum after it."""
+        """Gives what a stage ends with, and the running sum after it."""
         assert self.noise
         slope, scheme = self.field.local(*cell), self.noise.scheme
         if scheme != "split":

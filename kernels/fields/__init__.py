@@ -1,1 +1,0 @@
-"""Reaction–diffusion fields, by finite differences and explicit steps."""

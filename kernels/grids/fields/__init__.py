@@ -1,0 +1,1 @@
+"""Solves reaction–diffusion fields by finite differences and explicit steps."""

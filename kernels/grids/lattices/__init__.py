@@ -1,0 +1,1 @@
+"""Simulates stochastic lattices with random sequential updates."""

@@ -1,1 +1,0 @@
-"""Stochastic lattices with random sequential updates."""
