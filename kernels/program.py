@@ -75,21 +75,22 @@ class Program:
     samples: int = 0  # rows that `step` may fill; the others read as NaN
     host: Host = directly
     tape: Any = None  # a `Tape`, if its state ends in a ring of rows
-    dense: bool = False  # whether a turn may fill many rows
+    dense: bool = (
+        False  # whether a turn may fill many rows. Its `init` then gives `Samples` of none
+    )
 
 
 def row_by_row(program: Program) -> Program:
     """Gives a dense program's rows one at a turn. It takes its next step when none is left."""
     if not program.dense:
         return program
-    onward = jax.jit(program.step)  # traced once
 
     def init(point: Point) -> Turn:
-        state, done, _ = program.init(point)
-        return Turn(Turn(state, done, blank(onward.eval_shape(point, state).sample)), done)
+        turn = program.init(point)
+        return Turn(turn, turn.done)
 
     def step(point: Point, last: Turn) -> Turn:
-        turn = lax.cond(last.sample.rows > 0, lambda: last, lambda: onward(point, last.state))
+        turn = lax.cond(last.sample.rows > 0, lambda: last, lambda: program.step(point, last.state))
         first, rows, read = turn.sample
         sample = Sample(jnp.where(rows > 0, first, -1), read(point, first))
         rest = Samples(first + 1, rows - 1, read)

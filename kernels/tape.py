@@ -44,7 +44,7 @@ def with_tape(program: Program, tape: Tape) -> Program:
     def init(point: Point) -> Turn:
         turn = program.init(point)
         row = tape.entry(turn.state)[1]
-        ring = jnp.zeros((tape.rows(width(row)), width(row)), row[0].dtype)
+        ring = jnp.zeros((tape.rows(_width(row)), _width(row)), row[0].dtype)
         return turn._replace(state=(turn.state, ring))
 
     def step(point: Point, state: tuple[Any, Array]) -> Turn:
@@ -84,7 +84,7 @@ def trace_apart(program: Program, example: Values) -> tuple[Traced, Ring | None]
     init = jax.jit(bare.init)  # traced once
     leaves, tree = jax.tree.flatten(init.eval_shape(one_point(example)).state)
     number, row = tape.entry(jax.tree.unflatten(tree, range(len(leaves))))
-    size = width([leaves[i] for i in row])
+    size = _width([leaves[i] for i in row])
     ring = Ring((tape.lane_rows(size), size), leaves[row[0]].dtype, number, row)
     apart = replace(
         bare, init=init, step=lambda point, *args: bare.step(point.with_tape(args[1]), args[0])
@@ -92,5 +92,5 @@ def trace_apart(program: Program, example: Values) -> tuple[Traced, Ring | None]
     return trace(apart, example, jax.ShapeDtypeStruct(ring.shape, ring.dtype)), ring
 
 
-def width(row: list[Any]) -> int:
+def _width(row: list[Any]) -> int:
     return sum(x.size for x in row)

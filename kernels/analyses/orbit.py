@@ -1,25 +1,24 @@
 """The last samples of an orbit, and their period."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweepax.kernels.angles import Angles
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import (
-    Observation,
     Observer,
-    Verdicts,
     beside,
     escaped,
     follow,
     outcome,
+    position_in,
 )
-from sweepax.kernels.integrate.observers import Moments, PoincareSection
-from sweepax.kernels.integrate.stepper import Position, Step, Stepper, embedded, state_noise
-from sweepax.kernels.program import Program, Results, Sample, Values, concluding
+from sweepax.kernels.integrate.observers import PoincareSection
+from sweepax.kernels.integrate.stepper import Position, Stepper, embedded, state_noise
+from sweepax.kernels.program import Program, Results, Sample, Turn, Values, concluding, row_by_row
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Vector, choose, larger, largest, smaller, some
 
@@ -46,49 +45,44 @@ class _Returns(NamedTuple):
 
 
 class _State(NamedTuple):
+    run: Any
     returns: _Returns
     peak: Vector
     low: Vector  # of each state, since the latest sample
     high: Vector
-    moments: Array  # so far
     stored: Array
 
 
-def orbit(stepper: Stepper, moments: Moments, samples: int) -> Program:
-    """Keeps the states at the last `samples` moments after the transient."""
-    observer = _Orbit(stepper, moments, samples)
-    return replace(follow(stepper, observer), host=concluding(observer.conclude))
+def orbit(stepper: Stepper, sampler: Observer, samples: int) -> Program:
+    """Keeps the last `samples` of the times and states that `sampler` finds after the transient."""
+    sampled, crossings = row_by_row(follow(stepper, sampler)), isinstance(sampler, PoincareSection)
+    run = _Run(stepper, sampled, samples, crossings)
+    return Program(run.init, run.step, run.finish, samples, concluding(run.conclude))
 
 
-class _Orbit(Observer):
-    skips = True
+class _Run(NamedTuple):
+    stepper: Stepper
+    sampled: Program
+    samples: int
+    crossings: bool  # of which an orbit at rest has none, however its solver rattles
 
-    def __init__(self, stepper: Stepper, moments: Moments, samples: int) -> None:
-        self.stepper, self.moments, self.samples = stepper, moments, samples
-        self.dense, self._angles = moments.dense, stepper.system.angles
-        # An orbit at rest has no crossings and no period, however its solver rattles.
-        self.crossings = isinstance(moments, PoincareSection)
-
-    def init(self, point: Point, start: Position) -> _State:
-        t, y, _, none, *_ = embedded(self._angles, start)
+    def init(self, point: Point) -> Turn:
+        run, done, _ = self.sampled.init(point)
+        t, y, _, none, *_ = embedded(self._angles, position_in(run))
         size, never = tuple(map(jnp.abs, y)), jnp.full_like(t, jnp.inf)
         returns = _Returns(y, t, size, none + self.samples, never, none, none, t, y, t)
-        return _State(returns, size, y, y, none, none)
+        return Turn(_State(run, returns, size, y, y, none), done)
 
-    def limit(self, point: Point, at: Position, state: _State) -> Array | None:
-        return self.moments.limit(point, at, state.moments)
-
-    def verdicts(self, point: Point, at: Position, state: _State) -> Verdicts:
-        return self.moments.verdicts(point)
-
-    def observe(self, point: Point, step: Step, state: _State) -> Observation:
-        found, t, y = self.moments.within(point, step, state.moments)
-        seen = embedded(self._angles, step.end._replace(t=t, y=y))
+    def step(self, point: Point, state: _State) -> Turn:
+        run, done, (row, moment) = self.sampled.step(point, state.run)
+        found, at = row >= 0, position_in(run)
+        t, y = choose(found, (smaller(moment[0], at.t), moment[1]), at[:2])
+        seen = embedded(self._angles, at._replace(t=t, y=y))
         magnitude = tuple(map(jnp.abs, seen.y))
         low, high = tuple(map(smaller, state.low, seen.y)), tuple(map(larger, state.high, seen.y))
         returns = state.returns._replace(size=tuple(map(larger, state.returns.size, magnitude)))
         peak = tuple(map(larger, state.peak, magnitude))
-        state = _State(returns, peak, low, high, state.moments + found, state.stored)
+        state = _State((), returns, peak, low, high, state.stored)
         noted = state._replace(returns=self._note(point, state, seen), low=seen.y, high=seen.y)
         state = choose(found, noted, state)
 
@@ -98,15 +92,20 @@ class _Orbit(Observer):
                 magnitude = tuple(x + _SPENT * p for x, p in zip(magnitude, peak, strict=True))
             noise = (100 * x for x in state_noise(self.stepper, point, seen, magnitude))
             kept &= some(map(lambda a, b, n: b - a > n, low, high, noise))
-        row = jnp.where(kept, state.stored % self.samples, -1)
         values = self.stepper.system.observe(point, t, y) | {"t_sample": t}
-        return Observation(state._replace(stored=state.stored + kept), Sample(row, values))
+        sample = Sample(jnp.where(kept, state.stored % self.samples, -1), values)
+        return Turn(state._replace(run=run, stored=state.stored + kept), done, sample)
 
-    def results(self, point: Point, end: Position, state: _State) -> dict[str, Array]:
-        ending = outcome(point, escaped(end))
+    def finish(self, point: Point, state: _State) -> dict[str, Array]:
+        end = escaped(position_in(state.run))
+        ending = outcome(point, end)
         holds = (ending["status"] == Status.OK.value) & (end.t <= state.returns.expires)
         period = jnp.where(holds & ~self._grows(point, end, state), state.returns.period, 0)
         return ending | {"period": period, "orbit.stored": state.stored}
+
+    @property
+    def _angles(self) -> Angles:
+        return self.stepper.system.angles
 
     def conclude(self, values: Values, results: Results) -> Results:
         """Puts the oldest sample first, since they were written round a ring."""

@@ -42,6 +42,9 @@ class Integrator(Stepper):
 
         return Step(start, self._judged(point, start, aim, trial)[0], interpolant)
 
+    def still(self, at: Position) -> Step:
+        return Step(at, at, lambda: Partial(self._read, self._line(at)))
+
     def cut(self, point: Point, step: Step, t: Array, y: Vector) -> Position:
         """Ends an accepted step at `t`, where its interpolant gives `y`."""
         memory, slope = self.controller.cut(*step[:2], t), slope_at(self.system, point, t, y)
@@ -63,6 +66,11 @@ class Integrator(Stepper):
         t, y, slope = choose(accepted, (aim.t, trial.y, trial.slope), start[:3])
         end = start._replace(t=t, y=y, slope=slope, steps=start.steps + 1, status=status)
         return end._replace(memory=memory, floor=floor), accepted
+
+    def _line(self, at: Position) -> Interpolant:
+        flat = self.method.degree - 1
+        terms = ((x, dx, *[jnp.zeros_like(x)] * flat) for x, dx in zip(at.y, at.slope, strict=True))
+        return Interpolant(at.t, jnp.ones_like(at.t), tuple(terms))
 
     def _read(self, interpolant: Interpolant, point: Point, t: Array) -> Vector:
         return self.system.clip(interpolant(t))

@@ -100,7 +100,11 @@ def follow(
             point, start._replace(observed=tuple(x.init(point, start) for x in observers))
         )
         # A run that is over at once still has a turn, in which it is sampled.
-        return Turn(at, done & (at.status != Status.OK.value) if samples else done)
+        done &= (at.status != Status.OK.value) | (not samples)
+        forms = (
+            x.observe(point, stepper.still(at), own).sample for x, own in watching(at) if x.many
+        )
+        return Turn(at, done, next((x._replace(rows=0 * x.rows) for x in forms), None))
 
     def advance(point: Point, start: Position, t_stop: Array) -> Step:
         if rough and not stop and all(x.skips for x in observers):

@@ -7,7 +7,7 @@ between its steps, so those end on the samples.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import Observation, Observer, Verdicts
 from sweepax.kernels.integrate.stepper import Dense, Position, Step, is_jumping
-from sweepax.kernels.program import Samples, blank
+from sweepax.kernels.program import Sample, Samples, blank
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, Vector, choose, eps
 
@@ -88,75 +88,57 @@ class Sampling(Observer):
         return self._observe(point, t, states(point, t))
 
 
-class Moment(NamedTuple):
-    """A step has `found` a moment at `t`. Otherwise these are the time and states at its end."""
-
-    found: Array
-    t: Array
-    y: Vector
-
-
-class Moments(ABC):
-    """Moments are those at which an orbit is sampled. A step holds one at most."""
-
-    dense = False
-
-    def limit(self, point: Point, at: Position, count: Array) -> Array | None:
-        return None
-
-    def verdicts(self, point: Point) -> Verdicts:
-        return []
-
-    @abstractmethod
-    def within(self, point: Point, step: Step, count: Array) -> Moment:
-        """Looks in a step for the moment that follows the first `count`."""
+def _moment(point: Point, t: Array, y: Vector) -> Any:
+    return t, y
 
 
 @dataclass(frozen=True)
-class Iterates(Moments):
-    """The moments are the `last` iterates of a map."""
+class _Multiples(Schedule):
+    every: Callable[[Point], Array]
+    samples: int = 2**31 - 1
 
-    last: int
+    def time(self, point: Point, sample: Array) -> Array:
+        return sample * self.every(point)
 
-    def limit(self, point: Point, at: Position, count: Array) -> Array:
-        unseen = point.t_end - self.last
+    def passed(self, point: Point, t: Array, known: Array) -> Array:
+        return jnp.maximum(jnp.floor(t / self.every(point)).astype(known.dtype) + 1, known)
+
+
+class Stroboscope(Sampling):
+    """Samples the time and the states at each multiple of a time."""
+
+    def __init__(self, system: System, every: Callable[[Point], Array]) -> None:
+        super().__init__(system, _Multiples(every), _moment)
+        self._every = every
+
+    def verdicts(self, point: Point, at: Position, taken: Array) -> Verdicts:
+        every = self._every(point)
+        valid, too_many = (every > 0) & jnp.isfinite(every), point.t_end > every * point.max_steps
+        return [(~valid, Status.INVALID), (too_many, Status.MAX_STEPS)]
+
+
+class Iterates(Observer):
+    """Samples the time and the states at the last iterates of a map."""
+
+    skips = True
+
+    def __init__(self, samples: int) -> None:
+        self.samples = samples
+
+    def limit(self, point: Point, at: Position, memory: Any) -> Array:
+        unseen = point.t_end - self.samples
         return jnp.where(at.t < unseen, unseen, at.t + 1)
 
-    def within(self, point: Point, step: Step, count: Array) -> Moment:
-        t = step.end.t
-        return Moment((t > point.t_end - self.last) & (t > step.start.t), t, step.end.y)
+    def observe(self, point: Point, step: Step, memory: Any) -> Observation:
+        found = (step.end.t > point.t_end - self.samples) & (step.end.t > step.start.t)
+        return Observation(memory, Sample(jnp.where(found, 0, -1), _moment(point, *step.end[:2])))
 
 
-@dataclass(frozen=True)
-class Stroboscope(Moments):
-    """The moments are the multiples of a time."""
+class PoincareSection(Observer):
+    """Samples the time and the states where a flow's section fires, before any reset there."""
 
-    system: System
-    every: Callable[[Point], Array]
+    samples = 1
 
-    dense = True
-
-    def limit(self, point: Point, at: Position, count: Array) -> Array:
-        return (count + (0 if self.system.white else 0.5)) * self.every(point)
-
-    def verdicts(self, point: Point) -> Verdicts:
-        every = self.every(point)
-        too_many = point.t_end > every * point.max_steps
-        return [
-            (~((every > 0) & jnp.isfinite(every)), Status.INVALID),
-            (too_many, Status.MAX_STEPS),
-        ]
-
-    def within(self, point: Point, step: Step, count: Array) -> Moment:
-        t, end = count * self.every(point), step.end
-        found = t <= reached(end, self.system)
-        t = jnp.where(found & (t < end.t), t, end.t)
-        return Moment(found, t, states_in(step, found)(point, t))
-
-
-class PoincareSection(Moments):
-    """The moments are those at which a flow's section fires, just before any reset there."""
-
-    def within(self, point: Point, step: Step, count: Array) -> Moment:
+    def observe(self, point: Point, step: Step, memory: Any) -> Observation:
         found = is_jumping(step.start) & step.end.happened.section
-        return Moment(found, *choose(found, step.start[:2], step.end[:2]))
+        return Observation(memory, Sample(jnp.where(found, 0, -1), _moment(point, *step.start[:2])))

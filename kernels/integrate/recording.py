@@ -20,7 +20,7 @@ from sweepax.kernels.integrate.stepper import Dense, Position, Stepper, is_jumpi
 from sweepax.kernels.program import Program, Results, Sample, Turn, blank, row_by_row
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import choose, eps, larger, smaller, some, total
-from sweepax.kernels.tape import width, with_tape, without_tape
+from sweepax.kernels.tape import with_tape, without_tape
 
 _SPARE = 1024  # steps beyond the program's, which an implicit method's interpolants may need
 
@@ -108,7 +108,9 @@ class _Run(NamedTuple):
         inner, done, _ = self.program.init(point)
         at, yes = _position(inner), jnp.asarray(True)
         zero, wanted = jnp.zeros((), int), (point["record.parts"] > 0).astype(int)
-        follower = _Follower(at.t, at, self._still(point, at), zero + 1, wanted, yes, ~yes)
+        follower = _Follower(
+            at.t, at, states_in(self.stepper.still(at), ~yes), zero + 1, wanted, yes, ~yes
+        )
         row = _empty(zero, at.t - jnp.inf, zero, self._observed(point, at))
         return _turn(_State(inner, done, follower, row))
 
@@ -175,18 +177,6 @@ class _Run(NamedTuple):
         left = jnp.where(_has_moved(was.at, at), parts, 0)
         states = states_in(step, parts > 1)
         return _Follower(was.at.t, at, states, parts, left, there | lost, strayed)
-
-    def _still(self, point: Point, at: Position) -> Dense:
-        """Gives states of the right form, for before the first step."""
-
-        def form(point: Point) -> Dense:
-            return states_in(self.stepper.step(point, at, at.t, dense=True), at.t > 0)
-
-        if self.program.tape:
-            point = point.with_tape(
-                jnp.zeros((1, width(self.program.tape.entry(at)[1])), at.t.dtype)
-            )
-        return blank(jax.eval_shape(form, _timed(point)))
 
     @property
     def _is_rough(self) -> bool:

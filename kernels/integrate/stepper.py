@@ -81,6 +81,10 @@ class Stepper(ABC):
     def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
         """Tries one step, not beyond `t_stop`. With `dense`, its interpolant may be read."""
 
+    def still(self, at: Position) -> Step:
+        """Gives a step of no length, with the form of any other."""
+        return Step(at, at)
+
     def leap(self, point: Point, start: Position, t_stop: Array) -> Position:
         """Takes any steps short of `t_stop` that can be had cheaply because nothing sees them."""
         return start
@@ -103,6 +107,9 @@ class Wrapper(Stepper):
 
     def __init__(self, inner: Stepper) -> None:
         self.inner, self.system, self.adaptive = inner, inner.system, inner.adaptive
+
+    def still(self, at: Position) -> Step:
+        return self.inner.still(at)
 
     def noise(self, point: Point, size: Array) -> Array:
         return self.inner.noise(point, size)

@@ -58,7 +58,7 @@ def trace(program: Program, example: Values, *more: Any) -> Traced:
     first, start = to_jaxpr(init, point)
     state = jax.tree.map(_strong, start.state)
     step, turn = to_jaxpr(program.step, point, state, *more)
-    if jax.tree.map(_strong, turn.state) != state:
+    if jax.tree.flatten(jax.tree.map(_strong, turn.state)) != jax.tree.flatten(state):
         raise TypeError(f"step must keep the state's shapes and types: {state} became {turn.state}")
     finish, results = to_jaxpr(program.finish, point, state)
     read, values = None, turn.sample and turn.sample[1]

@@ -21,8 +21,8 @@ from sweepax.analyses.common.timed import AfterTransient, Samples
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.errors import InputError, within
 from sweepax.kernels.analyses.orbit import orbit
-from sweepax.kernels.integrate.loop import beside
-from sweepax.kernels.integrate.observers import Iterates, Moments, PoincareSection, Stroboscope
+from sweepax.kernels.integrate.loop import Observer, beside
+from sweepax.kernels.integrate.observers import Iterates, PoincareSection, Stroboscope
 from sweepax.kernels.integrate.stepper import Position, Stepper
 from sweepax.kernels.program import Results
 from sweepax.kernels.system import Event, Trigger
@@ -94,7 +94,7 @@ class Orbit(AfterTransient):
     def relative_cost(self) -> float:
         return 2
 
-    def _sampler(self, problem: Problem) -> tuple[Stepper, Moments]:
+    def _sampler(self, problem: Problem) -> tuple[Stepper, Observer]:
         model, solver = problem.model, problem.spec.solver
         if model.discrete and not self.moments:
             return model.stepper(solver), Iterates(_PERIOD_WINDOW * self.samples)

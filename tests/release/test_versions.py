@@ -37,7 +37,7 @@ def test_the_arrays_of_every_released_store_are_told_from_its_spec(stores):
 
 
 def test_a_store_learns_the_word_for_a_status_that_its_version_lacked(tmp_path):
-    model = inline({"u": "0.3 - sign(u)", "v": "0.1 - sign(v)"}, u=0.7, v=1)
+    model = inline({"u": "0.3 - sign(u) + sign(v)/4", "v": "0.1 - sign(v)"}, u=0.7, v=1)
     spec = analysed(model, "final", {"v_init": [9, 1]}, t_end=5)
     run(spec, tmp_path, chunk_points=1)
     (tmp_path / "status/c/1").unlink()

@@ -60,7 +60,7 @@ class DelayIntegrator(Integrator):
         before, count = start.steps - 1, len(delays.times(point))
         past = Past(
             latest=before,
-            segment=Segment(start.t, start.t, self._line(start)),
+            segment=Segment(start.t, start.t, self._recorded(self._line(start))),
             ends=delays.recorded(start.y[: delays.size]),
             rough=start.t,
             cursors=(before,) * count,
@@ -94,6 +94,10 @@ class DelayIntegrator(Integrator):
         end = end._replace(past=choose(accepted & (aim.h > 0), onward, past))
         return Step(start, end, interpolant)
 
+    def still(self, at: Position) -> Step:
+        past = at.past._replace(segment=ABSENT)
+        return Step(at, at, lambda: Partial(self._filled, self._line(at), past, at.piece))
+
     def cut(self, point: Point, step: Step, t: Array, y: Vector) -> Position:
         start, end, delays = step.start, super().cut(point, step, t, y), self.system.delays
         segment = end.past.segment._replace(end=t)
@@ -109,7 +113,10 @@ class DelayIntegrator(Integrator):
 
     def refilled(self, point: Point, at: Position) -> Position:
         """Fills in the delayed values and their rates, as a step from here sees them."""
-        lookup, now = Lookup(self.system, point, at.t, at.past, self._line(at)), 0 * at.t
+        lookup, now = (
+            Lookup(self.system, point, at.t, at.past, self._recorded(self._line(at))),
+            0 * at.t,
+        )
         y, slope = lookup.with_rates(now, at.y, at.slope, lookup.rows(now))
         return at._replace(y=y, slope=slope)
 
@@ -178,17 +185,12 @@ class DelayIntegrator(Integrator):
         past, last = start.past, start.past.segment.interpolant
         goes_on = (past.rough == SMOOTH) & (h * last.rate < 3)
         goes_on &= past.latest >= past.mixture.since if past.mixture else True
-        return choose(goes_on, last, self._line(start))
+        return choose(goes_on, last, self._recorded(self._line(start)))
 
     def _calm(self, point: Point, terms: Vector) -> Array:
         """Gives the change from one pass to the next, at which an interpolant has settled."""
         movement = total(map(jnp.abs, terms[1:3]))
         return smaller(self.noise(point, jnp.abs(terms[0]) + movement) / 8, 1e-3 * movement)
-
-    def _line(self, at: Position) -> Interpolant:
-        flat = self.method.degree - 1
-        terms = ((x, dx, *[jnp.zeros_like(x)] * flat) for x, dx in zip(at.y, at.slope, strict=True))
-        return self._recorded(Interpolant(at.t, jnp.ones_like(at.t), tuple(terms)))
 
     def _recorded(self, whole: Interpolant) -> Interpolant:
         """Keeps only the states whose past is used."""

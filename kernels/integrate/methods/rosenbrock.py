@@ -19,7 +19,7 @@ from sweepax.kernels.integrate.methods.method import (
 from sweepax.kernels.linear.jacobian import linearise
 from sweepax.kernels.system import Vector, larger
 
-_CHECKED = 0.4  # the share of a step at which its interpolant is put into the equations
+_CHECKED = 0.25  # the share of a step at which the defect is taken. The middle is near a node
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from sweepax.kernels.context import Point
 
 from sweepax.analyses.common.analysis import Analysis, Problem
 from sweepax.analyses.final import Final
+from sweepax.kernels.context import Point
 from sweepax.kernels.controls import RESUMED, START
 from sweepax.kernels.devices import Devices
 from sweepax.kernels.grids.program import GridProgram

@@ -58,7 +58,9 @@ def slope_of(steps, errors):
 def test_order_of_convergence(name, order, steps, backend):
     dt = 40 / (steps * np.array([1, 1.25, 1.5]))  # short enough for the order, and above rounding
     values = {"solver.dt": dt, "t_end": 40.0, "solver.max_steps": 10**6}
-    end = run_program(final(Integrator(SPIRAL, METHODS[name], control.FixedSteps())), values, backend)
+    end = run_program(
+        final(Integrator(SPIRAL, METHODS[name], control.FixedSteps())), values, backend
+    )
     x, y = exact(40)
     assert METHODS[name].order == order
     assert slope_of(dt, np.hypot(end["x"] - x, end["y"] - y)) == pytest.approx(order, abs=0.2)

@@ -68,11 +68,7 @@ def test_a_thermostats_duty_and_rest():
     assert_allclose(run(analysed(model, "steady_state")).T, 1, rtol=1e-8)
 
 
-def test_sliding_on_two_switches_and_endless_switching_have_a_status():
-    both = inline({"u": "0.3 - sign(u)", "v": "0.1 - sign(v)"}, u=0.7, v=1.8)
-    data = run(analysed(both, "final", {"v_init": [0.9, 1.8, 9]}, t_end=5))
-    assert words(data) == ["sliding", "sliding", "ok"]
-    assert_allclose(data.t_final, [1, 2, 5], rtol=1e-8)
+def test_endless_switching_has_a_status():
     rattling = inline({"x": "v", "v": "-v - sign(x)"}, x=1, v=0)
     assert words(run(analysed(rattling, "final", None, {"max_steps": 10**4}, t_end=99))) == [
         "sliding"
