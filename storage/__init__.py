@@ -1,4 +1,4 @@
-"""The zarr store: its layout, and committing chunks to it. It knows nothing of models."""
+"""Lays out the zarr store, and commits chunks to it. It knows nothing of models."""
 
 
 class StoreError(Exception):

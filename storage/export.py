@@ -1,9 +1,11 @@
-"""Writing a dataset as CSV, Parquet or netCDF, a block at a time."""
+"""Writes a dataset as CSV, Parquet or netCDF, a block at a time."""
 
 import io
 import json
 import math
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
@@ -13,13 +15,11 @@ import pyarrow as pa
 import xarray
 from pyarrow import csv, parquet
 
-from sweepax.storage.chunks import Chunks
-from sweepax.storage.disk import whole_file
-from sweepax.storage.hdf5_file import DeferredErrorFile
-from sweepax.storage.layout import STATUS
+from sweepax.storage.folders import whole_file
+from sweepax.storage.layout import STATUS, Chunks
 
 Report = Callable[[float], None]
-"""It is given the share that is done."""
+"""A report is told the share that is done."""
 
 _BLOCK_VALUES = 2**21
 
@@ -33,7 +33,7 @@ def export(data: xarray.Dataset, path: Path, report: Report) -> None:
 
 
 def _status_first(data: xarray.Dataset) -> list[str]:
-    """In a store that is being written, a status that is read first vouches for the values."""
+    """Puts the status first, so that it vouches for values in a store that is being written."""
     return sorted(map(str, data.data_vars), key=lambda name: name != STATUS)
 
 
@@ -49,7 +49,7 @@ def _table_sizes(data: xarray.Dataset) -> dict[Any, int]:
 
 
 def _tables(data: xarray.Dataset, report: Report) -> Iterator[pa.Table]:
-    """A row for each combination of the dimensions, with flags in words and NaN left empty."""
+    """Yields a row for each combination of dimensions, with flags in words and NaN left empty."""
     sizes = _table_sizes(data)
     coordinates = [
         name for dim in sizes for name in (dim, *data.coords) if data[name].dims == (dim,)
@@ -82,7 +82,7 @@ def _is_text(variable: xarray.Variable) -> bool:
 
 
 def _as_text(word: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
+    """Quotes a cell that begins like a formula, which a spreadsheet would run."""
     return f"'{word}" if word.lstrip().startswith(("=", "+", "-", "@")) else word
 
 
@@ -135,13 +135,78 @@ def _parquet(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
     yield file.getvalue()
 
 
+class _DeferredErrorFile(io.RawIOBase):
+    """HDF5 crashes the process if it closes a file that it failed to write, so no write fails.
+
+    From the first that would, they stay in memory, and `check` raises.
+    """
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor, self._at, self._size = descriptor, 0, 0
+        self._error: BaseException | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+        self._distinct: dict[bytes, bytes] = {}  # an array is filled with one block, over and over
+
+    def fill(self, write: Callable[[], None]) -> None:
+        """Calls `write` in a thread, where Ctrl-C can't make one of HDF5's writes fail."""
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                pool.submit(write).result()
+            except BaseException as error:
+                self._error = self._error or error
+        self.check()
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = offset + (0, self._at, self._size)[whence]
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._at
+        view[:] = bytes(len(view))
+        try:
+            stored = os.pread(self._descriptor, len(view), start)
+        except OSError as error:
+            stored, self._error = b"", self._error or error
+        for at, block in ((start, stored), *self._unwritten):
+            low, high = max(at, start), min(at + len(block), start + len(view))
+            if low < high:
+                view[low - start : high - start] = block[low - at : high - at]
+        self._at += len(view)
+        return len(view)
+
+    def write(self, buffer: Any) -> int:
+        view, done = memoryview(buffer).cast("B"), 0
+        try:
+            while done < len(view) and not self._error:
+                done += os.pwrite(self._descriptor, view[done:], self._at + done)
+        except OSError as error:
+            self._error = error
+        if block := bytes(view[done:]):
+            self._unwritten.append((self._at + done, self._distinct.setdefault(block, block)))
+        self._at += len(view)
+        self._size = max(self._size, self._at)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = self._at if size is None else size
+        try:
+            os.ftruncate(self._descriptor, self._size)
+        except OSError as error:
+            self._error = self._error or error
+        return self._size
+
+
 def write_netcdf(data: xarray.Dataset, out: IO[bytes], report: Report) -> None:
-    """The format isn't written from start to end, and so needs a real file."""
-    file = DeferredErrorFile(out.fileno())
+    """NetCDF isn't written from start to end, and so needs a real file."""
+    file = _DeferredErrorFile(out.fileno())
     file.fill(lambda: _netcdf(data, file, report))
 
 
-def _netcdf(data: xarray.Dataset, out: DeferredErrorFile, report: Report) -> None:
+def _netcdf(data: xarray.Dataset, out: _DeferredErrorFile, report: Report) -> None:
     import h5netcdf
     import h5py
 

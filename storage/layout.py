@@ -1,4 +1,7 @@
-"""What a store holds, and the zarr files that say so."""
+"""Says what a store holds and how it is cut into chunks, and encodes its zarr files.
+
+A chunk is the unit of work, of writing and of resuming.
+"""
 
 import hashlib
 import json
@@ -15,8 +18,6 @@ from numcodecs import CRC32C, Zstd
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from sweepax.storage.chunks import Chunk, Chunks, Shape
-
 FORMAT_VERSION = 1
 METADATA = "zarr.json"
 ARRAYS = "arrays"  # the attribute that tells a sweep's arrays from any that a user adds
@@ -26,8 +27,77 @@ PENDING = 0
 _FILE_BYTES = 2**23
 _LEVEL = 1  # of zstd
 
+Shape = tuple[int, ...]
+
 Results = Mapping[str, np.ndarray]
-"""A chunk's values for each variable, with its points in C order on the first axis."""
+"""Results hold a chunk's values for each variable, with its points in C order on the first axis."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    position: Shape  # in the grid of chunks
+    slices: tuple[slice, ...]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(part.stop - part.start for part in self.slices)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def key(self) -> str:
+        """Names the chunk's file within an array's folder."""
+        return "/".join(["c", *map(str, self.position)])
+
+
+@dataclass(frozen=True)
+class Chunks:
+    shape: Shape
+    chunk_shape: Shape
+
+    @classmethod
+    def of_at_most(cls, points: int, shape: Shape) -> "Chunks":
+        """Takes whole trailing axes and part of one more, so a chunk's points are consecutive."""
+        sizes = []
+        for size in reversed(shape):
+            sizes.append(max(1, min(size, points)))
+            points //= size
+        return cls(shape, tuple(reversed(sizes)))
+
+    @property
+    def grid(self) -> Shape:
+        return tuple(-(-a // b) for a, b in zip(self.shape, self.chunk_shape, strict=True))
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.grid)
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def chunk_points(self) -> int:
+        return math.prod(self.chunk_shape)
+
+    def __getitem__(self, index: int) -> Chunk:
+        position = tuple(map(int, np.unravel_index(index, self.grid)))
+        edges = zip(position, self.chunk_shape, self.shape, strict=True)
+        return Chunk(position, tuple(slice(i * n, min((i + 1) * n, end)) for i, n, end in edges))
+
+    def index(self, key: str) -> int | None:
+        """Gives the chunk that a file's key names, if it names one."""
+        parts = key.split("/")[1:]
+        if len(parts) != len(self.shape) or not all(part.isdecimal() for part in parts):
+            return None
+        index = 0
+        for at, size in zip(map(int, parts), self.grid, strict=True):
+            if at >= size:
+                return None
+            index = index * size + at
+        return index
 
 
 def identity(root: Mapping[str, Any]) -> str:
@@ -51,7 +121,7 @@ class Axis:
     columns: Mapping[str, "Axis"] = field(default_factory=dict)  # further coordinates along it
 
     def varying(self, dim: str) -> Mapping[str, "Axis"]:
-        """The numbers that change along it, if it is called `dim`."""
+        """Gives the numbers that change along the axis, if it is called `dim`."""
         return self.columns or {dim: self}
 
 
@@ -89,7 +159,7 @@ class Layout:
 
     @property
     def coordinates(self) -> dict[str, tuple[str, Axis]]:
-        """Each with its dimension."""
+        """Gives each coordinate with its dimension."""
         axes = {**self.axes, **self.inner}.items()
         return {
             name: (dim, x) for dim, axis in axes for name, x in {dim: axis, **axis.columns}.items()
@@ -97,7 +167,7 @@ class Layout:
 
     @property
     def arrays(self) -> dict[str, int]:
-        """Each with its number of dimensions."""
+        """Gives each array's number of dimensions."""
         variables = {name: len(self.axes) + len(v.dims) for name, v in self.variables.items()}
         return variables | dict.fromkeys(self.coordinates, 1)
 
@@ -114,7 +184,7 @@ class Layout:
 
     @property
     def disk_bytes(self) -> int:
-        """A bound: no compression, and a block of slack for every file."""
+        """Bounds the size, with no compression and a block of slack for every file."""
         files = (self.chunks.count + 2) * len(self.variables) + 3 * len(self.coordinates)
         coordinates = sum(axis.values.nbytes for _, axis in self.coordinates.values())
         return self.chunks.points * self.point_bytes + coordinates + 4096 * files
@@ -137,7 +207,7 @@ class Encoder:
             self.arrays[name] = self._array(name, variable, dims, shape, chunks)
 
     def skeleton(self, attrs: Mapping[str, Any]) -> dict[str, bytes]:
-        """Every file of a store in which all points are pending."""
+        """Gives every file of a store in which all points are pending."""
         for name, (dim, axis) in self._layout.coordinates.items():
             # Text of any length is in zarr's specification, and NumPy's usual kind isn't.
             values = axis.values.astype("T") if axis.values.dtype.kind == "U" else axis.values
@@ -153,7 +223,7 @@ class Encoder:
     def chunk(
         self, chunk: Chunk, results: Results, note: bytes | None = None
     ) -> Iterator[tuple[str, bytes]]:
-        """A chunk's files, one at a time, with the status last."""
+        """Yields a chunk's files, one at a time, with the status last."""
         if note:
             yield f"{NOTES}/{self._layout.chunks.index(chunk.key)}", note
         for name in sorted(self.arrays, key=lambda name: name == STATUS):
@@ -185,7 +255,7 @@ class Encoder:
 
 
 def _encoded(variable: Variable, shape: Shape, values: np.ndarray) -> bytes:
-    """The file that zarr would write, without its copies and its one event loop for all threads."""
+    """Encodes a file as zarr would, without its copies and its one event loop for all threads."""
     dtype = variable.dtype.newbyteorder("<")
     if values.shape != shape:  # at an edge of the grid
         padded = np.full(shape, variable.fill, dtype)

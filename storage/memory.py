@@ -1,4 +1,4 @@
-"""Results held in memory, in the same form as a store."""
+"""Holds results held in memory, in the same form as a store."""
 
 import json
 from collections.abc import Mapping
@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweepax.storage.chunks import Chunk
-from sweepax.storage.layout import Layout, Results
+from sweepax.storage.layout import Chunk, Layout, Results
 
 if TYPE_CHECKING:
     import xarray

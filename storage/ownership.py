@@ -1,4 +1,4 @@
-"""Which files in a store's folder a sweep wrote. No other is ever changed or removed."""
+"""Tells which files in a store's folder a sweep wrote. No other is ever changed or removed."""
 
 import json
 import re
@@ -6,9 +6,8 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from sweepax.storage import StoreError
-from sweepax.storage.disk import unstaged
+from sweepax.storage.folders import Folder, unstaged
 from sweepax.storage.layout import ARRAYS, METADATA, NOTES, STATUS
-from sweepax.storage.locations import Folder
 
 _CHUNK = r"c(/\d+)*"
 _LITTER = re.compile(r"\.ds_store|\._.*|(eh)?thumbs\.db|desktop\.ini|\.directory|\.(git)?keep")
@@ -24,12 +23,12 @@ _UNLISTED = {
 
 
 def is_litter(key: str) -> bool:
-    """Whether it is one of the files that a desktop leaves in any folder that it shows."""
+    """Tells whether a file is one of those that a desktop leaves in any folder that it shows."""
     return bool(_LITTER.fullmatch(key.rpartition("/")[2].lower()))
 
 
 def is_array_file(key: str) -> bool:
-    """Whether a key is that of an array's metadata, chunk or note, whole or half written."""
+    """Tells whether a key is of an array's metadata, chunk or note, whole or half written."""
     if re.fullmatch(rf"{NOTES}/\d+", unstaged(key)):
         return True
     within = unstaged(key).partition("/")[2]
@@ -37,7 +36,7 @@ def is_array_file(key: str) -> bool:
 
 
 def recorded_arrays(root: Mapping[str, Any]) -> list[str]:
-    """The arrays that the sweep with this root metadata wrote."""
+    """Gives the arrays that the sweep with this root metadata wrote."""
     if ARRAYS in root["attributes"]:
         names = json.loads(root["attributes"][ARRAYS])
     else:
@@ -66,7 +65,7 @@ def _unlisted_arrays(spec: Mapping[str, Any], listed: Mapping[str, Any]) -> list
 
 
 def files_to_replace(folder: Folder, old: Collection[str], new: Mapping[str, int]) -> list[str]:
-    """The files of the `old` arrays, once nothing foreign is found in the way of the `new` ones.
+    """Gives the `old` arrays' files, once nothing foreign is found in the way of the `new` ones.
 
     `new` gives each array's number of dimensions.
     """
@@ -90,7 +89,7 @@ def files_to_replace(folder: Folder, old: Collection[str], new: Mapping[str, int
 
 
 def _spellings(folder: Folder, names: list[str], new: Iterable[str]) -> dict[str, str]:
-    """Each name as the file system knows it."""
+    """Gives each name as the file system knows it."""
     first = {name.casefold(): name for name in reversed(names)}
     if len(first) == len(set(names)) or not folder.ignores_case():
         return {name: name for name in names}
@@ -104,7 +103,7 @@ def _spellings(folder: Folder, names: list[str], new: Iterable[str]) -> dict[str
 
 
 def _is_rewritten(folder: Folder, name: str) -> bool:
-    """Whether another program has put something of its own under one of a sweep's names."""
+    """Tells whether another program has put something of its own under a sweep's name."""
     try:
         metadata = json.loads(folder.read(f"{name}/{METADATA}"))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
@@ -117,7 +116,7 @@ def _is_rewritten(folder: Folder, name: str) -> bool:
 
 
 def _blocks(key: str, ndim: int) -> bool:
-    """Whether a file or a link stands where an array must put a file or a folder of its own."""
+    """Tells whether a file or a link stands where an array must put a file or a folder."""
     within = key.partition("/")[2]
     inside_a_file = rf"(c(/\d+){{{ndim}}}|{re.escape(METADATA)})/.*"
     return not within or is_array_file(key) or bool(re.fullmatch(inside_a_file, within, re.S))

@@ -1,8 +1,13 @@
-"""Reading a store: what it is, how far it has come, and its data."""
+"""Reads a store: what it is, how far it has come, and its data.
 
+The data is read lazily, although the store may be replaced, or lose a file, after it was opened.
+"""
+
+import asyncio
 import json
 import math
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +15,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
+from zarr.storage import WrapperStore
 
 from sweepax.storage import StoreError
-from sweepax.storage.chunks import Chunks
-from sweepax.storage.layout import FORMAT_VERSION, METADATA, NOTES, PENDING, STATUS, identity
-from sweepax.storage.lazy import LazyFiles
-from sweepax.storage.locations import Folder, absolute
+from sweepax.storage.folders import Folder, absolute
+from sweepax.storage.layout import (
+    FORMAT_VERSION,
+    METADATA,
+    NOTES,
+    PENDING,
+    STATUS,
+    Chunks,
+    identity,
+)
 from sweepax.storage.ownership import recorded_arrays
 
 if TYPE_CHECKING:
@@ -30,7 +42,7 @@ OPENING: dict[str, Any] = {"chunks": None, "decode_times": False, "decode_timede
 
 @dataclass
 class Tally:
-    """The committed chunks, and their points by status."""
+    """Holds the committed chunks, and their points by status."""
 
     chunks: set[int] = field(default_factory=set)
     counts: np.ndarray = field(default_factory=lambda: np.zeros(256, np.int64))
@@ -84,7 +96,7 @@ class Store:
 
     @property
     def variables(self) -> list[str]:
-        """Those of the sweep, unless another program has rewritten them."""
+        """Names the sweep's variables, but not any that another program has rewritten."""
         status = self._status
         return [
             name
@@ -94,13 +106,13 @@ class Store:
         ]
 
     def chunk_of(self, key: str) -> int | None:
-        """The chunk that a variable's file belongs to, if it is a chunk's file."""
+        """Gives the chunk that a variable's file belongs to, if it is a chunk's file."""
         parts = key.split("/")[1:]
         whole = all(part.isdecimal() for part in parts[1:])
         return self.chunks.index("/".join(parts[: 1 + len(self.dims)])) if whole else None
 
     def present(self, name: str) -> dict[int, bool]:
-        """The chunks of which a variable has files, and whether it has them all."""
+        """Gives the chunks of which a variable has files, and whether it has them all."""
         found = Counter(map(self.chunk_of, self.folder.keys(f"{name}/c")))
         each = math.prod(self.arrays[name].cdata_shape[len(self.dims) :])
         return {index: count >= each for index, count in found.items() if index is not None}
@@ -122,12 +134,12 @@ class Store:
         return tally
 
     def note_keys(self) -> dict[int, str]:
-        """By chunk."""
+        """Gives the key of each chunk's note."""
         names = {key.rpartition("/")[2]: key for key in self.folder.keys(NOTES)}
         return {int(name): key for name, key in names.items() if name.isdecimal()}
 
     def notes(self, tally: Tally) -> list[Any]:
-        """Those of the committed chunks, in order. A damaged one is passed over."""
+        """Gives the notes of the committed chunks, in order. A damaged one is passed over."""
         notes, keys = [], self.note_keys()
         for index in sorted(keys.keys() & tally.chunks):
             with suppress(ValueError):
@@ -139,7 +151,7 @@ class Store:
         return [METADATA, *metadata, *(f"{name}/c/0" for name in self.coordinates)]
 
     def chunk_keys(self) -> list[list[str]]:
-        """The files of each committed chunk, with its status last."""
+        """Gives the files of each committed chunk, with its status last."""
         keys: dict[int, list[str]] = {index: [] for index in sorted(self.tally().chunks)}
         for noted, key in self.note_keys().items():
             keys.get(noted, []).append(key)
@@ -150,12 +162,12 @@ class Store:
         return list(keys.values())
 
     def dataset(self, fault: type[Exception] = StoreError) -> "xarray.Dataset":
-        """It is lazy. Reading it raises `fault` once the store holds another sweep."""
+        """Opens the store lazily. Reading raises `fault` once it holds another sweep."""
         import xarray  # slow to import, and a run from the command line doesn't need it
 
         axes = len(self.dims)
         blocks = {x: self.arrays[x].cdata_shape[axes:] for x in self.variables if x != STATUS}
-        files = LazyFiles(
+        files = _LazyFiles(
             self.folder.zarr_store(), self._root, axes, blocks, str(self.folder), fault
         )
         try:
@@ -198,3 +210,60 @@ def root_metadata(folder: Folder) -> dict[str, Any]:
             f"{folder} has format {version}; this sweepax reads up to {FORMAT_VERSION}: upgrade it"
         )
     return root
+
+
+class _LazyFiles(WrapperStore):
+    """Gives the values of one sweep only, and never an `ok` status beside values that are missing.
+
+    A chunk that lacks a file is pending, as it is when a sweep resumes.
+    """
+
+    _supports_sync_io = False  # or zarr would read round `get`
+
+    def __init__(
+        self,
+        store: Any,
+        root: Mapping[str, Any],
+        axes: int,
+        blocks: Mapping[str, tuple[int, ...]],
+        name: str,
+        fault: type[Exception],
+    ) -> None:
+        """`blocks` has each variable's count of files along the dimensions within a point."""
+        super().__init__(store)
+        self._blocks, self._name, self._fault = blocks, name, fault
+        self._identity, self._seen, self._axes = identity(root), b"", axes
+        self._committed: dict[str, bool] = {}  # by chunk, where an answer has implied it
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await super().get(key, prototype, byte_range)
+        name, *parts = key.split("/")
+        if parts[:1] != ["c"]:
+            return content
+        chunk = "/".join(parts[: 1 + self._axes])
+        if name == STATUS and content is not None and chunk not in self._committed:
+            self._committed.setdefault(chunk, await self._is_whole(chunk))
+        # Last, since a new sweep's metadata is written before any of its values.
+        await self._check_identity(prototype)
+        if name == STATUS:
+            return content if self._committed.get(chunk) else None
+        if name in self._blocks and content is None and self._committed.setdefault(chunk, False):
+            raise self._fault(f"{self._name} has lost {key} since it was opened: open it again")
+        return content
+
+    async def _is_whole(self, chunk: str) -> bool:
+        keys = (
+            "/".join([name, chunk, *map(str, block)])
+            for name, shape in self._blocks.items()
+            for block in np.ndindex(shape)
+        )
+        return all(await asyncio.gather(*map(self.exists, keys)))
+
+    async def _check_identity(self, prototype: Any) -> None:
+        found = await super().get(METADATA, prototype)
+        with suppress(ValueError, KeyError, TypeError):
+            text = b"null" if found is None else found.to_bytes()
+            if text == self._seen or identity(json.loads(text)) == self._identity:
+                self._seen = text
+                return
+        raise self._fault(f"{self._name} no longer holds the sweep that was opened: open it again")

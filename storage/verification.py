@@ -1,4 +1,4 @@
-"""Finding the files of a store that are damaged or missing, and making their chunks pending."""
+"""Finds the files of a store that are damaged or missing, and makes their chunks pending."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Fault:
 
 
 def faults(store: Store, report: Callable[[int], None] = lambda points: None) -> list[Fault]:
-    """Every file of every chunk that has any is read. `report` gets the points passed so far."""
+    """Reads every file of every chunk that has any. `report` gets the points passed so far."""
     found = []
     for name in store.coordinates:
         key = f"{name}/c/0"
@@ -42,7 +42,7 @@ def faults(store: Store, report: Callable[[int], None] = lambda points: None) ->
 
 
 def repair(store: Store, found: list[Fault]) -> None:
-    """Remove each faulty chunk, its status first. The next run restores coordinates too."""
+    """Removes each faulty chunk, its status first. The next run restores coordinates too."""
     chunks = {fault.chunk for fault in found} - {None}
     for name in sorted(store.variables, key=lambda name: name != STATUS):
         keys = store.folder.keys(f"{name}/c")

@@ -1,4 +1,4 @@
-"""Writing a store so that a kill at any moment loses nothing that was committed.
+"""Writes a store so that a kill at any moment loses nothing that was committed.
 
 A folder is a store once it has its root metadata. While it is being made or cleared it has a
 marker file instead, which lists the arrays that the next run may remove.
@@ -14,10 +14,17 @@ from pathlib import Path
 from typing import Any, Self
 
 from sweepax.storage import StoreError
-from sweepax.storage.chunks import Chunk
-from sweepax.storage.disk import Disk, nearest_existing, unstaged
-from sweepax.storage.layout import ARRAYS, METADATA, STATUS, Encoder, Layout, Results, identity
-from sweepax.storage.locations import Folder
+from sweepax.storage.folders import Disk, Folder, nearest_existing, unstaged
+from sweepax.storage.layout import (
+    ARRAYS,
+    METADATA,
+    STATUS,
+    Chunk,
+    Encoder,
+    Layout,
+    Results,
+    identity,
+)
 from sweepax.storage.ownership import files_to_replace, is_array_file, is_litter, recorded_arrays
 from sweepax.storage.store import Store, Tally, root_metadata
 
@@ -26,7 +33,7 @@ _ENCODING = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs",
 
 
 class Writer:
-    """The writer of a store. It changes nothing until `create`, `begin` or `resume`."""
+    """Writes a store. It changes nothing until `create`, `begin` or `resume`."""
 
     def __init__(self, folder: Folder) -> None:
         self.folder, self._exclusive = folder, False
@@ -38,7 +45,7 @@ class Writer:
         return
 
     def existing(self) -> Store | None:
-        """The store that is there, if any. Anything else that is there is refused."""
+        """Gives the store that is there, if any. Anything else that is there is refused."""
         names = [x for x in self.folder.names() if not is_litter(x) and not _is_left_over(x)]
         if not names or (_MARKER in names and METADATA not in names):
             return None
@@ -48,20 +55,20 @@ class Writer:
             raise StoreError(f"{error}. It is left as it is: choose another path") from error
 
     def replaced_by(self, arrays: Mapping[str, int]) -> list[str]:
-        """The files that a new sweep would remove. It is refused if a foreign one is in its way.
+        """Gives the files that a new sweep would remove, unless a foreign one is in its way.
 
         `arrays` has the number of dimensions of each of its arrays.
         """
         return files_to_replace(self.folder, self._old_arrays(arrays), arrays)
 
     def create(self, layout: Layout, attrs: Mapping[str, Any]) -> None:
-        """Start a store with every point pending, in place of any that `existing` found."""
+        """Starts a store with every point pending, in place of any that `existing` found."""
         self._encoder = Encoder(layout)
         self.begin(self._encoder.skeleton(attrs))
 
     def begin(self, skeleton: Mapping[str, bytes]) -> None:
-        """The same, from such a store's files. The old root goes first and the new one comes last,
-        so that neither ever stands over the other's values."""
+        """Starts a store from its skeleton's files. The old root goes first and the new one comes
+        last, so that neither ever stands over the other's values."""
         root, folder = json.loads(skeleton[METADATA]), self.folder
         listed = root["consolidated_metadata"]["metadata"]
         arrays = {name: len(listed[name]["shape"]) for name in recorded_arrays(root)}
@@ -141,7 +148,7 @@ class Writer:
         return []
 
     def _tidy(self, arrays: list[str]) -> None:
-        """Remove what a kill left. It does no harm where there is no right to remove it."""
+        """Removes what a kill left. It does no harm where there is no right to remove it."""
         keys = [key for name in arrays for key in self.folder.keys(name)]
         staged = [key for key in keys if key != unstaged(key) and is_array_file(key)]
         top = [name for name in self.folder.names() if name == _MARKER or _is_left_over(name)]
@@ -161,7 +168,7 @@ def writer_for(folder: Folder) -> Writer:
 
 
 class DiskWriter(Writer):
-    """It keeps other writers out with a lock, which object storage doesn't have."""
+    """Keeps other writers out with a lock, which object storage doesn't have."""
 
     def __init__(self, folder: Disk) -> None:
         super().__init__(folder)
@@ -207,7 +214,7 @@ class DiskWriter(Writer):
 
 
 def free_bytes(path: Path, removing: list[str] | None = None) -> int:
-    """The room there, after `removing` some files. One with another hard link frees none."""
+    """Gives the room after `removing` some files. One with another hard link frees none."""
     stats = [(path / key).lstat() for key in removing or ()]
     freed = sum(stat.st_size for stat in stats if stat.st_nlink == 1)
     return shutil.disk_usage(nearest_existing(path)).free + freed

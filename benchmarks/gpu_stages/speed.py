@@ -20,7 +20,7 @@ from sweepax.kernels.program import Watch
 from sweepax.running.backends import Options
 from sweepax.running.plan import make_plan
 from sweepax.running.provenance import provenance
-from sweepax.storage.locations import folder_at
+from sweepax.storage.folders import folder_at
 from sweepax.storage.writer import writer_for
 
 UNRESERVED = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # which leaves memory for CuPy

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sweepax.storage.chunks import Chunks
+from sweepax.storage.layout import Chunks
 
 
 @settings(derandomize=True, deadline=None, database=None)

@@ -7,8 +7,7 @@ from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
 from sweepax.storage import layout
-from sweepax.storage.chunks import Chunks
-from sweepax.storage.layout import Axis, Encoder, Layout, Variable
+from sweepax.storage.layout import Axis, Chunks, Encoder, Layout, Variable
 
 VARIABLES = {
     "status": Variable(np.dtype("uint8")),

@@ -12,7 +12,7 @@ from killing import killed_at
 import sweepax
 from sweepax import InputError
 from sweepax.running.backends import Options
-from sweepax.storage.locations import folder_at
+from sweepax.storage.folders import folder_at
 
 GROUP = json.dumps({"zarr_format": 3, "node_type": "group"}).encode()
 

@@ -12,7 +12,7 @@ from helpers import analysed, decay, files, inline, run
 
 import sweepax
 from sweepax import InputError
-from sweepax.storage.disk import Disk
+from sweepax.storage.folders import Disk
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 OTHER = analysed(inline({"y": "y + 1"}, kind="map", y=0), "final", t_end=3)

@@ -9,9 +9,8 @@ from helpers import files
 from killing import killed_at
 
 from sweepax.storage import StoreError
-from sweepax.storage.chunks import Chunks
-from sweepax.storage.disk import Disk
-from sweepax.storage.layout import Axis, Layout, Variable
+from sweepax.storage.folders import Disk
+from sweepax.storage.layout import Axis, Chunks, Layout, Variable
 from sweepax.storage.store import Store
 from sweepax.storage.writer import DiskWriter
 
