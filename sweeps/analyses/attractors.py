@@ -30,8 +30,7 @@ from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.kernels.system import unflatten
 from sweepax.models.computation import Computation, counting, flags
-from sweepax.spec.axes import Range
-from sweepax.spec.design import Span, as_span
+from sweepax.spec.design import Range, Span, as_span
 from sweepax.spec.indices import Key
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import BadKey, Count, Formula, at_most

@@ -17,7 +17,7 @@ from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.models.computation import Computation, flags
 from sweepax.models.kind import Varied
-from sweepax.spec.axes import Axis, axis_values
+from sweepax.spec.design import Axis, axis_values
 from sweepax.spec.indices import Key
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import one_of

@@ -15,7 +15,7 @@ from sweepax.kernels.analyses.trajectory import SampleTimes, trajectory
 from sweepax.kernels.program import Results
 from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
-from sweepax.spec.axes import Range
+from sweepax.spec.design import Range
 from sweepax.spec.registry import ANALYSES
 from sweepax.storage.layout import Axis
 

@@ -14,8 +14,7 @@ from sweepax.kernels.fields.grid import Grid
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity
 from sweepax.models.kind import ModelKind
-from sweepax.spec.schema import Model
-from sweepax.spec.space import SIDES
+from sweepax.spec.schema import SIDES, Model
 from sweepax.storage.layout import Axis
 
 

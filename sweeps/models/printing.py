@@ -11,7 +11,7 @@ from sweepax.spec.files import beside
 from sweepax.spec.loading import read_model
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Spec
-from sweepax.spec.series_values import with_values
+from sweepax.spec.series import with_values
 
 
 def model_as_toml(path: Path) -> str:

@@ -1,1 +1,1 @@
-"""Reading the files that people have. Tables need pandas, so their readers are imported late."""
+"""Reads the files that people have. Tables need pandas, so their readers are imported late."""

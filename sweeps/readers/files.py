@@ -1,4 +1,4 @@
-"""A file's bytes or text, up to a limit."""
+"""Reads a file's bytes or text, up to a limit."""
 
 from pathlib import Path
 

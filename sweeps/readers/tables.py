@@ -1,4 +1,8 @@
-"""The one reader of tables. pandas parses them, and this finds the columns and checks the cells."""
+"""Reads every table: pandas parses it, and this finds the columns and checks the cells.
+
+In a column of dates, every order of day, month and year is tried, and those that fit must agree.
+A vector or a matrix may have labels or none, and no number is dropped to fit its shape.
+"""
 
 import io
 import re
@@ -14,25 +18,31 @@ import numpy as np
 import pandas as pd
 
 from sweepax.errors import InputError, brief, suggestion
+from sweepax.expressions.subscripts import Labels
 from sweepax.readers.files import MAX_TABLE_BYTES, read_bytes, read_text
+from sweepax.readers.labels import Labelled, are_labels, check_shape, counts
 
-NUMBER = r"[-+−]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+−]?[0-9]+)?"
-SPACES = r"\s+"
-_DELIMITERS = (";", "\t", ",", "|", SPACES)  # with one column the first serves, so 0,5 is a number
+_NUMBER = r"[-+−]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+−]?[0-9]+)?"
+_SPACES = r"\s+"
+_DELIMITERS = (";", "\t", ",", "|", _SPACES)  # with one column the first serves, so 0,5 is a number
 _GROUPED = r"[-+−]?\d{1,3}([.,'’\s]\d{3})+([.,]\d+)?"
 _MAYBE_THOUSANDS = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
-MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", ".", "?"}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", ".", "?"}
 _COMMENT = re.compile(r"^# .*", re.M)  # it has a space after its mark, unlike a sheet's #DIV/0!
 _HEADER_WITHIN, _MOST_CELLS = 100, 2**28
 _RAW = {"header": None, "na_filter": False}
 _CSV = _RAW | {"dtype": str, "skipinitialspace": True, "skip_blank_lines": False}
 _WORKBOOK = _RAW | {"dtype": object, "sheet_name": None, "engine": "calamine"}
+_COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"  # as 20240131 is
+_MARK, _FIELD = r"([-/.,\s]+)", r"(\d+|[A-Za-z]+)"
+_CLOCK = r"\s+\d+:\d+(?P<seconds>:\d+)?(?P<fraction>\.\d+)?(?P<half>\s*[AaPp][Mm])?"
+_DATE = re.compile(rf"{_FIELD}{_MARK}{_FIELD}(?:{_MARK}{_FIELD})?(?P<clock>{_CLOCK})?")
 
 Names = list[str] | None
 
 
 class Cells(NamedTuple):
-    """Part of a table. Its index counts the rows as a spreadsheet does."""
+    """Holds part of a table. Its index counts the rows as a spreadsheet does."""
 
     frame: pd.DataFrame
     delimiter: str = ""
@@ -57,7 +67,7 @@ class Cells(NamedTuple):
             if np.isfinite(values).all():
                 return values
         text = self.text()
-        plain = text.where(text.str.fullmatch(NUMBER), "nan").str.replace(",", ".")
+        plain = text.where(text.str.fullmatch(_NUMBER), "nan").str.replace(",", ".")
         values = plain.to_numpy(object).astype(float)
         for at in np.flatnonzero(~np.isfinite(values))[:1]:
             raise InputError(f"{self.place(at)}: {_fault(text[at], gaps)}")
@@ -84,7 +94,7 @@ class Cells(NamedTuple):
 
 
 def _fault(cell: str, gaps: bool) -> str:
-    if gaps and cell.lower() in MISSING:
+    if gaps and cell.lower() in _MISSING:
         return (
             f"there is a gap{f', marked {cell!r}' * bool(cell)}. Fill it in, or delete the row to "
             "have its neighbours bridge it"
@@ -94,8 +104,8 @@ def _fault(cell: str, gaps: bool) -> str:
     return f"{brief(cell)} is not a finite number" if cell else "the cell is empty"
 
 
-class Sheet(NamedTuple):
-    """One way to see a file as a grid: a worksheet, or text that is split at a delimiter."""
+class _Sheet(NamedTuple):
+    """A sheet is one way to see a file as a grid: a worksheet, or text split at a delimiter."""
 
     content: Any
     delimiter: str = ""
@@ -106,7 +116,7 @@ class Sheet(NamedTuple):
         """Gives its cells as text, without the rows that are empty."""
         if self.delimiter:
             lines = self.content.split("\n", rows or -1)[:rows]
-            split = methodcaller("split", None if self.delimiter == SPACES else self.delimiter)
+            split = methodcaller("split", None if self.delimiter == _SPACES else self.delimiter)
             if (width := max(map(len, map(split, lines))) + 1) * len(lines) > _MOST_CELLS:
                 raise InputError(f"the table has over {_MOST_CELLS:,} cells")
             keys = _CSV | {"sep": self.delimiter, "names": range(width), "nrows": rows}
@@ -126,19 +136,19 @@ def _parsed(kind: str, read: Callable[..., Any], file: io.IOBase, keys: dict[str
         raise InputError(f"can't be read as {kind}: {str(error).strip()}") from None
 
 
-def sheets_of(path: Path, name: str | None) -> list[Sheet]:
+def _sheets_of(path: Path, name: str | None) -> list[_Sheet]:
     if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
         book = _parsed("a workbook", pd.read_excel, io.BytesIO(read_bytes(path)), _WORKBOOK)
-        names = chosen(list(book), [name] if name else None, "sheet")
-        return [Sheet(book[x], name=x) for x in names if book[x].size]
+        names = _chosen(list(book), [name] if name else None, "sheet")
+        return [_Sheet(book[x], name=x) for x in names if book[x].size]
     texts = [_COMMENT.sub("", text := read_text(path, MAX_TABLE_BYTES))]
     if last := re.match(r"\s*(?:# .*\n\s*)*# ", text):
         texts.append("\n" * last[0].count("\n") + _COMMENT.sub("", text[last.end() :]))
-    used = [x for x in _DELIMITERS if x in (";", SPACES) or x in texts[0]]
-    return [Sheet(x, each, "", x is not texts[0]) for x in texts if x.strip() for each in used]
+    used = [x for x in _DELIMITERS if x in (";", _SPACES) or x in texts[0]]
+    return [_Sheet(x, each, "", x is not texts[0]) for x in texts if x.strip() for each in used]
 
 
-def check_one_sheet(fitting: Iterable[Sheet]) -> None:
+def _check_one_sheet(fitting: Iterable[_Sheet]) -> None:
     for one, two in pairwise(dict.fromkeys(sheet.name for sheet in fitting)):
         raise InputError(f'the sheets {one!r} and {two!r} both fit. Choose, as in sheet = "{one}"')
 
@@ -149,23 +159,23 @@ def read_columns(path: Path, known: list[str], wanted: Names, sheet: str | None)
         frame = _parsed("Parquet", pd.read_parquet, io.BytesIO(read_bytes(path)), {})
         return columns_of(frame, known, wanted)
     lowered = {name.lower() for name in known}
-    if not (headers := [x for each in sheets_of(path, sheet) for x in _headers(each, lowered)]):
+    if not (headers := [x for each in _sheets_of(path, sheet) for x in _headers(each, lowered)]):
         fault = f"names the column {brief(wanted[0])}" if wanted else "above the values is known"
         raise InputError(f"no header {fault}. {suggestion('', known)}")
     merit, row, best = max(headers, key=lambda header: header[0])
-    check_one_sheet(each for own, _, each in headers if own[:2] == merit[:2])
+    _check_one_sheet(each for own, _, each in headers if own[:2] == merit[:2])
     grid = best.grid()
     names, body = [_spelt(x, known) for x in grid.loc[row]], grid.loc[row + 1 :]
     _check_rows(body, names, best.delimiter)
-    wanted = chosen([*filter(None, names)], wanted and [_spelt(x, known) for x in wanted])
+    wanted = _chosen([*filter(None, names)], wanted and [_spelt(x, known) for x in wanted])
     return Cells(body.set_axis(names, axis=1)[wanted], best.delimiter)
 
 
-def _headers(sheet: Sheet, known: set[str]) -> Iterator[tuple[tuple[float, ...], int, Sheet]]:
+def _headers(sheet: _Sheet, known: set[str]) -> Iterator[tuple[tuple[float, ...], int, _Sheet]]:
     """Yields the rows that could be one, with their merit. A title may use the names too."""
     with suppress(InputError):  # a quote can be open at one delimiter, and not at another
         for row, *cells in sheet.grid(_HEADER_WITHIN).itertuples():
-            if all(re.fullmatch(NUMBER, cell) for cell in cells if cell):
+            if all(re.fullmatch(_NUMBER, cell) for cell in cells if cell):
                 break
             if count := sum(cell.lstrip("#").lower() in known for cell in cells):
                 yield (not sheet.uncommented, count, count / sum(map(bool, cells))), row, sheet
@@ -185,7 +195,7 @@ def _check_rows(body: pd.DataFrame, names: list[str], delimiter: str) -> None:
             f"row {body.index[row]}, column {column + 1}: {brief(body.iloc[row, column])} is under "
             "no name. If commas are decimal marks, separate the columns with semicolons"
         )
-    for row in np.flatnonzero(~filled[:, named].all(1))[:1] if delimiter == SPACES else ():
+    for row in np.flatnonzero(~filled[:, named].all(1))[:1] if delimiter == _SPACES else ():
         raise InputError(
             f"row {body.index[row]}: a cell is empty, and spaces don't show which. Fill it in, or "
             "separate the columns with commas or tabs"
@@ -193,18 +203,18 @@ def _check_rows(body: pd.DataFrame, names: list[str], delimiter: str) -> None:
 
 
 def columns_of(table: Any, known: list[str], wanted: Names) -> Cells:
-    """From a DataFrame, whose index counts if it has a `known` name, or from columns by name."""
+    """Reads a DataFrame, whose index counts if it has a `known` name, or columns by name."""
     if not hasattr(table, "keys") and not hasattr(table, "columns"):
         raise InputError(f"expected a DataFrame, or columns by name, not {brief(table)}")
     if isinstance(table, pd.DataFrame):
         table = table.reset_index([x for x in table.index.names if x in known and x not in table])
     names = getattr(table, "column_names", None) or getattr(table, "columns", table)
-    columns = {str(name): table[name] for name in chosen(list(names), wanted)}
+    columns = {str(name): table[name] for name in _chosen(list(names), wanted)}
     return Cells(side_by_side(columns).rename(lambda row: row + 1))
 
 
 def side_by_side(columns: dict[str, Any]) -> pd.DataFrame:
-    """From lists, or arrays of any library. A masked value becomes an empty cell."""
+    """Joins lists, or arrays of any library. A masked value becomes an empty cell."""
     series: dict[str, pd.Series] = {}
     for name, values in columns.items():
         if not isinstance(values, list | pd.Series) and (values := np.asanyarray(values)).ndim != 1:
@@ -218,10 +228,187 @@ def side_by_side(columns: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame({name: x.reset_index(drop=True) for name, x in series.items()})
 
 
-def chosen(names: list[str], wanted: Names, noun: str = "column") -> list[str]:
+def _chosen(names: list[str], wanted: Names, noun: str = "column") -> list[str]:
     for name in wanted or names:
         if name not in names:
             raise InputError(f"there is no {noun} {name!r}. {suggestion(name, map(str, names))}")
         if names.count(name) > 1:
             raise InputError(f"two columns are called {brief(name)}")
     return list(dict.fromkeys(wanted or names))
+
+
+# Dates.
+
+
+def dates_in(cells: Cells, stated: str | None) -> np.ndarray | None:
+    """Gives None if the column doesn't hold dates. `stated` is a format, as for `strptime`."""
+    if (column := cells.frame.iloc[:, 0]).dtype.kind == "M" and column.notna().all():
+        return _as_dates(column, None)
+    first, text = str(column.iloc[0]), cells.text()
+    plain = re.fullmatch(rf"{_NUMBER}|\D*", first)
+    if (
+        plain
+        and not stated
+        and not (column.dtype.kind == "O" and text.str.fullmatch(_COMPACT).all())
+    ):
+        return None
+    forms = [stated] if stated else _formats(text, cells.place(0))
+    readings = {form: _as_dates(text.where(text.str.contains(r"\d")), form) for form in forms}
+    whole = {form: x for form, x in readings.items() if not np.isnat(x).any()}
+    if not whole:
+        row = max((int(np.isnat(x).argmax()) for x in readings.values()), default=0)
+        fault = f"is not a date like {brief(stated or first)}"
+        if not (row or stated):
+            fault = "is not a number or a date of a usual form. For other dates, give date_format"
+        fault = f"{brief(text[row])} {fault}" if text[row] else "the cell is empty"
+        raise InputError(f"{cells.place(row)}: {fault}")
+    rising = [pair for pair in whole.items() if (pair[1][1:] > pair[1][:-1]).all()]
+    (form, dates), *others = rising or [*whole.items()][:1]
+    for other, theirs in others:
+        for row in np.flatnonzero(theirs != dates)[:1]:
+            one, two = np.datetime_as_string([dates[row], theirs[row]], "auto")
+            raise InputError(
+                f"{cells.place(row)}: {brief(text[row])} could be {one} or {two}. For the first "
+                f'set date_format = "{form}", and for the second "{other}"'
+            )
+    return dates
+
+
+def _formats(text: pd.Series, place: str) -> list[str]:
+    """Gives the formats that the first cell could have."""
+    if all(
+        re.fullmatch(r"\d{4}[-/]\d\d", x) and (int(x[5:]) - int(x[:4])) % 100 == 1 for x in text
+    ):
+        raise InputError(
+            f"{place}: {text[0]!r} could be a season or a month. Write a season as its first "
+            f'year, or for dates set date_format = "%Y{text[0][4]}%m"'
+        )
+    if re.match(r"\d{4}-\d\d-\d\d|\d{8}", text[0]):
+        return ["ISO8601"]
+    if not (found := _DATE.fullmatch(text[0])):
+        return []
+    fields, marks = [*filter(None, found.groups()[:5:2])], [found[2], found[4] or "", ""]
+    clock = ""
+    if found["clock"]:
+        clock = f" %{'I' if found['half'] else 'H'}:%M" + ":%S" * bool(found["seconds"])
+        clock += ".%f" * bool(found["fraction"]) + re.sub(r"\w+", "%p", found["half"] or "")
+    if len(fields) == 2 and not re.search(r"\d{4}", text[0]):
+        return []  # Jan-24 could be a month or a day
+    return [
+        "".join(_code(*part) + mark for *part, mark in zip(order, fields, marks, strict=False))
+        + clock
+        for order in (("dmy", "mdy", "ymd") if len(fields) == 3 else ("my", "ym"))
+    ]
+
+
+def _code(part: str, field: str) -> str:
+    if part == "m" and field.isalpha():
+        return "%b" if len(field) == 3 else "%B"
+    return "%Y" if part == "y" and len(field) == 4 else f"%{part}"
+
+
+def _as_dates(values: pd.Series, form: str | None) -> np.ndarray:
+    """Times with a zone are put in UTC, and cells that don't fit become NaT."""
+    try:
+        dates = pd.to_datetime(values, format=form, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise InputError(f"date_format: {error}") from None
+    return dates.dt.tz_localize(None).to_numpy("M8[us]")
+
+
+# Vectors and matrices.
+
+
+def read_matrix(
+    path: Path, labels: list[Labels], decimal: str | None, sheet: str | None, columns: Names
+) -> Labelled:
+    """Each way to see the file is tried, and those that give the shape of `labels` must agree."""
+    fitting: list[tuple[_Sheet, Labelled]] = []
+    faults = []
+    for each in sorted(_sheets_of(path, sheet), key=_unlikeliness):
+        try:
+            fitting.append((each, _read(each, labels, decimal, columns)))
+        except InputError as error:
+            faults.append(error)
+    if not fitting:
+        raise [*faults, InputError("it has no numbers")][0]
+    _check_one_sheet(each for each, _ in fitting)
+    fitting.sort(key=lambda pair: (not pair[0].uncommented, pair[0].delimiter == decimal))
+    if not decimal and any((x.values != fitting[0][1].values).any() for _, x in fitting):
+        raise InputError(
+            'its commas could be decimal marks, or part the columns. Set decimal = "," for the '
+            'first, or "." for the second'
+        )
+    return fitting[0][1]
+
+
+def _unlikeliness(sheet: _Sheet) -> tuple[bool, bool]:
+    """This decides only whose fault is told, if no way of seeing the file fits."""
+    parts = rf'[{sheet.delimiter}] ?"?([-+−]?\d|\n)'
+    return sheet.uncommented, not (sheet.delimiter and re.search(parts, sheet.content[-1000:]))
+
+
+def _read(sheet: _Sheet, labels: list[Labels], decimal: str | None, columns: Names) -> Labelled:
+    header, body = _parts(sheet.grid())
+    # A vector may be a row, alone or under the numbers that head it.
+    across = len(labels) == 1 and not columns and len(body) <= 2 < body.shape[1] + (len(body) == 1)
+    down, along = ((0,), labels[0]) if across else (*labels, (0,))[:2]
+    if len(body) == len(down) + 1 and _heads(body, along):
+        header, body = body.iloc[0].tolist(), body[1:]
+    # R leaves out the corner, above the labels of the rows.
+    names = ["", *header[:-1]] if header[1:] and all(header[:-1]) and not header[-1] else header
+    cells = [column.tolist() for _, column in body.items()]
+    if len(cells) == 1 and "," in header[0] and "," in "".join(cells[0]):
+        raise InputError("its header has commas between its columns")
+    words = [k for k, column in enumerate(cells) if _are_words(column)]
+    places = [k for k in range(len(cells)) if k not in words]
+    beside = [k for k in words if are_labels(cells[k], down)] or words
+    # Numbers are labels only under an empty corner, or if they count or are the index's own.
+    numbered = len(body) > 1 and (counts(cells[0]) or are_labels(cells[0], down))
+    labelled = (not header[0] and all(header[1:])) or (numbered and not _has_totals(body))
+    if columns:
+        places = [names.index(name) for name in _chosen(names, columns)]
+    if labelled and len(rest := [k for k in places if k]) == len(along) and 0 not in words:
+        beside, places = beside or [0], rest
+    values = Cells(body.iloc[:, places], sheet.delimiter).numbers(decimal).T
+    above = [names[k] for k in places] if all(names[k] for k in places) else None
+    if sheet.uncommented and not (columns or are_labels(above or [], along)):
+        raise InputError("the comment above it is no header")
+    found = [cells[beside[0]] if beside else None, above]
+    if len(labels) == 1 and 1 in values.shape:
+        values, found = values.ravel(), [found[across]]
+    advice = ". Name the columns of values in a header, and list them in the key columns"
+    check_shape(values, labels, advice * (len(places) > len(along)))
+    return Labelled(values, found)
+
+
+def _parts(grid: pd.DataFrame) -> tuple[list[str], pd.DataFrame]:
+    """The body begins at the first row that has a number, and the row above that heads it."""
+    numeric = grid.apply(lambda cells: cells.str.fullmatch(_NUMBER)).any(axis=1).to_numpy(bool)
+    if not numeric.any():
+        raise InputError("it has no numbers")
+    top = numeric.argmax()
+    used = np.flatnonzero((grid.loc[grid.index[top] - 1 :] != "").any())
+    grid = grid.iloc[:, used[0] : used[-1] + 1]
+    return grid.iloc[top - 1].tolist() if top else [""] * grid.shape[1], grid[top:]
+
+
+def _heads(body: pd.DataFrame, along: Labels) -> bool:
+    """Tells whether a first row with numbers in it is a header."""
+    corner, *rest = top = body.iloc[0].tolist()
+    if not re.fullmatch(_NUMBER, corner):
+        return not corner or counts(rest) or are_labels(rest, along)
+    top = top if top[-1] else top[:-1]
+    return len(top) > 1 and (counts(top, 0) or are_labels(top, along)) and not _has_totals(body.T)
+
+
+def _are_words(cells: list[str]) -> bool:
+    """A column of labels or of remarks has no cell that begins as a number does."""
+    written = [cell for cell in cells if cell.lower() not in _MISSING and cell[0] != "#"]
+    return bool(written) and not any(re.match(_NUMBER, cell) for cell in written)
+
+
+def _has_totals(body: pd.DataFrame) -> bool:
+    values = pd.to_numeric(Cells(body).text().str.replace(",", "."), errors="coerce")
+    values = values.to_numpy(float).reshape(body.shape[::-1])
+    return len(values) > 2 and np.allclose(values[:-1].sum(0), values[-1], 1e-3)

@@ -1,1 +1,1 @@
-"""Specs: their shape, reading them from files, and what they leave to defaults."""
+"""Defines the shape of specs, reads them from files, and records them."""

@@ -1,4 +1,4 @@
-"""The values of array parameters and starts, from whatever form they are given in."""
+"""Reads the values of array parameters and starts, from whatever form they are given in."""
 
 import io
 import math
@@ -28,7 +28,7 @@ class _File(TableFile):
 
 
 def with_arrays(spec: Spec, locate: Locate, in_model: Locate) -> Spec:
-    """With a NumPy array for each, in the model. Files that the model names are `in_model`."""
+    """Puts each array into the model as a NumPy array. Files that it names are `in_model`."""
     model, labels = spec.model, labels_of(spec.model.indices)
     scope, changes = Scope(labels, declared(model.parameters, labels)), {}
     whole = {key: x for key, x in spec.set.items() if Key.of(key).is_whole(labels)}
@@ -53,14 +53,9 @@ def _parameters(
 ) -> dict[str, Any]:
     """What is for a part of an array is merged into it. What is `given` replaces it."""
     replaced = {Key.of(key).name for key in given}
-    entries = [
-        *(
-            ("model.parameters", *x, own)
-            for x in table.items()
-            if Key.of(x[0]).name not in replaced
-        ),
-        *(("set", *x, locate) for x in given.items() if Key.of(x[0]).name in scope.dims),
-    ]
+    kept = (x for x in table.items() if Key.of(x[0]).name not in replaced)
+    entries = [("model.parameters", *x, own) for x in kept]
+    entries += [("set", *x, locate) for x in given.items() if Key.of(x[0]).name in scope.dims]
     entries.sort(key=lambda x: -sum(s in scope.labels for s in Key.of(x[1]).subscripts))
     values: dict[str, Any] = {}
     for home, text, value, finder in (x for x in entries if Key.of(x[1]).subscripts):
@@ -118,7 +113,7 @@ def _keeps(text: str, name: str, scope: Scope) -> bool:
 
 
 def _values(value: Any, scope: Scope, locate: Locate) -> np.ndarray:
-    """With an axis for each index that `scope` binds."""
+    """Gives an array with an axis for each index that `scope` binds."""
     shape, labels = scope.shape(scope.bound), [scope.labels[index] for index in scope.bound]
     if math.prod(shape) > MAX_VALUES:
         raise InputError(f"it has {math.prod(shape):,} values; the limit is {MAX_VALUES:,}")
@@ -161,13 +156,13 @@ def _from_file(path: Path, keys: _File, scope: Scope) -> np.ndarray:
         return _in_order(Labelled(values.astype(float), []), scope)
     if len(labels) not in (1, 2):
         raise InputError("a table holds a vector or a matrix. Save any other with numpy.save")
-    from sweepax.readers.matrices import read_matrix
+    from sweepax.readers.tables import read_matrix
 
     return _in_order(read_matrix(path, labels, keys.decimal, keys.sheet, keys.columns), scope)
 
 
 def _labelled(value: Any, scope: Scope | None = None) -> Labelled:
-    """From a list, an array of NumPy, SciPy or xarray, or one of pandas' tables."""
+    """Reads a list, an array of NumPy, SciPy or xarray, or one of pandas' tables."""
     axes: list[Any] = value.axes if hasattr(value, "iloc") else []
     if scope and hasattr(value, "coords") and value.ndim == len(scope.bound):
         value = by_name(value, scope.bound)

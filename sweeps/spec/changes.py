@@ -1,4 +1,4 @@
-"""Changing any key of a spec, by its dotted name."""
+"""Changes any key of a spec, by its dotted name."""
 
 import re
 import tomllib
@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from sweepax.errors import InputError, brief, within
 
 Changes = Mapping[str, Any]
-"""New values by dotted name. None removes a key."""
+"""Changes are new values by dotted name. None removes a key."""
 
 _DOT = re.compile(r"\.(?![^\[]*\])")  # one within brackets is part of a label
 _ITEM = re.compile(r"(\w+)\[(\d+)\]")
@@ -21,7 +21,7 @@ def is_dotted(name: str) -> bool:
 
 
 def value_of(text: str) -> Any:
-    """As TOML would read it, or else as text. No text at all removes the key."""
+    """Reads a value as TOML would, or else as text. No text at all removes the key."""
     try:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
@@ -34,7 +34,7 @@ def under(table: str, changes: Changes) -> dict[str, Any]:
 
 
 def changed(tables: Any, changes: Changes) -> dict[str, Any]:
-    """A copy. Another `kind` of analysis begins with none of the old one's keys."""
+    """Gives a changed copy. Another `kind` of analysis begins with none of the old one's keys."""
     tables = _keys(tables)
     for name in sorted(changes, key=lambda name: (not name.endswith(".kind"), len(name))):
         with within(name):

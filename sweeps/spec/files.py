@@ -1,4 +1,4 @@
-"""Finding a file, and reading TOML or JSON as tables."""
+"""Finds a file, and reads TOML or JSON as tables."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from sweepax.errors import InputError, brief, suggestion
 from sweepax.readers.files import read_text
 
 Locate = Callable[[str], Path]
-"""The one way in which a file's name in a spec becomes a path."""
+"""This is the one way in which a file's name in a spec becomes a path."""
 
 
 def find_spec(name: str) -> Path:

@@ -1,4 +1,4 @@
-"""A model's indices, and the keys that have subscripts."""
+"""Reads a model's indices, and the keys that have subscripts."""
 
 import re
 from collections.abc import Mapping
@@ -35,7 +35,7 @@ def _index(value: Any) -> int | str | list[Any]:
 
 
 Index = Annotated[Any, PlainValidator(_index)]
-"""A size, a list of labels, or another index's name."""
+"""An index is a size, a list of labels, or another index's name."""
 
 
 def labels_of(indices: Mapping[str, Any]) -> dict[str, Labels]:
@@ -65,11 +65,11 @@ class Key(NamedTuple):
         return f"{self.name}[{','.join(self.subscripts)}]" if self.subscripts else self.name
 
     def is_whole(self, labels: Mapping[str, Labels]) -> bool:
-        """Whether it is for every element of an array."""
+        """Tells whether the key is for every element of an array."""
         return bool(self.subscripts) and all(x in labels for x in self.subscripts)
 
     def within(self, dims: tuple[str, ...], scope: Scope) -> tuple[tuple[Any, ...], Scope]:
-        """The part that it is for, of an array with these `dims`; and with its indices bound."""
+        """Gives the key's part of an array with these `dims`, and a scope that binds it."""
         if len(self.subscripts) != len(dims):
             declared = f"is declared as {Key(self.name, dims)}" if dims else "is not an array"
             raise InputError(f"{self.name} {declared}")
@@ -85,5 +85,5 @@ class Key(NamedTuple):
 
 
 def declared(table: Mapping[str, Any], labels: Mapping[str, Labels]) -> dict[str, tuple[str, ...]]:
-    """The arrays in a table, each with its indices."""
+    """Gives the arrays in a table, each with its indices."""
     return {key.name: key.subscripts for key in map(Key.of, table) if key.is_whole(labels)}

@@ -1,4 +1,4 @@
-"""The files that a spec names, which its store lists so that no export replaces one."""
+"""Lists in a store the files that its spec names, so that no export replaces one."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""Keeping a recorded spec small, however long the axes and arrays that it lists."""
+"""Keeps a recorded spec small, however long the axes and arrays that it lists."""
 
 import hashlib
 from typing import Any
@@ -21,7 +21,7 @@ def condensed(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def recorded(value: Any) -> Any:
-    """An array as lists, or if it is large as its shape and a digest."""
+    """Gives an array as lists, or if it is large as its shape and a digest."""
     if not isinstance(value, np.ndarray):
         return value
     small = value.size <= _MOST_VALUES

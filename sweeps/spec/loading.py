@@ -1,4 +1,4 @@
-"""From whatever names a spec to a `Spec` whose model is written out in full."""
+"""Turns whatever names a spec into a `Spec` whose model is written out in full."""
 
 import os
 import re
@@ -18,9 +18,8 @@ from sweepax.spec.design import Columns, digest
 from sweepax.spec.files import Locate, beside, find_spec, read_tables
 from sweepax.spec.indices import Key, declared, labels_of
 from sweepax.spec.inputs import digests
-from sweepax.spec.schema import Model, Spec
-from sweepax.spec.series_values import with_values
-from sweepax.spec.space import Grid
+from sweepax.spec.schema import Grid, Model, Spec
+from sweepax.spec.series import with_values
 from sweepax.spec.stored import columns_in, dataset_of, is_stored, tables_in
 from sweepax.spec.values import explain
 from sweepax.spec.xpp.model import xpp_model
@@ -31,7 +30,7 @@ _AS_NAMED = ("model.name", "model.file", "model.tables.")  # may stand beside a 
 
 
 def label(source: Source) -> str:
-    """What to call a spec in front of a message."""
+    """Says what to call a spec in front of a message."""
     return os.fspath(source) if isinstance(source, str | os.PathLike) else ""
 
 
@@ -82,7 +81,7 @@ def load(
 
 
 def _validated(tables: Mapping[str, Any] | Spec, changes: Changes) -> tuple[Spec, Changes]:
-    """With the changes that must wait until the model is written out."""
+    """Gives the spec, and the changes that must wait until the model is written out."""
     of_model = {k: x for k, x in under("model", changes).items() if not k.startswith(_AS_NAMED)}
     if first := {name: x for name, x in changes.items() if name not in of_model}:
         tables = changed(tables, first)
@@ -113,7 +112,7 @@ def _with_design(spec: Spec, locate: Locate, stored: Columns) -> Spec:
 
 
 def _settable(model: Model) -> list[str]:
-    """With the elements of any array that has few enough to be the columns of a table."""
+    """Names what can be set, with the elements of arrays small enough for a table's columns."""
     labels, names = labels_of(model.indices), []
     for suffix, table in (("", model.parameters), ("_init", model.initial)):
         for key in map(Key.of, table):
@@ -126,14 +125,14 @@ def _settable(model: Model) -> list[str]:
 
 
 def respelled(spec: Spec, names: Iterable[str]) -> dict[str, str]:
-    """Each name as its model spells it. In a model from an XPP file, case doesn't matter."""
+    """Gives each name as its model spells it. In a model from an XPP file, case doesn't matter."""
     known = _settable(spec.model) if str(spec.model.name).lower().endswith(".ode") else []
     spellings = {name.lower(): name for name in known}
     return {name: spellings.get(name.lower(), _element(spec.model, name)) for name in names}
 
 
 def _element(model: Model, name: str) -> str:
-    """It may become a dimension's name, so it has no spaces, and a number for any odd label."""
+    """Spells an element to suit a dimension's name: with no spaces, and odd labels as numbers."""
     key, labels = Key.of(name), labels_of(model.indices) if "[" in name else {}
     starts = {f"{x}_init": dims for x, dims in declared(model.initial, labels).items()}
     dims = (starts | declared(model.parameters, labels)).get(key.name, ())
@@ -182,10 +181,8 @@ def _resized(model: Model, changes: Model) -> Model:
 
 
 def _check_alone(model: Model, key: str) -> None:
-    for other in Model.model_fields:
-        if other not in (key, "grid", "indices", "tables") and getattr(model, other) != getattr(
-            Model(), other
-        ):
+    for other in (x for x in Model.model_fields if x not in (key, "grid", "indices", "tables")):
+        if getattr(model, other) != getattr(Model(), other):
             raise InputError(
                 f"model.{other}: can't be combined with model.{key}. Change values in [set], "
                 "or write the whole model out"

@@ -1,4 +1,4 @@
-"""What the command line changes in a spec."""
+"""Applies what the command line changes in a spec."""
 
 import re
 import warnings
@@ -11,8 +11,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from sweepax.errors import InputError, brief, within
 from sweepax.expressions.parser import constant
-from sweepax.spec.axes import Axis
 from sweepax.spec.changes import is_dotted, value_of
+from sweepax.spec.design import Axis
 from sweepax.spec.files import Locate
 from sweepax.spec.loading import Source, load, respelled
 from sweepax.spec.schema import Spec
@@ -23,7 +23,7 @@ _SETTABLE = re.compile(r"(?:set|model\.parameters)\.(\w+)|analysis(?:\.of)*\.(t_
 
 @dataclass(frozen=True)
 class Overrides:
-    """Values and axes that win over the spec's own, of either kind."""
+    """Holds values and axes that win over the spec's own, of either kind."""
 
     fixed: dict[str, float] = field(default_factory=dict)
     swept: dict[str, Any] = field(default_factory=dict)
@@ -32,7 +32,7 @@ class Overrides:
 
     @classmethod
     def of(cls, fixed: Mapping[str, Any] | None, swept: Mapping[str, Any] | None) -> "Overrides":
-        """From Python's values."""
+        """Reads Python's values."""
         overrides = cls()
         for name, value in (fixed or {}).items():
             with within(f"set: {name}"):

@@ -1,4 +1,4 @@
-"""`[plot]`: a picture's options, which Python, the command line and the service all share."""
+"""Defines `[plot]`, the options that Python, the command line and the service all share."""
 
 import json
 import math
@@ -139,14 +139,14 @@ class Plot(Table):
         return {key: x for key, x in self if x is not None and key in self.model_fields_set}
 
     def attribute(self) -> dict[str, str]:
-        """It is kept apart from the recorded spec, since it changes no result."""
+        """The table is kept apart from the recorded spec, since it changes no result."""
         if not isinstance(self.cmap, str | None):
             raise InputError("plot.cmap: a store keeps only the name of a colour map")
         return {PLOT: json.dumps(self.given)} if self.given else {}
 
 
 def parse_pairs(key: str, texts: Sequence[str] | None, form: str) -> dict[str, str] | None:
-    """From NAME=VALUE, as flags and queries give `limits` and `labels`."""
+    """Reads NAME=VALUE, as flags and queries give `limits` and `labels`."""
     pairs = {}
     for text in texts or ():
         name, *value = (part.strip() for part in _EQUALS.split(text, 1))

@@ -1,11 +1,10 @@
-"""A resolved spec as a store records it, and how two such records differ."""
+"""Writes a resolved spec as a store records it, and tells how two such records differ."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from sweepax.errors import brief
-from sweepax.spec.axes import Range
-from sweepax.spec.design import digest
+from sweepax.spec.design import Range, digest
 from sweepax.spec.listed import condensed, recorded
 from sweepax.spec.schema import Spec
 
@@ -17,11 +16,11 @@ _FORMER_DEFAULTS = {
     "float64": {"atol": 1e-10, "tolerance": 1e-8},
     "float32": {"atol": 1e-7, "tolerance": 1e-6},
 }
-"""`solver.atol` and a steady state's `tolerance`, as older stores record them where left out."""
+"""Older stores record these for `solver.atol` and a steady state's `tolerance`, if left out."""
 
 
 def record(spec: Spec, function: str | None) -> Record:
-    """Plain JSON that is itself a spec. Only `function`, a fingerprint, can stand in for code."""
+    """Gives JSON that is itself a spec. Only `function`, a fingerprint, can stand in for code."""
     tables = spec.model.model_dump(by_alias=True, exclude_none=True, exclude={"tables"})
     tables["tables"] = {name: table.record() for name, table in spec.model.tables.items()}
     model = {key: value for key, value in tables.items() if value}

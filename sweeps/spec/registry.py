@@ -1,4 +1,4 @@
-"""The kinds of analysis and of model, by the names that a spec gives them.
+"""Finds the kinds of analysis and of model by the names that a spec gives them.
 
 Each built-in kind is the file of that name in its package, which is imported when it is first
 needed. So adding one edits no list, and help can name them all without loading JAX.

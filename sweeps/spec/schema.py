@@ -1,9 +1,14 @@
-"""The tables and keys of a spec."""
+"""Defines the tables and keys of a spec.
 
+An `[analysis]` table is read as the class that is registered for its kind.
+"""
+
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import (
     BeforeValidator,
+    Field,
     PlainValidator,
     PrivateAttr,
     StrictBool,
@@ -12,15 +17,13 @@ from pydantic import (
     model_validator,
 )
 
+from sweepax.errors import brief, suggestion
 from sweepax.kernels.solvers.methods import METHODS
-from sweepax.spec.analysis import AnyAnalysis
-from sweepax.spec.axes import Axis
-from sweepax.spec.design import Points, Sample, as_points
+from sweepax.spec.design import Axis, Points, Sample, as_points
 from sweepax.spec.indices import Index
 from sweepax.spec.plot import Plot
-from sweepax.spec.registry import MODEL_KINDS
+from sweepax.spec.registry import ANALYSES, MODEL_KINDS
 from sweepax.spec.series import Series
-from sweepax.spec.space import Grid, Transition
 from sweepax.spec.values import (
     BadKey,
     Constant,
@@ -37,7 +40,43 @@ from sweepax.spec.values import (
     one_of,
 )
 
+SIDES = ("left", "right", "bottom", "top")
+_BOUNDARIES = ("neumann", "periodic", "dirichlet", "outflow")
+_AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 _FORMULAS = TypeAdapter(dict[str, Formula])
+
+
+def _boundary(value: Any) -> Any:
+    """Takes one kind for every side, or a table of them."""
+    is_table = isinstance(value, Mapping)
+    for side, kind in value.items() if is_table else [(None, value)]:
+        if is_table and side not in SIDES:
+            raise BadKey(side, f"unknown key. {suggestion(str(side), SIDES)}")
+        if not isinstance(kind, str) or kind not in _BOUNDARIES:
+            fault = f"unknown value {brief(kind)}. {suggestion(str(kind), _BOUNDARIES)}"
+            raise BadKey(side, fault) if is_table else ValueError(fault)
+    return dict(value) if is_table else value
+
+
+class Grid(Table):
+    """Every key is optional here, so that a few can be changed in a built-in model."""
+
+    shape: Annotated[list[Count], _AS_LIST] | None = None
+    size: Annotated[list[Positive], _AS_LIST] | None = None
+    boundary: Annotated[Any, PlainValidator(lambda x: x if x is None else _boundary(x))] = None
+    values: dict[str, Formula] | None = None  # on a Dirichlet edge
+    neighbours: Annotated[str, one_of(["local", "global"])] | None = None
+
+    def changed(self, by: "Grid") -> "Grid":
+        changes: dict[str, Any] = by.model_dump(exclude_none=True)
+        return self.model_copy(update=changes)
+
+
+class Transition(Table):
+    source: str = Field(alias="from")
+    target: str = Field(alias="to")
+    probability: Formula
+    trial: str | None = None
 
 
 def _equations(value: Any) -> Any:
@@ -119,8 +158,27 @@ class Model(Table):
         return self.equations is not None or bool(self.transitions) or has_no_equations
 
 
+def read_analysis(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        if isinstance(value, tuple(ANALYSES.values())):
+            return value
+        raise ValueError(f"expected a table, not {brief(value)}")
+    if "kind" not in value:
+        keys = dict.fromkeys(key for kind in ANALYSES.values() for key in kind.model_fields)
+        for key in value.keys() - keys:
+            raise BadKey(key, f"unknown key. {suggestion(str(key), keys)}")
+        raise BadKey("kind", f"this key is required. {suggestion('', ANALYSES)}")
+    kind = value["kind"]
+    if not isinstance(kind, str) or kind not in ANALYSES:
+        raise BadKey("kind", f"unknown value {brief(kind)}. {suggestion(str(kind), ANALYSES)}")
+    return ANALYSES[kind].model_validate(value)
+
+
+AnyAnalysis = Annotated[Any, PlainValidator(read_analysis)]
+
+
 class Spec(Table):
-    """A sweep, as the tables of a spec file.
+    """Describe a sweep, as the tables of a spec file do.
 
     Args:
         model: the name of a built-in model, a file, or equations, with any changes to them.
@@ -174,12 +232,12 @@ class Spec(Table):
 
     @property
     def inputs(self) -> dict[str, str]:
-        """The digests of the files that it names, once the spec is loaded."""
+        """Gives the digests of the files that the spec names, once it is loaded."""
         return self._inputs
 
     @property
     def columns(self) -> dict[str, Any]:
-        """The values of `points` or `sample`, once the spec is loaded."""
+        """Gives the values of `points` or `sample`, once the spec is loaded."""
         return self._columns
 
     @property

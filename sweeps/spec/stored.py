@@ -1,4 +1,4 @@
-"""The spec that a store or a dataset was made from."""
+"""Recovers the spec that a store or a dataset was made from."""
 
 import json
 import os
@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweepax.errors import InputError, store_faults
-from sweepax.spec.axes import Range
 from sweepax.spec.changes import Changes, under
-from sweepax.spec.design import POINT, Columns, digest
+from sweepax.spec.design import POINT, Columns, Range, digest
 from sweepax.spec.plot import PLOT
+from sweepax.storage.folders import Location, folder_at
 from sweepax.storage.layout import METADATA, STATUS
-from sweepax.storage.locations import Location, folder_at
 from sweepax.storage.store import Store
 
 if TYPE_CHECKING:
@@ -41,7 +40,7 @@ def dataset_of(source: Any) -> "xarray.Dataset":
 
 
 def columns_in(data: "xarray.Dataset") -> Columns:
-    """Of its `points` or `sample`, if it has either."""
+    """Gives the columns of the dataset's `points` or `sample`, if it has either."""
     record = json.loads(data.attrs["spec"])
     if not record.keys() & {"points", "sample"}:
         return {}
@@ -58,7 +57,7 @@ def columns_in(data: "xarray.Dataset") -> Columns:
 
 
 def tables_in(data: "xarray.Dataset", changes: Changes) -> dict[str, Any]:
-    """Its axes are those that the dataset has now, so a selection from one is that part of it."""
+    """Gives the spec with the axes that the dataset has now, so a selection is that part of it."""
     tables: dict[str, Any] = json.loads(data.attrs["spec"])
     if isinstance(tables["model"].get("equations"), str) and "model.equations" not in changes:
         raise InputError("its model is a Python function, which a store can't hold")

@@ -1,4 +1,4 @@
-"""The kinds of value in a spec, and the wording of what is wrong with one."""
+"""Defines the kinds of value in a spec, and words what is wrong with one."""
 
 import math
 import numbers
@@ -23,7 +23,7 @@ from sweepax.expressions.parser import constant
 
 
 class BadKey(ValueError):
-    """A fault one key deeper than the table that found it."""
+    """The fault lies one key deeper than the table that found it."""
 
     def __init__(self, key: object, message: str) -> None:
         super().__init__(message)
@@ -43,7 +43,7 @@ class Table(BaseModel):
         return data
 
     def filled(self, **defaults: Any) -> Self:
-        """With these values for the keys that have none."""
+        """Gives a copy with these values for the keys that have none."""
         unset = {key: value for key, value in defaults.items() if getattr(self, key) is None}
         return self.model_copy(update=unset)
 
@@ -111,16 +111,16 @@ NotNegative = Annotated[Number, _such_that(lambda x: x >= 0, "0 or more")]
 Count = Annotated[int, BeforeValidator(_whole)]
 Direction = Annotated[int, BeforeValidator(_direction)]
 Constant = Annotated[Number, BeforeValidator(lambda v: constant(v) if isinstance(v, str) else v)]
-"""A number, or text that works out to one, like "8/3"."""
+"""A constant is a number, or text that works out to one, like "8/3"."""
 FileName = Annotated[
     str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)
 ]
 Formula = Annotated[Any, PlainValidator(lambda v: v if isinstance(v, str) else number(v))]
-"""A number, or the text of an expression."""
+"""A formula is a number, or the text of an expression."""
 
 
 class TableFile(Table):
-    """The keys of any table that is read from a file."""
+    """Holds the keys of any table that is read from a file."""
 
     file: FileName | None = None
     sheet: str | None = None
@@ -128,7 +128,7 @@ class TableFile(Table):
 
 
 def _unless_subscripted(kind: Any) -> PlainValidator:
-    """A table of that `kind` of value, but for keys with subscripts, which are read later."""
+    """Checks a table's values as that `kind`. Keys with subscripts are read later."""
     adapter = TypeAdapter(dict[str, kind], config=ConfigDict(defer_build=True))
 
     def check(table: Any) -> dict[str, Any]:
@@ -153,7 +153,7 @@ _WANTED = {
 
 
 def explain(error: ValidationError) -> InputError:
-    """The first fault, with its place in the spec."""
+    """Words the first fault, with its place in the spec."""
     fault = error.errors()[0]
     cause = fault.get("ctx", {}).get("error")
     path = [*fault["loc"], *([cause.key] if isinstance(cause, BadKey) else [])]

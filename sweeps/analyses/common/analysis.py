@@ -12,9 +12,8 @@ from sweepax.kernels.program import Results
 from sweepax.models.computation import Computation
 from sweepax.models.kind import Length, Varied
 from sweepax.models.refinement import Settings
-from sweepax.spec.analysis import read_analysis
 from sweepax.spec.registry import ANALYSES
-from sweepax.spec.schema import Solver, Spec
+from sweepax.spec.schema import Solver, Spec, read_analysis
 from sweepax.spec.values import BadKey, Table
 
 if TYPE_CHECKING:

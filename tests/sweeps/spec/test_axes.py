@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sweepax.spec.axes import Range
+from sweepax.spec.design import Range
 
 
 @settings(derandomize=True, deadline=None, database=None)
