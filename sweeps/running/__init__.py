@@ -1,1 +1,1 @@
-"""From a spec to a store: the plan, the choice of back end, cores, Dask and progress."""
+"""Leads from a spec to a store: it plans, chooses a back end, and runs on cores or on Dask."""

@@ -1,4 +1,4 @@
-"""What an audit found, as a store records it and as one line."""
+"""Keeps what an audit found in a store's attribute, and words it as one line."""
 
 import json
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Choosing the points of an audit, and running them again within its budget."""
+"""Chooses the points of an audit, and runs them again within its budget."""
 
 import math
 import time
@@ -23,17 +23,15 @@ _PATIENCE = 10  # on a busy machine, an audit may wait this many times as long a
 
 
 def spread(shape: tuple[int, ...], count: int) -> np.ndarray:
-    """Two opposite corners, then a Kronecker sequence, so that any first few are spread out too."""
+    """Picks two opposite corners, then a Kronecker sequence, so any first few are spread out."""
     if not shape:
         return np.zeros((1, 0), int)
     ratio = 2.0
     for _ in range(40):  # the golden ratio of this many dimensions (Roberts, 2018)
         ratio = (1 + ratio) ** (1 / (len(shape) + 1))
     shares = (0.5 + np.arange(2 * count)[:, None] / ratio ** np.arange(1, len(shape) + 1)) % 1
-    rows: list[Any] = [
-        [np.subtract(shape, 1), np.zeros(len(shape), int)],
-        (shares * shape).astype(int),
-    ]
+    corners = [np.subtract(shape, 1), np.zeros(len(shape), int)]
+    rows: list[Any] = [corners, (shares * shape).astype(int)]
     if math.prod(shape) <= 4 * count:
         rows.append(np.indices(shape).reshape(len(shape), -1).T)
     points = np.concatenate(rows)
@@ -57,7 +55,7 @@ def store_reader(store: Store) -> Reader:
 
 @dataclass
 class Budget:
-    """It counts nominal seconds, from steps, so that the findings don't depend on the machine."""
+    """Counts nominal seconds, from steps, so that the findings don't depend on the machine."""
 
     left: float
     step: float  # the cost of one step of a point
@@ -73,13 +71,13 @@ class Budget:
         return cls(max(SECONDS, SHARE * run) if limited else math.inf, step, together)
 
     def costs(self, steps: np.ndarray) -> np.ndarray:
-        """Of running the first of these points, the first two, and so on."""
+        """Gives the cost of running the first of these points, the first two, and so on."""
         return self.step * np.maximum(
             np.maximum.accumulate(steps), steps.cumsum() / self.side_by_side
         )
 
     def affordable(self, steps: np.ndarray, share: float = 1.0) -> np.ndarray:
-        """Which of them fit in `share` of what is left. One slow point doesn't bar the rest."""
+        """Picks the points that fit in `share` of what is left. A slow one bars no others."""
         fits = np.flatnonzero(self.step * steps <= self.left)
         costs = self.costs(steps[fits])  # points that run beside the first come almost free
         return fits[costs <= min(self.left, max([share * self.left, *1.5 * costs[:1]]))]
@@ -108,7 +106,7 @@ class Rerunner:
 
 @contextmanager
 def backstop(watch: Watch, seconds: float) -> Iterator[None]:
-    """Stop `watch` after this much processor time, in case steps cost more than was reckoned."""
+    """Stops `watch` after this much processor time, in case steps cost more than was reckoned."""
     done, work, wall = Event(), time.process_time(), time.monotonic()
 
     def keep_time() -> None:

@@ -1,4 +1,4 @@
-"""Choosing a back end, and the chunks and workers that suit it."""
+"""Chooses a back end, and the chunks and workers that suit it."""
 
 import math
 import os
@@ -26,7 +26,7 @@ from sweepax.kernels.lattices.lattice import Lattice
 from sweepax.kernels.program import Batched, Hosted, Kernel, Program, TooLarge
 from sweepax.running import cuda_trial, resources
 from sweepax.running.plan import Plan
-from sweepax.storage.chunks import Chunks
+from sweepax.storage.layout import Chunks
 
 BACKENDS = ("simd", "xla", "cuda")
 MAX_CHUNK_POINTS = 2**24
@@ -40,7 +40,7 @@ _CPU_CHUNK_CELLS, _CHUNKS = 2**17, 128
 
 @dataclass(frozen=True)
 class Options:
-    """How to run a sweep. None leaves the choice to the machine."""
+    """Says how to run a sweep. None leaves the choice to the machine."""
 
     backend: str | None = None
     workers: int | None = None
@@ -62,7 +62,7 @@ class Options:
         resources.fit_ulimits()  # every caller makes its options before it starts JAX
 
     def backend_for(self, plan: Plan) -> str:
-        """The first choice, which may yet give way to `xla` when the sweep is compiled."""
+        """Gives the first choice, which may yet give way to `xla` when the sweep is compiled."""
         if self.backend:
             return self.backend
         # A lattice changes one site at a time, and each change would cost a GPU three launches.
@@ -79,14 +79,14 @@ class Options:
         return "xla" if each * cells >= _RESIDENT_THREADS else "simd"
 
     def in_batches_of(self, points: int) -> "Options":
-        """For chunks whose size is settled, since a GPU is of no use to small ones."""
+        """Fixes the size of the chunks, since a GPU is of no use to small ones."""
         return replace(self, chunk_points=points)
 
     def accelerated(self, plan: Plan) -> bool:
         return self.backend_for(plan) != "simd" and has_accelerator()
 
     def check_device(self) -> None:
-        """Only where points are computed: a cluster's client needs no GPU."""
+        """Call this only where points are computed: a cluster's client needs no GPU."""
         if self.backend == "cuda" and not (devices := Devices.visible()).nvidia:
             raise InputError(
                 f"backend cuda needs an NVIDIA GPU, but JAX sees only {devices}: {_why_no_gpu()}"
@@ -124,7 +124,7 @@ class Options:
         return min(most, vector * math.ceil(plan.points / max(pieces, 4) / vector))
 
     def compile(self, plan: Plan, capacity: int, scratch: Path | None = None) -> Kernel:
-        """A kernel for batches of up to `capacity` points. Large snapshots wait in `scratch`."""
+        """Compiles for batches of up to `capacity` points. Large snapshots wait in `scratch`."""
         self.check_device()
         options = self.in_batches_of(capacity)
         accelerated = options.accelerated(plan)
@@ -162,7 +162,7 @@ class Options:
         return xla_kernel(plan, capacity, scratch)
 
     def _device_runs(self, plan: Plan) -> int:
-        """How many runs the devices have room for at once."""
+        """Tells how many runs the devices have room for at once."""
         devices, program = Devices.visible(), plan.program
         sizes = plan.sample(1), plan.dtype, devices.room
         if not isinstance(program, Program):
@@ -194,7 +194,7 @@ class Options:
 
 
 def _runs_alone(plan: Plan) -> bool:
-    """Whether lanes would stand empty, or a vector of points overflow the cache."""
+    """Tells whether lanes would stand empty, or a vector of points overflow the cache."""
     vector = _VECTOR_BYTES // plan.dtype.itemsize
     few = plan.points * plan.runs < vector and not plan.problem.spec.analysis.looks_ahead
     return few or vector * plan.working_bytes > _CACHE_BYTES
@@ -219,7 +219,7 @@ def _why_no_gpu() -> str:
 
 
 def processor() -> Machine:
-    """This one, or the older kind that SWEEPAX_CPU names."""
+    """Gives this processor, or the older kind that SWEEPAX_CPU names."""
     host, name = Machine.host(), os.environ.get("SWEEPAX_CPU")
     if not name:
         return host

@@ -1,4 +1,4 @@
-"""Running the pending chunks of a plan on a Dask cluster.
+"""Runs the pending chunks of a plan on a Dask cluster.
 
 Each worker makes the same plan from the spec, compiles it once, and commits its own chunks. Only
 counts of statuses come back. A task is safe to run twice.
@@ -28,10 +28,8 @@ from sweepax.running.provenance import provenance
 from sweepax.spec.record import differences
 from sweepax.spec.schema import Spec
 from sweepax.storage import StoreError
-from sweepax.storage.chunks import Chunk, Chunks
-from sweepax.storage.disk import Disk
-from sweepax.storage.layout import Encoder, Results
-from sweepax.storage.locations import Folder, folder_at
+from sweepax.storage.folders import Disk, Folder, folder_at
+from sweepax.storage.layout import Chunk, Chunks, Encoder, Results
 from sweepax.storage.ownership import recorded_arrays
 from sweepax.storage.store import Store, Tally, root_chunks, root_metadata
 
@@ -93,7 +91,7 @@ class Cluster:
             )
 
     def audit(self, run_seconds: float) -> Findings:
-        """A worker does it, with the kernel that it has."""
+        """Has a worker audit the sweep, with the kernel that it has."""
         return self._dispatcher.call(_audit, run_seconds)
 
     def close(self) -> None:
@@ -112,7 +110,7 @@ def _ranges(plan: Plan, chunk: Chunk) -> str:
 
 
 class _Worker:
-    """What a worker process keeps of one job."""
+    """Holds what a worker process keeps of one job."""
 
     def __init__(self, job: _Job) -> None:
         self.plan, self.folder = replace(plan_of(job.spec), reuse=job.reuse), folder_at(job.store)

@@ -1,4 +1,4 @@
-"""A few sweeps on `cuda` and on the CPU, compared. This is the child process of `cuda_trial`."""
+"""Compares a few sweeps on `cuda` and on the CPU. This is the child process of `cuda_trial`."""
 
 import sys
 from typing import Any
@@ -44,7 +44,7 @@ TOLERANCES = {"float32": 1e-3, "float64": 1e-7}
 
 
 def differences(plan: Plan, options: Options, count: int) -> dict[str, float]:
-    """How far each variable strays from `simd`'s at `count` points: relatively, where over 1."""
+    """Tells how far each variable strays from `simd`'s: relatively, where it is over 1."""
     values = plan.sample(count)
     ours, theirs = (
         way.compile(plan, count)(values, count, Watch()) for way in (options, Options("simd"))

@@ -1,4 +1,4 @@
-"""Trying `cuda` in a child process before it is chosen by default.
+"""Tries `cuda` in a child process before it is chosen by default.
 
 A faulty kernel can hang, or spoil the GPU for its whole process. So the first ones run elsewhere.
 """
@@ -28,7 +28,7 @@ _trying = Lock()
 
 
 def objection() -> str | None:
-    """Why `cuda` can't be trusted here, and what to do about it."""
+    """Says why `cuda` can't be trusted here, and what to do about it."""
     setting = _setting()
     name = hashlib.sha256(json.dumps(setting).encode()).hexdigest()[:16]
     cache = os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 - can't fail
@@ -47,7 +47,7 @@ def objection() -> str | None:
 
 
 def _verdict(file: Path, setting: dict[str, str]) -> str:
-    """What went wrong, or nothing. A file that can't be read or written costs another trial."""
+    """Says what went wrong, if anything. A file that can't be used costs another trial."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         return str(json.loads(file.read_text(encoding="utf-8"))["fault"])
     fault, output, status = _trial()
@@ -62,11 +62,7 @@ def _verdict(file: Path, setting: dict[str, str]) -> str:
 def _trial() -> tuple[str, str, int | None]:
     # This process may hold most of the GPU's memory already, and may have changed its own path.
     changes = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "PYTHONPATH": os.pathsep.join(sys.path)}
-    pipes: dict[str, Any] = {
-        "stdin": subprocess.DEVNULL,
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.PIPE,
-    }
+    pipes: Any = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     try:
         child = subprocess.Popen(COMMAND, env=os.environ | changes, errors="replace", **pipes)
     except OSError as error:
@@ -91,7 +87,7 @@ def _end(child: subprocess.Popen[str]) -> None:
 
 
 def _setting() -> dict[str, str]:
-    """All that a verdict depends on."""
+    """Gives all that a verdict depends on."""
     setting = {"device": str(Devices.visible()), "driver": _driver()}
     for name in _PACKAGES.split():
         with suppress(PackageNotFoundError):
@@ -100,7 +96,7 @@ def _setting() -> dict[str, str]:
 
 
 def _driver() -> str:
-    """Its release, as `nvidia-smi` finds it, or else the CUDA version that it serves."""
+    """Gives the driver's release, as `nvidia-smi` finds it, or else its version of CUDA."""
     with suppress(OSError, AttributeError):
         library, text = ctypes.CDLL("libnvidia-ml.so.1"), ctypes.create_string_buffer(96)
         if library.nvmlInit_v2() == 0:

@@ -1,41 +1,23 @@
-"""Seeing a job's tasks through on Dask workers, any number of which may die.
+"""Sees a job's tasks through on Dask workers, any number of which may die.
 
 Dask gives up on a task that was on a few workers when they died, even if it only waited there.
 Such a chunk is a suspect. Once the others are done, each suspect runs with a worker to itself,
 and only deaths that nothing else explains count against it.
 """
 
-import sys
 import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
+from sweepax.running.progress import on_waiting
+
 STRIKES = 5
 _POLL, _FETCH = 0.5, 5  # seconds
-
-
-def show_waiting(what: str | None) -> None:
-    if what:
-        print(f"note: waiting for {what}", file=sys.stderr, flush=True)
-
-
-on_waiting: ContextVar[Callable[[str | None], None]] = ContextVar("waiting", default=show_waiting)
-"""It is told what a run waits for, and None when it goes on."""
-
-
-@contextmanager
-def telling_waits(whom: Callable[[str | None], None]) -> Iterator[None]:
-    token = on_waiting.set(whom)
-    try:
-        yield
-    finally:
-        on_waiting.reset(token)
 
 
 class _Trial(NamedTuple):
@@ -117,7 +99,7 @@ class Dispatcher:
             self._wait([trial.future for trial in trials.values()])
 
     def _is_to_blame(self, trial: _Trial) -> bool:
-        """The chunk had begun, and its worker wasn't told to stop, and didn't die with others."""
+        """Blames a chunk that had begun, unless its worker was stopped or died with others."""
         events = [x for _, x in self._client.get_events(trial.worker) if isinstance(x, dict)]
         begun = [at for at, x in enumerate(events) if x.get("sweepax") == trial.future.key]
         if not begun or trial.bystanders - set(self._workers()):
@@ -136,7 +118,7 @@ class Dispatcher:
         return self._client.submit(task, self._job, *args, key=key, **options)
 
     def _outcome(self, future: Any) -> tuple[str, Any]:
-        """Pending, done, killed, or orphaned: Dask gave up on the job's task, which it needs."""
+        """A task is pending, done, killed, or orphaned: Dask gave up on the job that it needs."""
         from distributed import KilledWorker
 
         try:
@@ -153,7 +135,7 @@ class Dispatcher:
             raise OSError(f"the cluster lost a task: {error}") from error
 
     def _workers(self) -> dict[str, int]:
-        """Their threads, by address."""
+        """Gives each worker's number of threads, by its address."""
         workers = self._client.nthreads()
         if self._waiting != (not workers):
             self._waiting = not workers
@@ -172,7 +154,7 @@ class Dispatcher:
 
 
 def announce() -> None:
-    """Tell the scheduler that this task's own work begins. It knows by the time this returns."""
+    """Tells the scheduler that this task's own work begins. It knows by the time this returns."""
     from distributed import get_worker
     from distributed.utils import sync
 

@@ -1,4 +1,4 @@
-"""How long a sweep will take, from a timed sample of its points."""
+"""Estimates how long a sweep will take, from a timed sample of its points."""
 
 import time
 from contextlib import suppress

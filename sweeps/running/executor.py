@@ -1,4 +1,4 @@
-"""Running the pending chunks of a plan on this machine's cores."""
+"""Runs the pending chunks of a plan on this machine's cores."""
 
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -20,8 +20,7 @@ from sweepax.running.notices import chunk_note
 from sweepax.running.plan import Plan
 from sweepax.running.progress import Report
 from sweepax.running.provenance import provenance
-from sweepax.storage.chunks import Chunk, Chunks
-from sweepax.storage.layout import STATUS, Results
+from sweepax.storage.layout import STATUS, Chunk, Chunks, Results
 from sweepax.storage.store import Tally, count_statuses
 
 Commit = Callable[[Chunk, Results, bytes | None], None]
@@ -37,7 +36,7 @@ def run_chunk(
     commit: Commit,
     core: AbstractContextManager[Any] | None = None,
 ) -> np.ndarray:
-    """Compute a chunk while holding `core`, commit it, and count its statuses."""
+    """Computes a chunk while holding `core`, commits it, and counts its statuses."""
     with core or nullcontext():
         watch.raise_if_stopped()
         values = plan.values(chunk)
@@ -76,7 +75,7 @@ class Cores:
         self.provenance = provenance(plan, self._kernel)
 
     def execute(self, tally: Tally, report: Report) -> None:
-        """Compute and commit every chunk that `tally` lacks, and add it there.
+        """Computes and commits every chunk that `tally` lacks, and adds it there.
 
         Twice as many threads as cores take turns to compute, so a core never waits for a write.
         After an error or Ctrl-C, kernels stop within a step, and writes that have begun finish.
@@ -107,7 +106,7 @@ class Cores:
 
 
 def interruptibly(task: Callable[..., Findings]) -> Findings:
-    """On another thread, since this one would hear no Ctrl-C until a kernel returned."""
+    """Runs a task on another thread, as this one would hear no Ctrl-C until a kernel returned."""
     watch = Watch()
     with ThreadPoolExecutor(1, "sweepax") as pool:
         try:

@@ -1,4 +1,4 @@
-"""Doubts about points: counted in each chunk, and told once for the whole sweep."""
+"""Counts the doubts about points in each chunk, and tells them once for the whole sweep."""
 
 import json
 import warnings
@@ -58,7 +58,7 @@ WORDS: dict[str, str] = {
 def chunk_note(
     values: Mapping[str, np.ndarray], results: Mapping[str, Any], reused: int = 0
 ) -> bytes | None:
-    """For each doubt about a chunk's ok points: their count, and the first one's swept `values`."""
+    """Notes how many of a chunk's ok points raise each doubt, and the first one's `values`."""
     raised: dict[Doubt, dict[str, np.ndarray]] = defaultdict(dict)
     for key in sorted(key for key in results if is_doubt(key) and results[key].any()):
         doubt, subject = parse_key(key)

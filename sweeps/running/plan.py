@@ -1,10 +1,16 @@
-"""A spec, checked and resolved: the program to run, the points to run it on, and what to store."""
+"""Resolves a spec into the program to run, the points to run it on, and what to store.
+
+A store's `spec` has every default filled in, so that it repeats the sweep exactly. Under a change
+those defaults may no longer fit, so a changed store begins from what was asked.
+"""
 
 import json
 import math
-from collections.abc import Collection, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,24 +21,25 @@ from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Program, Values
 from sweepax.models.kind import ModelKind, Varied
 from sweepax.models.solver_defaults import check_max_steps, check_noise_keys
-from sweepax.running.asked import ASKED, as_asked, asked_of
-from sweepax.running.checks import check_names
-from sweepax.running.table_ranges import check_ranges
-from sweepax.spec.axes import axis_values, repeated
-from sweepax.spec.design import POINT
+from sweepax.running.checks import check_names, check_ranges
+from sweepax.spec.changes import changed
+from sweepax.spec.design import POINT, axis_values, repeated
 from sweepax.spec.loading import Source, label, load
 from sweepax.spec.overrides import Overrides
-from sweepax.spec.record import Record, record
+from sweepax.spec.record import Record, flattened, innermost, record
 from sweepax.spec.schema import Spec
-from sweepax.spec.stored import dataset_of, is_stored
-from sweepax.storage.chunks import Chunk, Chunks
-from sweepax.storage.layout import Axis, Layout, Variable
+from sweepax.spec.stored import dataset_of, is_stored, tables_in
+from sweepax.storage.layout import Axis, Chunk, Chunks, Layout, Variable
+
+if TYPE_CHECKING:
+    import xarray
 
 MAX_AXES = 24
 MAX_FOOTPRINT = 2**27
 MAX_POINTS = 10**18
 _TIMES = {"t_end": "t_end", "transient": "analysis.transient"}  # as a point names them
 _DRAWING = 6  # numbers that the host holds for each that it draws
+ASKED = "asked"  # the attribute
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ class Plan:
 
     @property
     def runs(self) -> int:
-        """That a point may ask of the kernel at once."""
+        """Counts the runs that a point may ask of the kernel at once."""
         return self.problem.spec.analysis.runs()
 
     def check_new(self) -> None:
@@ -80,16 +87,16 @@ class Plan:
         return Layout(self.axes, self.variables, chunks, self.inner)
 
     def values(self, chunk: Chunk) -> Values:
-        """The points of one chunk. The whole grid is never made."""
+        """Gives the points of one chunk. The whole grid is never made."""
         return self._values(_indices(chunk), chunk.shape)
 
     def exact(self, chunk: Chunk) -> dict[str, np.ndarray]:
-        """Their swept values, before any are narrowed to float32."""
+        """Gives a chunk's swept values, before any are narrowed to float32."""
         swept = self._swept(_indices(chunk)).items()
         return {name: np.broadcast_to(x, chunk.shape).ravel() for name, x in swept}
 
     def sample(self, count: int) -> Values:
-        """Points drawn from all over the grid, the same ones each time."""
+        """Draws points from all over the grid, the same ones each time."""
         random = np.random.default_rng(0)
         return self._values([random.integers(size, size=count) for size in self.shape], (count,))
 
@@ -129,11 +136,11 @@ def make_plan(source: Source, overrides: Overrides | None = None) -> Plan:
             return plan_of(overrides.load(source))
         data = dataset_of(source)
         if overrides != Overrides():
-            return plan_of(overrides.load(as_asked(data, record_of)))
+            return plan_of(overrides.load(as_asked(data)))
         return replace(plan_of(overrides.load(data)), asked=data.attrs.get(ASKED))
 
 
-def record_of(source: Source) -> Record:
+def _record_of(source: Source) -> Record:
     """Fills in a spec's defaults, and traces nothing."""
     problem, _ = _resolved(load(source))
     return record(problem.spec, problem.model.fingerprint)
@@ -177,7 +184,7 @@ def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
     return Plan(
         spec=loaded,
         record=record(spec, model.fingerprint),
-        asked=json.dumps(asked_of(loaded)),
+        asked=json.dumps(_asked_of(loaded)),
         program=kept.program,
         dtype=dtype,
         axes=axes,
@@ -265,3 +272,50 @@ def _narrowed(name: str, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         if beyond.any():
             raise InputError(f"{values[beyond][0]:g} is beyond the range of {dtype}")
     return values.astype(dtype)
+
+
+def _asked_of(spec: Spec) -> Record:
+    """Gives the tables that get defaults, and the names of the series whose period is derived."""
+    analysis, solver = (
+        table.model_dump(exclude_unset=True, exclude_none=True)
+        for table in (spec.analysis, spec.solver)
+    )
+    if "t_end" in (fixed := dict(spec.set)):  # so that it goes when the analysis does
+        innermost(analysis)["t_end"] = fixed.pop("t_end")
+    periodic = [name for name, table in spec.model.tables.items() if table.periodic is True]
+    return {"analysis": analysis, "solver": solver, "set": fixed, "periodic": periodic}
+
+
+def as_asked(data: "xarray.Dataset") -> "xarray.Dataset":
+    """Gives the dataset with no derived value in its `spec`."""
+    record = json.loads(data.attrs["spec"])
+    if ASKED not in data.attrs:
+        return data.assign_attrs(spec=json.dumps(changed(record, dict(_derived(data)))))
+    asked = json.loads(data.attrs[ASKED])
+    for name in asked.pop("periodic"):
+        record["model"]["tables"][name]["periodic"] = True
+    return data.assign_attrs(spec=json.dumps(record | asked))
+
+
+def _derived(data: "xarray.Dataset") -> Iterator[tuple[str, Any]]:
+    """In a store that doesn't say, a value is derived if it comes back when it is left out."""
+    record = json.loads(data.attrs["spec"])
+    if json.loads(data.attrs["versions"])["sweepax"].startswith("0.1."):
+        yield "solver.atol", None  # which that version always filled in
+    tries = {f"model.tables.{name}.periodic": True for name in record["model"].get("tables", ())}
+    for name, wanted in (dict.fromkeys(_optional(record)) | tries).items():
+        again = {}
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            again = _record_of(changed(tables_in(data, {}), {name: wanted}))
+        if flattened(again).get(name) == flattened(record).get(name) is not None:
+            yield name, wanted
+
+
+def _optional(record: Record) -> Iterator[str]:
+    def keys(place: str, table: Mapping[str, Any]) -> Iterator[str]:
+        for key in sorted(table.keys() - {"kind"}):
+            yield from keys(f"{place}.of", table[key]) if key == "of" else [f"{place}.{key}"]
+
+    yield from keys("solver", record["solver"])
+    yield from keys("analysis", record["analysis"])
+    yield from ["set.seed"] * ("seed" in record["set"])

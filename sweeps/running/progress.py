@@ -1,21 +1,25 @@
-"""A progress bar with the rate and the time left: in a terminal, a log or a notebook."""
+"""Shows a run's rate, its time left and what it waits for: in a terminal, a log or a notebook."""
 
 import html
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from threading import Timer
 from typing import Any
 
 from tqdm import tqdm
 
 Report = Callable[[int], None]
-"""It is given the number of points finished so far."""
+"""A report is told the number of points finished so far."""
 
 Progress = bool | Report
-"""Whether to show a bar, or else whom to tell."""
+"""This says whether to show a bar, or else whom to tell."""
 
 _FORMAT = "{percentage:3.0f}% {bar} {n_fmt}/{total_fmt} points, {rate_noinv_fmt}, {remaining} left"
 _WORDS = _FORMAT.replace("{bar} ", "")
+PATIENCE = 3.0  # seconds
 
 
 class _LogBar(tqdm):
@@ -29,7 +33,7 @@ class _LogBar(tqdm):
 
 
 class _NotebookBar(_LogBar):
-    """Plain HTML, which needs no widget extension and survives in a saved notebook."""
+    """Shows plain HTML, which needs no widget extension and survives in a saved notebook."""
 
     _handle: Any = None
 
@@ -78,3 +82,40 @@ def progress_bar(total: int, done: int, shown: Progress) -> Iterator[Report]:
 def _in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
+
+
+def show_waiting(what: str | None) -> None:
+    if what:
+        print(f"note: waiting for {what}", file=sys.stderr, flush=True)
+
+
+on_waiting: ContextVar[Callable[[str | None], None]] = ContextVar("waiting", default=show_waiting)
+"""This is told what a run waits for, and None when it goes on."""
+
+
+@contextmanager
+def telling_waits(whom: Callable[[str | None], None]) -> Iterator[None]:
+    token = on_waiting.set(whom)
+    try:
+        yield
+    finally:
+        on_waiting.reset(token)
+
+
+@contextmanager
+def saying_if_slow(progress: Progress) -> Iterator[None]:
+    """Says that compiling is slow, on the terminal or to whoever is told of a job's waits."""
+    tell = on_waiting.get()
+    if callable(progress):
+        timer = Timer(PATIENCE, tell, ["the model to finish compiling"])
+    else:
+        timer = Timer(PATIENCE, partial(print, "compiling the model…", file=sys.stderr, flush=True))
+    if progress:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        if callable(progress):
+            timer.join()
+            tell(None)

@@ -1,4 +1,4 @@
-"""What a store records of how it was made."""
+"""Records in a store how it was made."""
 
 import json
 import platform
@@ -9,9 +9,8 @@ from importlib.metadata import version
 from typing import Any
 
 from sweepax.kernels.program import Kernel
-from sweepax.running.asked import ASKED
 from sweepax.running.notices import NOTICES, REUSED, attributes, notices_from, reused_attribute
-from sweepax.running.plan import Plan
+from sweepax.running.plan import ASKED, Plan
 from sweepax.spec.inputs import INPUTS
 from sweepax.spec.plot import PLOT
 from sweepax.storage.store import Store, Tally
@@ -55,25 +54,25 @@ def record_resumption(writer: Writer, store: Store, now: dict[str, Any]) -> None
 
 def record_plot(writer: Writer, store: Store, now: Mapping[str, Any]) -> None:
     """The `[plot]` of the latest run is the one that is kept."""
-    if now.get(PLOT) != store.attrs.get(PLOT):
-        writer.update({PLOT: now.get(PLOT)})
+    _record(writer, store, PLOT, now)
 
 
 def record_notices(writer: Writer, tally: Tally) -> list[dict[str, Any]]:
-    """Sum up the notes of a finished store's chunks, whichever run computed them."""
+    """Sums up the notes of a finished store's chunks, whichever run computed them."""
     store = Store(writer.folder)
     notices = notices_from(notes := store.notes(tally), tally.points)
-    if (text := reused_attribute(sources(store.attrs), notes).get(REUSED)) != store.attrs.get(
-        REUSED
-    ):
-        writer.update({REUSED: text})
-    if (text := attributes(notices).get(NOTICES)) != store.attrs.get(NOTICES):
-        writer.update({NOTICES: text})
+    _record(writer, store, REUSED, reused_attribute(sources(store.attrs), notes))
+    _record(writer, store, NOTICES, attributes(notices))
     return notices
 
 
+def _record(writer: Writer, store: Store, key: str, attrs: Mapping[str, Any]) -> None:
+    if attrs.get(key) != store.attrs.get(key):
+        writer.update({key: attrs.get(key)})
+
+
 def sources(attrs: dict[str, Any]) -> list[dict[str, Any]]:
-    """The earlier sweeps that points were copied from."""
+    """Gives the earlier sweeps that points were copied from."""
     return json.loads(attrs.get(REUSED, "{}")).get("sources", [])
 
 

@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use, under its cgroups and its `ulimit`."""
+"""Finds the cores and memory that this process may use, under its cgroups and its `ulimit`."""
 
 import ctypes
 import math
@@ -28,7 +28,7 @@ class Room(NamedTuple):
 
 
 def memory() -> Room:
-    """What is left for results, under the tightest limit."""
+    """Tells what is left for results, under the tightest limit."""
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     rooms = [Room(machine, "this machine has")]
     for limit in _memory_limits():
@@ -39,14 +39,14 @@ def memory() -> Room:
 
 
 def workers() -> int:
-    """One for each core that may be used, or as many as there is memory for."""
+    """Counts one worker for each core that may be used, or as many as there is memory for."""
     fitting = memory().bytes // (_WORKER + 2 * _stack())
     return max(1, min(_cores(), fitting, *_cpu_limits()))
 
 
 @cache
 def fit_ulimits() -> None:
-    """Call it before JAX starts its threads: it aborts the process if it can't."""
+    """Call this before JAX starts its threads, since JAX aborts the process if it can't."""
     unmapped = _unmapped()
     if "-v" in unmapped:
         # Or else glibc reserves 64 MiB for each thread, until nothing is left for the rest.
@@ -66,7 +66,7 @@ def _cores() -> int:
 
 
 def _stack() -> int:
-    """The size of each thread's."""
+    """Gives the size of each thread's stack."""
     size = resource.getrlimit(resource.RLIMIT_STACK)[0]
     return 8 * _MIB if size == resource.RLIM_INFINITY else size
 
@@ -106,7 +106,7 @@ def _cpu_limits() -> Iterator[int]:
 
 
 def _cgroups(controller: str) -> Iterator[Path]:
-    """The folders of this process's cgroup and of its ancestors, in both versions."""
+    """Yields the folders of this process's cgroup and of its ancestors, in both versions."""
     paths = {}
     for names, path in re.findall(r"^\d+:([^:]*):(.*)$", _text(PROC / "cgroup"), re.MULTILINE):
         if not names or controller in names.split(","):

@@ -1,4 +1,4 @@
-"""Copying the points that an earlier sweep of the same model and analysis already has."""
+"""Copies the points that an earlier sweep of the same model and analysis already has."""
 
 import json
 import warnings
@@ -11,15 +11,14 @@ import numpy as np
 from sweepax.errors import InputError, brief, store_faults, within
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
-from sweepax.running.notices import NOTICES, REUSED
+from sweepax.running.notices import NOTICES
 from sweepax.running.plan import Plan
-from sweepax.spec.axes import Range
-from sweepax.spec.design import POINT
+from sweepax.running.provenance import sources
+from sweepax.spec.design import POINT, Range
 from sweepax.spec.record import Record, differences, innermost
 from sweepax.spec.stored import columns_in, dataset_of, is_stored
-from sweepax.storage.chunks import Chunk
-from sweepax.storage.layout import STATUS, origin_of
-from sweepax.storage.locations import Folder, absolute, folder_at
+from sweepax.storage.folders import Folder, absolute, folder_at
+from sweepax.storage.layout import STATUS, Chunk, origin_of
 from sweepax.storage.store import CHECKED, DAMAGE, Store
 
 if TYPE_CHECKING:
@@ -38,7 +37,7 @@ class Reuse:
     unchecked: str | None  # the store that plain xarray reads it from, which may yet be replaced
 
     def found(self, plan: Plan, chunk: Chunk) -> tuple[np.ndarray, Results]:
-        """Which of a chunk's points it has, and their results."""
+        """Tells which of a chunk's points the earlier sweep has, and gives their results."""
         values = plan.exact(chunk) | {k: np.full(chunk.size, x) for k, x in self.now.items()}
         has = np.full(chunk.size, self.data[STATUS].size > 0)
         for name, fixed in self.was.items():
@@ -75,7 +74,7 @@ class Reuse:
     def _read(
         self, plan: Plan, name: str, places: dict[str, np.ndarray], has: np.ndarray
     ) -> np.ndarray:
-        """The smallest box that holds them is read, and then each is picked from it."""
+        """Reads the smallest box that holds the points, and then picks each from it."""
         sides = {dim: np.unique(at[has], return_inverse=True) for dim, at in places.items()}
         try:
             variable = self.data[name].transpose(*places, *plan.variables[name].dims)
@@ -88,7 +87,7 @@ class Reuse:
 
     @property
     def sources(self) -> list[dict[str, Any]]:
-        """Where its points came from, as the new store records that."""
+        """Tells where the points came from, as the new store records that."""
         attrs = self.data.attrs
         own = {
             "store": self.origin,
@@ -97,7 +96,7 @@ class Reuse:
             "versions": json.loads(attrs["versions"]),
             "notices": [x["message"] for x in json.loads(attrs.get(NOTICES, "[]"))],
         }
-        return [*json.loads(attrs.get(REUSED, "{}")).get("sources", []), own]
+        return [*sources(attrs), own]
 
 
 def reusing(plan: Plan, source: Any, into: Folder | None = None) -> Plan:
@@ -186,7 +185,7 @@ def _aligned(
 
 
 def _fixed(record: Record) -> dict[str, Any]:
-    """Every number that could have been an axis."""
+    """Gives every number that could have been an axis."""
     model, analysis = record["model"], record["analysis"]
     starts = {f"{state}_init": x for state, x in model.get("initial", {}).items()}
     t_end = {"t_end": innermost(analysis).get("t_end")}
@@ -194,7 +193,7 @@ def _fixed(record: Record) -> dict[str, Any]:
 
 
 def _common(record: Record, fixed: dict[str, Any], varied: set[str]) -> Record:
-    """What must be the same in both sweeps."""
+    """Gives what must be the same in both sweeps."""
     record = json.loads(json.dumps(record))
     record["analysis"].pop("keep", None)
     innermost(record["analysis"]).pop("t_end", None)
@@ -211,7 +210,7 @@ def _common(record: Record, fixed: dict[str, Any], varied: set[str]) -> Record:
 
 
 def _as_rows(columns: list[np.ndarray]) -> np.ndarray:
-    """Each row as one value that can be sorted and compared."""
+    """Gives each row as one value that can be sorted and compared."""
     table = np.ascontiguousarray(np.stack(columns, 1).astype(float) + 0.0)
     return table.view(f"V{table[0].nbytes}").ravel()
 

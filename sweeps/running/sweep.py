@@ -1,4 +1,4 @@
-"""The one path from a plan to its results, for Python, the command line and the service."""
+"""Leads from a plan to its results, by one path for Python, the command line and the service."""
 
 import json
 import sys
@@ -13,19 +13,16 @@ from sweepax.running.audit_record import AUDIT, PENDING, Findings, as_attribute,
 from sweepax.running.audit_sample import array_reader, store_reader
 from sweepax.running.backends import Options
 from sweepax.running.cluster import Cluster
-from sweepax.running.compiling import saying_if_slow
 from sweepax.running.executor import Cores
 from sweepax.running.notices import REUSED, announce, attributes, notices_from, reused_attribute
 from sweepax.running.plan import Plan
-from sweepax.running.progress import Progress, progress_bar
+from sweepax.running.progress import Progress, progress_bar, saying_if_slow
 from sweepax.running.provenance import record_notices, record_plot, record_resumption, sources
 from sweepax.running.resources import memory
 from sweepax.running.units import points_in_words, size_in_words
 from sweepax.spec.record import Record, differences
-from sweepax.storage.chunks import Shape
-from sweepax.storage.disk import Disk
-from sweepax.storage.layout import STATUS, Layout
-from sweepax.storage.locations import Folder
+from sweepax.storage.folders import Disk, Folder
+from sweepax.storage.layout import STATUS, Layout, Shape
 from sweepax.storage.memory import Memory
 from sweepax.storage.store import Store, Tally
 from sweepax.storage.writer import free_bytes, writer_for

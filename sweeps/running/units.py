@@ -1,4 +1,4 @@
-"""Counts, sizes and times in words."""
+"""Puts counts, sizes and times into words."""
 
 
 def points_in_words(count: int) -> str:

@@ -14,7 +14,6 @@ from serving import Service
 
 import sweepax
 from sweepax import InputError
-from sweepax.running import compiling
 from sweepax.running.plan import make_plan
 
 
@@ -88,6 +87,6 @@ def test_a_table_of_points_may_name_elements(tmp_path):
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_a_slow_compilation_says_so(progress, monkeypatch, capsys):
-    monkeypatch.setattr(compiling, "PATIENCE", 0.01)
+    monkeypatch.setattr("sweepax.running.progress.PATIENCE", 0.01)
     run(web(), progress=progress)
     assert ("compiling" in capsys.readouterr().err) == progress
