@@ -1,1 +1,1 @@
-"""What is done with a store: opening, selecting, exporting, verifying and reporting."""
+"""Selects from a store, exports it, verifies it, inspects it and reports on it."""

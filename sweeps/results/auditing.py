@@ -1,4 +1,4 @@
-"""Auditing a store after its run."""
+"""Audits a store after its run."""
 
 import json
 import warnings
@@ -13,13 +13,13 @@ from sweepax.running.backends import Options
 from sweepax.running.executor import interruptibly
 from sweepax.running.plan import Plan, make_plan
 from sweepax.storage import StoreError
-from sweepax.storage.locations import Location, folder_at
+from sweepax.storage.folders import Location, folder_at
 from sweepax.storage.store import DAMAGE, Store
 from sweepax.storage.writer import writer_for
 
 
 def audit_store(location: Location, points: int, options: Options) -> Findings:
-    """With no limit of time. Only the attribute `audit` is written, and only where it can be."""
+    """Audits with no limit of time. Only the attribute `audit` is written, where it can be."""
     with store_faults():
         store = Store(folder_at(location))
         with within(store.folder):

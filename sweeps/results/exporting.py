@@ -1,4 +1,4 @@
-"""Exporting a store as a table or as netCDF."""
+"""Exports a store as a table or as netCDF."""
 
 import json
 import os
@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweepax.errors import InputError, store_faults, suggestion
-from sweepax.results.reading import reading_values
-from sweepax.results.selection import Selection, selected
+from sweepax.results.selection import Selection, reading_values, selected
 from sweepax.running.progress import progress_bar
 from sweepax.spec.inputs import was_read
 from sweepax.spec.listed import condensed
 from sweepax.storage import verification
+from sweepax.storage.folders import Location, folder_at
 from sweepax.storage.layout import PENDING, STATUS
-from sweepax.storage.locations import Location, folder_at
 from sweepax.storage.store import DAMAGE, Store
 
 if TYPE_CHECKING:
@@ -91,7 +90,7 @@ def _part_of(
 def for_export(
     store: Any, select: Selection | None, variables: Sequence[str] | None
 ) -> Iterator[tuple["xarray.Dataset", str]]:
-    """Part of a store that lacks no file, and how much is pending, in words, if any is."""
+    """Opens part of a store that lacks no file, and says in words if any is pending."""
     with store_faults():
         opened = Store(folder_at(store))
         damaged = InputError(f"{store} is damaged: see sweepax verify")

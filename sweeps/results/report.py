@@ -1,4 +1,4 @@
-"""Sweeps and their outcomes in words."""
+"""Puts sweeps and their outcomes into words."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,22 +1,24 @@
-"""Choosing part of a dataset, by variable and by coordinate."""
+"""Reads part of a dataset, chosen by variable and by coordinate."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.storage.layout import STATUS
+from sweepax.storage.store import DAMAGE
 
 if TYPE_CHECKING:
     import xarray
 
 Selection = Mapping[str, Any]
-"""For each coordinate a value, a list of them, or a slice that includes both its ends."""
+"""A selection has for each coordinate a value, a list, or a slice that includes both its ends."""
 
 
 def parse_selection(texts: Sequence[str]) -> dict[str, Any]:
-    """From NAME=VALUE, NAME=A,B,C and NAME=LOW:HIGH."""
+    """Reads NAME=VALUE, NAME=A,B,C and NAME=LOW:HIGH."""
     selection: dict[str, Any] = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.partition("="))
@@ -39,7 +41,7 @@ def parse_selection(texts: Sequence[str]) -> dict[str, Any]:
 
 
 def parse_names(lists: Sequence[str] | None) -> list[str] | None:
-    """From A,B and C. A comma within brackets or parentheses is part of a name."""
+    """Reads A,B and C. A comma within brackets or parentheses is part of a name."""
     names = list[str]()
     for text in lists or ():
         depth = 0
@@ -104,3 +106,13 @@ def _labelled(labels: list[str], wanted: Any) -> np.ndarray:
     if not words:
         raise InputError("expected a label, or a list of them")
     return np.isin(labels, words)
+
+
+@contextmanager
+def reading_values() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(f"the data can't be read ({error}): see sweepax verify") from error

@@ -1,4 +1,8 @@
-"""`sweepax.sensitivity`: the share of each result's variance that each parameter accounts for."""
+"""Defines `sweepax.sensitivity`, which finds each parameter's share of a result's variance.
+
+The first-order index is estimated as by Saltelli and others (2010), and the total as by Jansen
+(1999). Both are ratios of means over the base points, so a bootstrap only weighs those anew.
+"""
 
 import json
 import warnings
@@ -10,16 +14,17 @@ import xarray
 
 from sweepax.errors import InputError
 from sweepax.kernels.status import Status
-from sweepax.results import sobol
 from sweepax.results.selection import Selection, selected
 from sweepax.spec.design import POINT, digest
 from sweepax.spec.stored import columns_in, dataset_of
+from sweepax.storage.folders import Location
 from sweepax.storage.layout import STATUS
-from sweepax.storage.locations import Location
 
 PARAMETER, ORDERS, ENDINGS = "parameter", ("first", "total"), ("", "_low", "_high")
 SENSITIVITY = "sensitivity"  # the attribute
 _MOST_VALUES = 2**26  # of one variable
+_RESAMPLES, _CONFIDENCE = 500, 0.95
+_HELD = 2**24  # weights at once
 
 
 def sensitivity(
@@ -28,7 +33,7 @@ def sensitivity(
     variables: Sequence[str] | str | None = None,
     select: Selection | None = None,
 ) -> xarray.Dataset:
-    """Sobol indices of a sweep whose `[sample]` has `method = "saltelli"`.
+    """Compute the Sobol indices of a sweep whose `[sample]` has `method = "saltelli"`.
 
     For each variable `y`, `y_first` is the share of its variance that a parameter causes by itself,
     and `y_total` the share that it has any part in. `y_first_low`, `y_first_high` and so on are
@@ -75,7 +80,7 @@ def sensitivity(
         for i, order in enumerate(ORDERS)
         for k, ending in enumerate(ENDINGS)
     }
-    facts = {"variables": names, "confidence": sobol.CONFIDENCE, "notices": notices}
+    facts = {"variables": names, "confidence": _CONFIDENCE, "notices": notices}
     attrs = {"spec": data.attrs["spec"], SENSITIVITY: json.dumps(facts)}
     return xarray.Dataset(arrays, {PARAMETER: parameters}, attrs)
 
@@ -99,9 +104,8 @@ def _results(data: xarray.Dataset, spec: dict[str, Any]) -> list[str]:
 
 
 def _is_random(data: xarray.Dataset, spec: dict[str, Any]) -> bool:
-    return "seed" in (*spec["set"], *data.coords) and "seed" not in spec["model"].get(
-        "parameters", ()
-    )
+    parameters = spec["model"].get("parameters", ())
+    return "seed" in (*spec["set"], *data.coords) and "seed" not in parameters
 
 
 def _on_the_sweep(data: xarray.Dataset, spec: dict[str, Any]) -> list[str]:
@@ -146,7 +150,7 @@ def _of_variable(
     runs = variable.values.reshape(-1, parameters + 2, *variable.shape[1:])
     with np.errstate(all="ignore"):
         constant = runs[:, :2].std((0, 1)) <= _resolution(spec, name, np.abs(runs).max((0, 1)))
-        values = np.where(constant | ~np.isfinite(runs).all((0, 1)), np.nan, sobol.indices(runs))
+        values = np.where(constant | ~np.isfinite(runs).all((0, 1)), np.nan, _indices(runs))
     if constant.any():
         part = f" in {constant.sum():,} of its {constant.size:,} places" * (not constant.all())
         notices.append(f"{name} is constant{part}, to the solver's accuracy, and has no indices")
@@ -164,3 +168,34 @@ def _resolution(spec: dict[str, Any], name: str, size: np.ndarray) -> np.ndarray
         size = np.maximum(size, abs(start) if isinstance(start, float) else 0)
         share, least = max(share, 1e-6), max(least, 100 * analysis.get("tolerance", 0))
     return share * size + least
+
+
+def _indices(runs: np.ndarray) -> np.ndarray:
+    """`runs` has a row for each base point, with f(A), f(B) and each f(AB) along its second axis.
+
+    The result's axes are the estimate with its two limits, the order, and then those of f(AB).
+    """
+    runs = runs - runs[:, :2].mean((0, 1))
+    a, b, mixed = runs[:, :1], runs[:, 1:2], runs[:, 2:]
+    parts = (a + b) / 2, (a * a + b * b) / 2, b * (mixed - a), (mixed - a) ** 2 / 2
+    terms = np.concatenate(parts, 1)
+    resampled = _ratios(_resampled_means(terms))
+    limits = np.quantile(resampled, [(1 - _CONFIDENCE) / 2, (1 + _CONFIDENCE) / 2], axis=0)
+    return np.concatenate([_ratios(terms.mean(0, keepdims=True)), limits])
+
+
+def _ratios(means: np.ndarray) -> np.ndarray:
+    variance = means[:, 1:2] - means[:, :1] ** 2
+    return np.stack(np.split(means[:, 2:] / variance, 2, axis=1), 1)
+
+
+def _resampled_means(terms: np.ndarray) -> np.ndarray:
+    count, random = len(terms), np.random.default_rng(0)
+    batches = np.array_split(
+        np.arange(_RESAMPLES), min(_RESAMPLES, 1 + _RESAMPLES * count // _HELD)
+    )
+    means = []
+    for batch in batches:
+        weights = [np.bincount(random.integers(count, size=count), minlength=count) for _ in batch]
+        means.append(np.tensordot(np.array(weights) / count, terms, 1))
+    return np.concatenate(means)

@@ -1,11 +1,11 @@
-"""Finding a store's damaged and missing files."""
+"""Finds a store's damaged and missing files."""
 
 from contextlib import ExitStack
 
 from sweepax.errors import store_faults
 from sweepax.running.progress import progress_bar
 from sweepax.storage import verification
-from sweepax.storage.locations import Location, folder_at
+from sweepax.storage.folders import Location, folder_at
 from sweepax.storage.store import Store
 from sweepax.storage.verification import Fault
 from sweepax.storage.writer import writer_for

@@ -1,4 +1,4 @@
-"""`sweepax.inspect`: the run behind one point of a sweep."""
+"""Defines `sweepax.inspect`, which gives the run behind one point of a sweep."""
 
 import json
 from functools import partial
@@ -11,14 +11,13 @@ from sweepax.kernels.program import Watch
 from sweepax.results.inspecting.dataset import assembled, warn_of
 from sweepax.results.inspecting.point import Point, plan_behind, point_in
 from sweepax.results.inspecting.replay import Replay
-from sweepax.results.inspecting.runs import runs_of
-from sweepax.results.inspecting.scene import Scene
+from sweepax.results.inspecting.runs import Scene, runs_of
 from sweepax.results.selection import Selection
 from sweepax.running.executor import interruptibly
 from sweepax.running.provenance import sources
 from sweepax.spec.loading import Source
 from sweepax.spec.stored import dataset_of
-from sweepax.storage.locations import Location
+from sweepax.storage.folders import Location
 
 
 def inspect(
@@ -51,7 +50,7 @@ def inspect(
 
 
 class Inspector:
-    """It compiles for the first point, and keeps its kernels for the others."""
+    """Compiles for the first point, and keeps its kernels for the others."""
 
     def __init__(self, data: xarray.Dataset | Location, spec: Source | None = None) -> None:
         self._data, self._spec = dataset_of(data), spec

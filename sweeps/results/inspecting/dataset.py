@@ -1,4 +1,4 @@
-"""The runs that stand for a point, as one dataset."""
+"""Assembles the runs that stand for a point into one dataset."""
 
 import json
 import warnings
@@ -11,7 +11,7 @@ import xarray
 from sweepax.kernels.status import Status
 from sweepax.results.inspecting.point import Point, unlike_stored
 from sweepax.results.inspecting.recorder import Path
-from sweepax.results.inspecting.scene import Run, Shown
+from sweepax.results.inspecting.runs import Run, Shown
 from sweepax.results.report import analysis_in_words
 from sweepax.running.plan import Plan
 from sweepax.storage.layout import STATUS
@@ -32,13 +32,8 @@ def assembled(plan: Plan, point: Point, shown: Shown) -> xarray.Dataset:
     thinned = any(run.path.thinned is not None for run in shown.runs)
     parts = [_of_run(plan, run.path, free, thinned) for run in shown.runs]
     data = _end_to_end(parts, free)
-    data = data.isel(
-        {
-            dim: at
-            for dim, at in point.chosen.items()
-            if dim in model.arrays.scope.labels and dim in data.dims
-        }
-    )
+    indices = [dim for dim in point.chosen if dim in model.arrays.scope.labels and dim in data.dims]
+    data = data.isel({dim: point.chosen[dim] for dim in indices})
     pending = point.status == Status.PENDING
     unlike = [] if pending else unlike_stored(plan, point.stored, shown.results)
     notes = [*dict.fromkeys(note for run in shown.runs for note in run.path.notes)]
@@ -144,7 +139,7 @@ def _facts(plan: Plan, point: Point, run: Run) -> dict[str, Any]:
 
 
 def _stored(plan: Plan, point: Point, free: Callable[[str], str]) -> xarray.Dataset:
-    """Under names of their own. The point's place stays as it is named."""
+    """Gives the stored results names of their own. The point's place keeps its names."""
     stored = point.stored.drop_attrs(deep=False).drop_encoding()
     chosen = {dim: plan.inner[dim].values[at] for dim, at in point.chosen.items()}
     stored = stored.sel({dim: x for dim, x in chosen.items() if dim in stored.dims})

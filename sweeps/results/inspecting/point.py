@@ -1,4 +1,4 @@
-"""Which point a selection means, what the store holds for it, and the plan that computed it."""
+"""Finds the point that a selection means, its stored values, and the plan that computed it."""
 
 import json
 from collections.abc import Collection, Mapping
@@ -11,8 +11,7 @@ import xarray
 from sweepax.errors import InputError, OnlyDigest, within
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
-from sweepax.results.reading import reading_values
-from sweepax.results.selection import Selection, selected
+from sweepax.results.selection import Selection, reading_values, selected
 from sweepax.running.plan import Plan, make_plan
 from sweepax.spec.design import POINT
 from sweepax.spec.loading import Source, label, load
@@ -40,7 +39,7 @@ class Point:
         return self.chosen[dim][0] if dim in self.chosen else None
 
     def results(self, plan: Plan, names: Collection[str]) -> Results | None:
-        """As a kernel gave them, if all of them are stored whole."""
+        """Gives results as a kernel gave them, if all of them are stored whole."""
         for name in names:
             if name not in self.stored or name not in plan.variables:
                 return None
@@ -92,7 +91,7 @@ def point_in(data: xarray.Dataset, plan: Plan, select: Selection) -> Point:
 
 
 def _places(data: xarray.Dataset, select: Selection) -> dict[str, np.ndarray]:
-    """What the selection leaves of each dimension, also of one that has become a single value."""
+    """Gives what the selection leaves of each dimension, even one that is a single value."""
     coords: dict[Any, Any] = {
         name: (x.dims or (name,), np.ravel(x)) for name, x in data.coords.items()
     }
@@ -117,7 +116,7 @@ def _left_open(data: xarray.Dataset, first: str, places: Mapping[str, np.ndarray
 
 
 def unlike_stored(plan: Plan, stored: xarray.Dataset, results: Results) -> list[str]:
-    """The results that aren't what the store holds, beyond any rounding on the host."""
+    """Names the results that aren't what the store holds, beyond any rounding on the host."""
     unlike = []
     for name in (name for name in plan.variables if name in results and name in stored):
         dims, kept = plan.variables[name].dims, stored[name]

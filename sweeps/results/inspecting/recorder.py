@@ -1,6 +1,11 @@
-"""Recording the run of a flow or a map: first it is counted, and then sampled to fit in memory."""
+"""Records a point's run.
+
+A flow's or a map's is first counted, and then sampled to fit in memory. A field's or a lattice's is
+recorded at evenly spaced times.
+"""
 
 import math
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -14,6 +19,7 @@ from jax import Array
 from sweepax.kernels.analyses.additions import position_in
 from sweepax.kernels.delays.room import longest
 from sweepax.kernels.doubts import Doubt
+from sweepax.kernels.grids.recording import frames
 from sweepax.kernels.program import Kernel, Point, Results, Values, Watch
 from sweepax.kernels.recording import Density, recording
 from sweepax.kernels.status import BOOKKEEPING, Status
@@ -21,16 +27,22 @@ from sweepax.kernels.stepper import Stepper
 from sweepax.kernels.system import Vector, shapes_of
 from sweepax.kernels.tracing import one_point, precision
 from sweepax.models.packing import unpacking
+from sweepax.results.inspecting.point import LARGEST
 from sweepax.running.backends import Options
 from sweepax.running.plan import Plan
 
 ROWS, _FEWEST_ROWS, _NUMBERS = 2**16, 64, 2**21  # of a run
 NONE: Values = MappingProxyType({})
 _FULL = Doubt.LONG_DELAY.key()
+_FRAMES, _SNAPSHOTS = 500, 5
+_STRAYED = (
+    "rounding differs between the analysis and this record of it, so the path shown "
+    "jumps back to the analysis's own every few hundred iterations"
+)
 
 
 class Call(NamedTuple):
-    """One run of a kernel."""
+    """Holds one run of a kernel."""
 
     values: Values
     results: Results
@@ -53,7 +65,7 @@ class Path(NamedTuple):
 
 
 def stepper_of(plan: Plan) -> Stepper | None:
-    """The one that moves the plan's program, found by watching its analysis ask for it."""
+    """Finds the stepper that moves the plan's program, by watching its analysis ask for it."""
     model, made = copy(plan.problem.model), list[Stepper]()
 
     def noting(*args: Any, **keys: Any) -> Stepper:
@@ -90,7 +102,7 @@ class Recorder:
         return Call(values, {name: np.array(x) for name, x in own.items()}, counted, roomy)
 
     def path(self, call: Call, watch: Watch, share: float = 1) -> Path:
-        """In a `share` of the rows."""
+        """Records the path in a `share` of the rows."""
         system, rows = self._stepper.system, max(int(self._rows * min(share, 1)), _FEWEST_ROWS)
         density = Density.fitting(call.counted, rows, not (system.discrete or system.white))
         ran = self._run(call.roomy, call.values, density, watch)
@@ -111,7 +123,7 @@ class Recorder:
         return path._replace(events=events if events.ndim > 1 else None)
 
     def _observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
-        """With a flow's delayed values, and without any states that the analysis has added."""
+        """Observes a flow's delayed values too, but no state that the analysis has added."""
         model = self.plan.problem.model
         own = dict(zip(model.packing.leaves, y, strict=False))
         delayed = {} if model.discrete else {name: own[name] for name in model.delays}
@@ -143,7 +155,54 @@ class Recorder:
         return options.compile(replace(self.plan, program=program, shared=shared), 1)
 
 
-_STRAYED = (
-    "rounding differs between the analysis and this record of it, so the path shown "
-    "jumps back to the analysis's own every few hundred iterations"
-)
+class GridRecorder:
+    def __init__(self, plan: Plan, options: Options) -> None:
+        self.plan = plan
+        program: Any = plan.program
+        large = {k for k, x in plan.variables.items() if x.size(plan.inner) > LARGEST}
+        program = replace(program, dropped=program.dropped | large)
+        self._kernel: Any = options.unhosted(replace(plan, program=program), 1)
+        self._finish = jax.jit(program.finish)
+        shape = program.motion.shape
+        self._is_line = len(shape) == 1 and _FRAMES * shape[0] <= LARGEST
+
+    def call(self, values: Values, watch: Watch) -> Call:
+        results = self._kernel(values, 1, watch.part())
+        return Call(values, results, {name: np.array(results[name]) for name in BOOKKEEPING})
+
+    def path(self, call: Call, watch: Watch, share: float = 1) -> Path:
+        """A line is kept whole at each time. Of a plane there are a few snapshots."""
+        end, rows = np.nan_to_num(call.counted["t_final"][0]), list[tuple[float, Results]]()
+        snapshots = dict[int, tuple[float, Results]]()
+        for t, seen in self._frames(call.values, end, watch):
+            grids = {} if self._is_line else {k: x for k, x in seen.items() if x.ndim}
+            if grids and (not rows or all(np.isfinite(x).all() for x in grids.values())):
+                snapshots[math.ceil((_SNAPSHOTS - 1) * t / (end or 1) - 1e-6)] = t, grids
+            over = {name: _over_grid(x) for name, x in grids.items() if name != "sites"}
+            rows.append((t, {k: x for k, x in seen.items() if k not in grids} | over))
+        time, values = _stacked(rows)
+        spread = [name for name in grids if name in values]
+        low, mean, high = ({name: values[name][:, k] for name in spread} for k in range(3))
+        path = Path(time, values | mean, Status(call.counted["status"][0]), low, high)
+        if (steps := int(call.counted["steps"][0])) >= len(time):
+            path = path._replace(notes=(f"{len(time)} of the run's {steps:,} steps are shown",))
+        return path._replace(snapshots=_stacked([*snapshots.values()]) if snapshots else None)
+
+    def _frames(self, values: Values, end: float, watch: Watch) -> Iterator[tuple[float, Results]]:
+        point = {name: x.reshape(()) for name, x in values.items()}
+        names = [*self.plan.problem.model.observed]
+        for state in frames(self._kernel, values, np.linspace(0, end, _FRAMES + 1), watch):
+            with precision(self.plan.dtype):
+                seen = self._finish(point, state)
+            lattice = ["sites"] * ("sites" in seen and "sites" not in names)
+            yield float(state.order.t), {name: np.asarray(seen[name]) for name in names + lattice}
+
+
+@np.errstate(all="ignore")
+def _over_grid(x: np.ndarray) -> np.ndarray:
+    return np.array([x.min(), x.mean(), x.max()])
+
+
+def _stacked(rows: list[tuple[float, Results]]) -> tuple[np.ndarray, Results]:
+    stacked = {name: np.stack([row[name] for _, row in rows]) for name in rows[0][1]}
+    return np.array([t for t, _ in rows]), stacked

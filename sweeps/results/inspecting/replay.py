@@ -17,8 +17,7 @@ from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.system import flatten, unflatten
 from sweepax.kernels.tracing import precision
 from sweepax.models.computation import Computation
-from sweepax.results.inspecting.grid_recorder import GridRecorder
-from sweepax.results.inspecting.recorder import ROWS, Call, Recorder, stepper_of
+from sweepax.results.inspecting.recorder import ROWS, Call, GridRecorder, Recorder, stepper_of
 from sweepax.running.backends import Options
 from sweepax.running.plan import Plan, plan_of
 from sweepax.spec.schema import Solver
