@@ -1,1 +1,1 @@
-"""Pictures of results: choosing what to show, and drawing it."""
+"""Chooses what to show of results, and draws it."""

@@ -1,4 +1,4 @@
-"""Giving an axis its scale, limits and ticks, and saying what that leaves out."""
+"""Gives an axis its scale, limits and ticks, and says what that leaves out."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from sweepax.errors import InputError
 from sweepax.kernels.status import Status
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.labels import categories, is_worded, name_ticks
-from sweepax.plots.scales import Scale, is_logarithmic
+from sweepax.plots.scales import Scale, is_logarithmic, padded
 from sweepax.plots.styles import scale_for
 from sweepax.storage.layout import STATUS
 
@@ -20,7 +20,7 @@ _MARGIN = 0.04  # of an axis, beyond the limits that are chosen for it
 
 
 def usable(data: xarray.Dataset, name: str) -> xarray.DataArray:
-    """With NaN at the points that aren't ok."""
+    """Gives a variable with NaN at the points that aren't ok."""
     return data[name] if name == STATUS else data[name].where(data[STATUS] == Status.OK)
 
 
@@ -30,7 +30,7 @@ def is_log(canvas: Canvas, x: xarray.DataArray) -> bool:
 
 
 def coordinate(canvas: Canvas, ax: Axes, side: str, x: xarray.DataArray) -> None:
-    """`side` is x or y. It comes after the drawing, whose extent is the default."""
+    """Sets up the x or y axis. Call it after drawing, whose extent is the default."""
     if is_log(canvas, x):
         ax.set(**{f"{side}scale": "log"})
     if not is_worded(x) and (limits := canvas.forced([str(x.name)])["limits"]) != (None, None):
@@ -39,7 +39,7 @@ def coordinate(canvas: Canvas, ax: Axes, side: str, x: xarray.DataArray) -> None
 
 
 def edges(values: np.ndarray, log: bool) -> np.ndarray:
-    """Of the cells about some values."""
+    """Gives the edges of the cells about some values."""
     x = np.log(values) if log else values.astype(float)
     middles = (x[1:] + x[:-1]) / 2 if len(x) > 1 else x + 0.5
     ends = np.concatenate([[2 * x[0] - middles[0]], middles, [2 * x[-1] - middles[-1]]])
@@ -48,7 +48,7 @@ def edges(values: np.ndarray, log: bool) -> np.ndarray:
 
 
 def fitted(canvas: Canvas, data: xarray.Dataset, names: Sequence[str], **choices: Any) -> Scale:
-    """The scale that some variables share. What it hides is noted."""
+    """Gives the scale that some variables share. What it hides is noted."""
     forced = {key: x for key, x in canvas.forced(names).items() if x is not None}
     values = np.concatenate([usable(data, name).values.ravel() for name in names])
     whose, found = ", ".join(names), values[~np.isnan(values)]
@@ -74,7 +74,7 @@ def quantity(
     names: Sequence[str],
     **choices: Any,
 ) -> Scale | None:
-    """An axis of values, which several panels may share. Flags have words, and no scale."""
+    """Sets up an axis of values, which panels may share. Flags have words, and no scale."""
     if words := categories(data[names[0]]):
         for ax in axes:
             getattr(ax, f"set_{side}ticks")(list(words), list(words.values()))
@@ -87,7 +87,7 @@ def quantity(
         elif data[names[0]].dtype.kind != "f":
             getattr(ax, f"{side}axis").set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         if scale.clipped or limits != (None, None):
-            ends = zip(_padded(scale), limits, strict=True)
+            ends = zip(padded(scale.low, scale.high, scale.log, _MARGIN), limits, strict=True)
             ax.set(**{f"{side}lim": [own if x is None else x for own, x in ends]})
         elif scale.constant is not None:
             ends = np.c_[[scale.low, scale.high], [scale.low, scale.high]]
@@ -96,21 +96,15 @@ def quantity(
     return scale
 
 
-def _padded(scale: Scale) -> np.ndarray:
-    ends = np.log([scale.low, scale.high]) if scale.log else np.array([scale.low, scale.high])
-    ends = ends + _MARGIN * np.ptp(ends) * np.array([-1, 1])
-    return np.exp(ends) if scale.log else ends
-
-
 def mark(ax: Axes, x: np.ndarray, height: float, marker: str, **style: Any) -> None:
-    """Along the top or the bottom of a panel."""
+    """Draws marks along the top or the bottom of a panel."""
     style = {"color": "0.5", "markersize": 4, "markerfacecolor": "none", **style}
     if len(x):
         ax.plot(x, np.full(len(x), height), marker, transform=ax.get_xaxis_transform(), **style)
 
 
 def mark_clipped(ax: Axes, x: np.ndarray, y: np.ndarray, scale: Scale | None, colour: Any) -> None:
-    """Arrowheads, where values are beyond the scale."""
+    """Draws arrowheads where values are beyond the scale."""
     if scale:
         style = {"color": colour, "markerfacecolor": colour, "markersize": 5}
         mark(ax, np.unique(x[y > scale.high]), 0.985, "^", **style)

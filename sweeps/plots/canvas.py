@@ -1,4 +1,4 @@
-"""The figure that a picture is drawn on, which applies its options and gathers its notes."""
+"""Holds the figure that a picture is drawn on, applies its options and gathers its notes."""
 
 import io
 import math
@@ -26,7 +26,7 @@ _NEEDS = {
 
 
 class Picture(Figure):
-    """A figure that a notebook shows without pyplot having been loaded."""
+    """A notebook shows this figure without pyplot having been loaded."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(image := io.BytesIO(), format="png")
@@ -34,7 +34,7 @@ class Picture(Figure):
 
 
 class Canvas:
-    """It notices which options are read, so that one that has had no effect can be refused."""
+    """Notices which options are read, so that one that has had no effect can be refused."""
 
     def __init__(self, options: Plot | None = None, ax: Any = None) -> None:
         self.options, self.axes = options or Plot(), list[Axes]()
@@ -50,13 +50,13 @@ class Canvas:
 
     @property
     def lent(self) -> int:
-        """How many axes the caller has given."""
+        """Counts how many axes the caller has given."""
         return len(self._lent)
 
     def panels(
         self, count: int = 1, across: int = 1, size: tuple[float, float] = (7, 5), **shared: Any
     ) -> list[Axes]:
-        """Row by row, from the top left."""
+        """Gives the panels row by row, from the top left."""
         if self._lent and self.lent != count:
             raise InputError(
                 f"ax: this picture has {count} panel{'s' * (count > 1)}, and {self.lent} axes are "
@@ -77,7 +77,7 @@ class Canvas:
         return getattr(self.options, key)
 
     def forced(self, names: Sequence[str]) -> dict[str, Any]:
-        """The `log` and `limits` of a scale that these names share."""
+        """Gives the `log` and `limits` of a scale that these names share."""
         options = self.options
         self._scaled.update(names)
         logs = {x in options.log for x in names if x in (*options.log, *options.linear)}
@@ -102,7 +102,7 @@ class Canvas:
     def finish(
         self, data: xarray.Dataset, handles: list[Any], columns: int = 4, title: str | None = None
     ) -> None:
-        """With a title that names the model and whatever is held fixed, a legend and the notes."""
+        """Adds a title that names the model and whatever is fixed, a legend and the notes."""
         fixed = [str(name) for name, x in data.coords.items() if not x.ndim and name != POINT]
         parts = [*(self.setting(data, name) for name in fixed), data.attrs.get("replicates")]
         model = literal(spec_of(data).get("model", {}).get("name", ""))
@@ -118,7 +118,7 @@ class Canvas:
             self._legend(handles, columns)
 
     def _legend(self, handles: list[Any], columns: int) -> None:
-        """Below the panels, and headed by the notes. The figure grows for a long one."""
+        """Puts the legend below the panels, under the notes. The figure grows for a long one."""
         (width, height), notes = self.figure.get_size_inches(), self._wrapped(1)
         longest = max((len(x.get_label()) for x in handles), default=0)
         columns = max(1, min(len(handles), columns, int(13 * width) // (longest + 8)))

@@ -1,4 +1,4 @@
-"""Trying a spec's `[plot]` before the run, on a sweep that has no results yet."""
+"""Tries a spec's `[plot]` before the run, on a sweep that has no results yet."""
 
 import json
 import math
@@ -11,7 +11,7 @@ from sweepax.spec.changes import under
 from sweepax.spec.loading import Source, label
 from sweepax.spec.overrides import Overrides
 from sweepax.spec.stored import is_stored
-from sweepax.storage.chunks import Chunks
+from sweepax.storage.layout import Chunks
 
 _MOST_VALUES = 2**56  # that an array can seem to have. No disk holds such a sweep
 
@@ -24,7 +24,7 @@ def checked_plan(source: Source, overrides: Overrides) -> Plan:
 
 
 def check_plot(plan: Plan, overrides: Overrides, carried: bool = False) -> None:
-    """One that was written for another sweep is let pass, and drawn as far as it fits."""
+    """A `[plot]` that was written for another sweep is let pass, and drawn as far as it fits."""
     inherited = (carried or overrides != Overrides()) and not under("plot", overrides.changes)
     if not plan.spec.plot.attribute() or inherited:
         return

@@ -1,4 +1,4 @@
-"""From values to colours, and the keys that explain them. All are safe for colour-blind readers."""
+"""Turns values into colours, with keys to explain them. All are safe for colour-blind readers."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,11 +12,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from sweepax.analyses.common.analysis import Style
+from sweepax.kernels.status import Status
 from sweepax.plots.axis import fitted, usable
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.labels import categories, label
 from sweepax.plots.scales import Scale
 from sweepax.plots.styles import style_of
+from sweepax.storage.layout import STATUS
 
 # Okabe and Ito's, with grey left free for failed points.
 CYCLE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#f0e442", "#000000")
@@ -26,7 +28,7 @@ _GREY, _GREEN, _BEYOND = "#808080", "#009e73", ("#ff66ff", "#e8000b")  # the las
 
 
 def line_colours(canvas: Canvas, count: int, first: int = 0) -> list[Any]:
-    """For the lines along a dimension."""
+    """Gives the colours of the lines along a dimension."""
     if cmap := canvas.option("cmap"):
         cmap = colormaps.get_cmap(cmap)
         return list(cmap(np.arange(count) if cmap.N <= 20 else np.linspace(0, 0.9, count)))
@@ -44,7 +46,7 @@ def _extend(scale: Scale) -> str:
 
 
 class Continuous:
-    """One variable on a colour bar."""
+    """Shows one variable on a colour bar."""
 
     def __init__(self, canvas: Canvas, data: xarray.Dataset, name: str) -> None:
         self.scale, self._label = fitted(canvas, data, [name]), canvas.label(data[name])
@@ -82,7 +84,7 @@ def _beside(canvas: Canvas) -> Any:
 
 
 class Categories:
-    """Flags and periods, in a legend. Of periods, the commonest get a colour each."""
+    """Shows flags and periods in a legend. Of periods, the commonest get a colour each."""
 
     failed = _GREY
 
@@ -122,7 +124,7 @@ def _counted(style: Style, n: int) -> str:
 
 
 class Channels:
-    """Two variables, a colour each, added on black."""
+    """Shows two variables in a colour each, added on black."""
 
     failed = _GREEN  # grey is an even mixture here
 
@@ -158,3 +160,18 @@ def colouring(canvas: Canvas, data: xarray.Dataset, names: Sequence[str]) -> Col
         return Channels(canvas, data, names)
     (name,) = names
     return Categories(data, name) if is_categorical(data[name]) else Continuous(canvas, data, name)
+
+
+def cell_colours(
+    data: xarray.Dataset, names: Sequence[str], dims: Sequence[str], by: Colouring
+) -> np.ndarray:
+    """Failed points have their own colour, and pending ones are clear."""
+    *values, status = (
+        x.transpose(*dims).values for x in xarray.broadcast(*(data[n] for n in (*names, STATUS)))
+    )
+    colours = by(values)
+    if STATUS not in names:
+        colours[np.isnan(np.array(values, float)).any(0)] = to_rgba(NO_VALUE)
+        colours[status != Status.OK] = to_rgba(by.failed)
+    colours[status == Status.PENDING] = 0
+    return colours

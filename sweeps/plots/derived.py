@@ -1,4 +1,4 @@
-"""Expressions of a sweep's variables, as further variables that are worked out when read."""
+"""Makes expressions of a sweep's variables into variables that are worked out when read."""
 
 import re
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ class _Lazy(BackendArray):
 
 
 def derived(data: xarray.Dataset, text: str) -> xarray.Dataset:
-    """With a variable that is named `text`, if it has none."""
+    """Adds the variable that `text` spells, if the dataset has none of that name."""
     if text in data.data_vars:
         return data
     if text in data.coords:
@@ -74,7 +74,7 @@ def derived(data: xarray.Dataset, text: str) -> xarray.Dataset:
 
 
 def _constants(data: xarray.Dataset) -> dict[str, xarray.Variable]:
-    """The words of flags, and the parameters that are fixed."""
+    """Gives the words of flags, and the parameters that are fixed."""
     spec = spec_of(data)
     flags = (x.attrs for x in data.data_vars.values() if "flag_meanings" in x.attrs)
     found = {

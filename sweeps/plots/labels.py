@@ -1,14 +1,19 @@
-"""The words on a picture. A coordinate of words is drawn at 0, 1, … and named on the ticks."""
+"""Chooses the words on a picture, and says what it leaves out.
 
-import json
+A coordinate of words is drawn at 0, 1, … and named on the ticks.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import xarray
 from matplotlib.axis import Axis
 
+from sweepax.plots.styles import spec_of
 from sweepax.spec.design import POINT
 
 _WORDS, _TICKS = "labels", 25  # the attribute that keeps them, and the most that an axis shows
+_NAMED = 6
 
 
 def numbered(data: xarray.Dataset) -> xarray.Dataset:
@@ -31,14 +36,14 @@ def label(x: xarray.DataArray) -> str:
 
 
 def categories(x: xarray.DataArray) -> dict[int, str] | None:
-    """The words for a variable whose values are codes."""
+    """Gives the words for a variable whose values are codes."""
     if "flag_meanings" in x.attrs:
         return dict(zip(x.attrs["flag_values"], x.attrs["flag_meanings"].split(), strict=True))
     return {0: "no", 1: "yes"} if x.dtype == bool else None
 
 
 def setting(data: xarray.Dataset, name: str, called: str | None = None) -> str:
-    """Of a coordinate that has one value left. A point of a sample is known by its columns."""
+    """Words a coordinate that has one value left. A sample's point is known by its columns."""
     if name == POINT and not called and 0 < len(own := columns(data)) <= 3:
         return ", ".join(setting(data, column) for column in own)
     value, words = data[name].item(), data[name].attrs.get(_WORDS)
@@ -46,10 +51,10 @@ def setting(data: xarray.Dataset, name: str, called: str | None = None) -> str:
 
 
 def columns(data: xarray.Dataset) -> list[str]:
-    """The coordinates of a table or a sample, in the spec's order where that is known."""
+    """Names the coordinates of a table or a sample, in the spec's order where that is known."""
     if POINT not in data.coords:
         return []
-    spec = json.loads(data.attrs.get("spec", "{}"))
+    spec = spec_of(data)
     others = (POINT, *spec.get("sweep", ()))
     found = [str(k) for k, x in data.coords.items() if x.dims == data[POINT].dims]
     ranges = spec.get("sample", {}).get("ranges")
@@ -70,3 +75,28 @@ def name_ticks(axis: Axis, coordinate: xarray.DataArray) -> None:
 
 def literal(text: str) -> str:
     return text.replace(r"\$", "$").replace("$", r"\$")
+
+
+def _listed(names: Sequence[str]) -> str:
+    names = [*names[:_NAMED], f"{len(names) - _NAMED} more"] if names[_NAMED:] else names
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def omitted_values(whole: xarray.Dataset, part: xarray.Dataset) -> list[str]:
+    """Notes the dimensions of which `part` has one value, or only some."""
+    notes = []
+    for dim, size in whole.sizes.items():
+        values = "points" if dim == POINT else f"values of {dim}"
+        if dim in part.dims and part.sizes[dim] < size:
+            notes.append(f"{part.sizes[dim]:,} of the {size:,} {values} are shown.")
+        elif dim not in part.dims and dim in part.coords and size > 1:
+            notes.append(f"Of the {size:,} {values}, only {setting(part, str(dim))} is shown.")
+    return notes
+
+
+def omitted_states(names: Sequence[str]) -> list[str]:
+    return [f"Not shown: {_listed(names)}."] if names else []
+
+
+def omitted_columns(names: Sequence[str]) -> list[str]:
+    return [f"The points also differ in {_listed(names)}."] if names else []

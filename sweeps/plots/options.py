@@ -1,4 +1,4 @@
-"""A picture's options: reading them from text, and laying them over those that a store keeps."""
+"""Reads a picture's options from text, and lays them over those that a store keeps."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,7 +16,7 @@ _OF_THE_VARIABLES = ("against", "contours", "title")  # these would be false of 
 def parsed(
     select: Texts, limits: Texts, labels: Texts, contours: str | None, **others: Any
 ) -> dict[str, Any]:
-    """The arguments of `plot`, from flags or from a query."""
+    """Gives the arguments of `plot`, from flags or from a query."""
     names = {key: parse_names(others[key]) for key in ("variables", "axes", "log", "linear")}
     tables = {
         "select": parse_selection(select or []) or None,
@@ -53,7 +53,7 @@ def _set(ends: Sequence[float | None]) -> list[float]:
 
 
 def selection(options: Plot) -> dict[str, Any]:
-    """With LOW:HIGH as a slice."""
+    """Gives the selection with each LOW:HIGH as a slice."""
     found = dict(options.select)
     for name, wanted in options.select.items():
         if isinstance(wanted, str) and ":" in wanted:

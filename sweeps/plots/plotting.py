@@ -1,4 +1,4 @@
-"""`sweepax.plot`."""
+"""Defines `sweepax.plot`."""
 
 import os
 import warnings
@@ -19,15 +19,13 @@ from sweepax.plots.diagrams import inspection, sobol
 from sweepax.plots.options import merged, selection
 from sweepax.plots.styles import spec_of
 from sweepax.results.inspecting.dataset import INSPECTION
-from sweepax.results.reading import reading_values
-from sweepax.results.selection import Selection, selected
+from sweepax.results.selection import Selection, reading_values, selected
 from sweepax.results.sensitivity import SENSITIVITY
 from sweepax.spec.plot import Plot
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.stored import opened
-from sweepax.storage.disk import whole_file
+from sweepax.storage.folders import Location, whole_file
 from sweepax.storage.layout import STATUS
-from sweepax.storage.locations import Location
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 DPI = 130
@@ -136,7 +134,7 @@ def drawn(data: xarray.Dataset, options: Plot, required: Plot, ax: Any = None) -
 
 
 def _cropped(canvas: Canvas, data: xarray.Dataset) -> xarray.Dataset:
-    """To what the coordinates' scales can show, so that the other scales are fitted to that."""
+    """Crops to what the coordinates' scales can show, so that the other scales fit that."""
     options = canvas.options
     for name in dict.fromkeys([*options.log, *options.limits]):
         if name not in data.coords or data[name].ndim != 1 or data[name].dtype.kind not in "iuf":

@@ -1,4 +1,4 @@
-"""Which scale suits some values. It draws nothing, so any picture of them can use it."""
+"""Chooses the scale that suits some values. It draws nothing, so any picture can use it."""
 
 from dataclasses import dataclass
 
@@ -88,11 +88,20 @@ def scale_of(
 
 
 def is_logarithmic(coordinate: np.ndarray) -> bool:
-    """Of an axis or a sampled column: whether its values were chosen on a logarithmic scale."""
+    """Tells whether an axis's or a column's values were chosen on a logarithmic scale."""
     if len(coordinate) < 3 or coordinate.min() <= 0 or coordinate.max() < 10 * coordinate.min():
         return False
     x = np.sort(coordinate).astype(float)
     return _unevenness(np.log(x)) < _unevenness(x)
+
+
+def padded(low: float, high: float, log: bool, share: float) -> tuple[float, float]:
+    """Widens a range at each end by a `share` of its length."""
+    if log:
+        first, last = padded(np.log(low), np.log(high), False, share)
+        return float(np.exp(first)), float(np.exp(last))
+    margin = share * (high - low) or abs(low) / 10 or 1.0
+    return float(low - margin), float(high + margin)
 
 
 def _unevenness(x: np.ndarray) -> float:
@@ -125,7 +134,7 @@ def _tail(x: np.ndarray) -> int:
 
 
 def _spans_decades(x: np.ndarray, span: float) -> bool:
-    """Without their extremes, they are far apart and lie more evenly on a logarithmic scale."""
+    """Tells whether values, less their extremes, are far apart and more even on a log scale."""
     if x[0] < 0 or (core := x[_tail(x) : len(x) - _tail(x)])[0] <= 0 or len(core) < 3:
         return False
     if (core < 1e-9 * core[-1]).mean() > 0.25 and (core > core[-1] / 10).mean() > 0.15:
@@ -135,7 +144,7 @@ def _spans_decades(x: np.ndarray, span: float) -> bool:
 
 
 def _inliers(x: np.ndarray, noise: float) -> list[int]:
-    """The places of the lowest and highest values that don't flatten the rest."""
+    """Gives the places of the lowest and highest values that don't flatten the rest."""
     low, high = x[_tail(x)], x[-1 - _tail(x)]
     if (width := high - low) <= noise * max(-low, high):
         return [0, len(x) - 1]  # the rest have nothing to show

@@ -1,4 +1,4 @@
-"""What a sweep's spec and its analysis say of how the results are drawn."""
+"""Tells what a sweep's spec and its analysis say of how the results are drawn."""
 
 import json
 import re
@@ -25,7 +25,7 @@ def style_of(name: object) -> Style:
 
 
 def scale_for(data: xarray.Dataset, name: str, values: np.ndarray, **choices: Any) -> Scale:
-    """For these values of one of its variables. `choices` are those of `scale_of`."""
+    """Gives the scale for some values of a variable. `choices` are those of `scale_of`."""
     spec, style = spec_of(data), style_of(name)
     tolerance = min(10 * spec.get("solver", {}).get("rtol", 0), _LOOSEST)
     # A spike in time and a pulse in space are what is looked for, and their tails aren't.
@@ -52,7 +52,7 @@ def _negligible(spec: dict[str, Any], name: str, values: np.ndarray, tolerance: 
 
 
 def main_results(data: xarray.Dataset) -> list[str]:
-    """By its own analysis. A dataset that has lost its spec is shown to each, wrappers first."""
+    """Names the analysis's main results. Without a spec, each kind is asked, wrappers first."""
     table = spec_of(data).get("analysis", {})
     kinds = [ANALYSES[table["kind"]]] if table.get("kind") in ANALYSES else [*ANALYSES.values()]
     kinds.sort(key=lambda kind: "of" not in kind.model_fields)

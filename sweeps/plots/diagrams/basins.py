@@ -1,4 +1,4 @@
-"""Basins of attraction: on a grid of starts, or as shares along one axis of a sweep."""
+"""Draws basins of attraction, on a grid of starts or as shares along one axis of a sweep."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,13 +13,12 @@ from matplotlib.patches import Patch
 from scipy.optimize import linear_sum_assignment
 
 from sweepax.kernels.status import Status
-from sweepax.plots import figure, omissions
+from sweepax.plots import figure
 from sweepax.plots.axis import coordinate, edges, is_log
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.colours import CYCLE
-from sweepax.plots.labels import categories, numbered
-from sweepax.plots.variables import declared
-from sweepax.plots.view import along_one_axis, unsampled
+from sweepax.plots.labels import categories, numbered, omitted_values
+from sweepax.plots.view import along_one_axis, declared, unsampled
 from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
@@ -27,8 +26,8 @@ _COLOURS = [to_rgba(x) for x in (*CYCLE[:7], *colormaps["tab20b"](np.arange(20) 
 _REST = {
     "other_fraction": ("other attractors", "black"),
     "unsettled_fraction": ("unsettled", "0.6"),
+    "escaped_fraction": ("escaped", "0.9"),
 }
-_REST["escaped_fraction"] = "escaped", "0.9"
 _NEAR, _PANELS, _NAMED = 0.25, 6, 12  # the first is a share of the states' ranges
 
 
@@ -52,7 +51,7 @@ def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None
         rest = _shares(canvas, data, swept, tracks)
     failed = [Status(x).word for x in np.unique(data[STATUS].values).tolist() if x != Status.OK]
     rest += [Patch(facecolor="white", edgecolor="0.3", label=", ".join(failed))] * bool(failed)
-    canvas.note(*omissions.of_dimensions(whole, data))
+    canvas.note(*omitted_values(whole, data))
     if tracks.count > _NAMED:
         canvas.note(f"The legend names {_NAMED} of the {tracks.count} attractors.")
     return canvas.finish(data, tracks.handles() + rest, columns=2)
@@ -82,7 +81,7 @@ class _Tracks:
         self.count = len(latest)
 
     def _places(self) -> np.ndarray:
-        """Each measure of a state as a share of its range. Without any, the order of the basins."""
+        """Gives each measure of a state as a share of its range, or else the basins' order."""
         data, shape = self._data, self.shares.shape
         parts = [1e-3 * np.indices(shape)[1][..., None]]
         for name in self._states:
@@ -97,12 +96,12 @@ class _Tracks:
         return np.concatenate(parts, -1)
 
     def colours(self, point: int) -> np.ndarray:
-        """Of each attractor there; and last, of a start that reaches none."""
+        """Gives each attractor's colour there, and last that of a start that reaches none."""
         own = [_COLOURS[number % len(_COLOURS)] for number in self.numbers[point]]
         return np.array([*own, to_rgba("black"), to_rgba("0.85")])
 
     def handles(self) -> list[Patch]:
-        """Each is described by the first measure that tells them all apart."""
+        """Describes each attractor by the first measure that tells them all apart."""
         tracks = range(min(self.count, _NAMED))
         for measure in ("mean", "max", "min"):
             words = [self._words(self.numbers == track, measure) for track in tracks]
@@ -166,7 +165,7 @@ def _shares(
 def _basins(
     canvas: Canvas, data: xarray.Dataset, grid: list[str], swept: str | None, tracks: _Tracks
 ) -> xarray.Dataset:
-    """It gives the part of the data that is drawn."""
+    """Draws the basins, and gives the part of the data that they show."""
 
     def coloured(point: int) -> np.ndarray:
         part = data.isel({swept: point}) if swept else data

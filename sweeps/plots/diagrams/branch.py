@@ -1,4 +1,4 @@
-"""A bifurcation diagram; and over a second parameter, the curves of its bifurcations."""
+"""Draws a bifurcation diagram, or over a second parameter the curves of its bifurcations."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,13 +11,12 @@ from matplotlib.lines import Line2D
 
 from sweepax.errors import InputError
 from sweepax.kernels.status import Status
-from sweepax.plots import figure, omissions
+from sweepax.plots import figure
 from sweepax.plots.axis import coordinate, quantity
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.colours import CYCLE, line_colours
-from sweepax.plots.labels import columns, numbered
-from sweepax.plots.variables import declared, unshown
-from sweepax.plots.view import along_one_axis, unsampled
+from sweepax.plots.labels import columns, numbered, omitted_states, omitted_values
+from sweepax.plots.view import along_one_axis, declared, unsampled, unshown
 from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
@@ -46,20 +45,20 @@ def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None
     data, swept = along_one_axis(whole)
     if marked and ((swept and not names) or not lined):
         handles = _curves(canvas, data, swept, table)
-        canvas.note(*omissions.of_dimensions(whole, data))
+        canvas.note(*omitted_values(whole, data))
     else:
         left = [x for x in names if x not in own] if names else unshown(data, own)
-        canvas.note(*omissions.of_states(left))
+        canvas.note(*omitted_states(left))
         for ax, name in zip(canvas.panels(len(own), sharex=True), own, strict=True):
             part, hue = _few(data, name, swept)
             handles = _diagram(canvas, ax, part, name, parameter, hue)
-            canvas.note(*omissions.of_dimensions(whole, part))
+            canvas.note(*omitted_values(whole, part))
         ax.set_xlabel(canvas.label(data[parameter]))
     return canvas.finish(data, handles)
 
 
 def _few(data: xarray.Dataset, name: str, swept: str | None) -> tuple[xarray.Dataset, str | None]:
-    """A few points of the sweep, or else a few elements, and the dimension that they lie along."""
+    """Picks a few points of the sweep, or else a few elements, and names their dimension."""
     dims = [str(x) for x in data[name].dims if x != "sample"]
     if hue := swept or next(iter(dims), None):
         picks = np.linspace(0, data.sizes[hue] - 1, _BRANCHES).round().astype(int)
@@ -78,11 +77,8 @@ def _diagram(
     for pick, colour in enumerate(line_colours(canvas, data.sizes[hue]) if hue else ["black"]):
         part = data.isel({hue: pick}) if hue else data
         x, y, stable = part[parameter].values, part[name].values, part["stable"].values
-        wraps = (
-            abs(np.diff(y, append=y[-1])) > np.ptp(y) / 2
-            if name in declared(data, "angles")
-            else False
-        )
+        is_angle = name in declared(data, "angles")
+        wraps = abs(np.diff(y, append=y[-1])) > np.ptp(y) / 2 if is_angle else False
         for style, shown in (("-", stable), ("--", ~stable)):
             shown = (shown | np.append(False, shown[:-1])) & ~np.asarray(wraps)
             ax.plot(x, np.where(shown, y, np.nan), style, color=colour)
@@ -126,13 +122,8 @@ def _curves(
         ax.add_collection(LineCollection(segments, colors=colour, linewidths=2, capstyle="round"))
         if any(map(len, rows)):
             size = 5 if len(up) <= 30 else 1.5
-            ax.plot(
-                np.concatenate(rows),
-                up.repeat([*map(len, rows)]),
-                marker,
-                color=colour,
-                markersize=size,
-            )
+            heights = up.repeat([*map(len, rows)])
+            ax.plot(np.concatenate(rows), heights, marker, color=colour, markersize=size)
             handles.append(Line2D([], [], color=colour, marker=marker, linewidth=2, label=word))
     failed = up[data[STATUS].values.reshape(-1) != Status.OK]
     ax.plot(
@@ -172,6 +163,5 @@ def _pairs(a: np.ndarray, b: np.ndarray, furthest: float) -> list[tuple[float, f
 
 def _failures(data: xarray.Dataset) -> list[Any]:
     words = [Status(x).word for x in np.unique(data[STATUS].values).tolist() if x != Status.OK]
-    return [Line2D([], [], marker="x", color="0.5", linestyle="", label=", ".join(words))] * bool(
-        words
-    )
+    cross = Line2D([], [], marker="x", color="0.5", linestyle="", label=", ".join(words))
+    return [cross] if words else []

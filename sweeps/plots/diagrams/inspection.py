@@ -1,9 +1,11 @@
-"""The run behind one point: its time series, its phase portrait, and the stored values."""
+"""Lays out the run behind one point: its time series, its phase portrait, and the stored values."""
 
+import json
 import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,23 +14,42 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from sweepax.errors import InputError
+from sweepax.kernels.status import BOOKKEEPING, KEPT
 from sweepax.plots.canvas import Canvas
-from sweepax.plots.diagrams import inspection_grids as grids
-from sweepax.plots.diagrams import inspection_portrait as phase
-from sweepax.plots.diagrams import inspection_series as series
-from sweepax.plots.diagrams import inspection_words as words
-from sweepax.plots.diagrams.inspection_runs import (
+from sweepax.plots.diagrams.inspection_panels import (
+    FAILED,
+    MOST_LINES,
+    STORED,
+    Coordinate,
     Run,
+    chosen_pair,
+    close_up,
+    colour_bar,
+    colour_limits,
+    draw_events,
+    draw_heat_map,
+    draw_lines,
+    draw_portrait,
+    draw_profiles,
+    draw_snapshots,
     facts_of,
+    is_mean,
+    name_run,
+    planes_in,
     runs_in,
     scale,
     series_in,
+    settled_range,
+    usual_pair,
 )
 from sweepax.plots.labels import literal
+from sweepax.spec.registry import ANALYSES
 
 _SIZE, _PANELS, _LINE = (10, 6.6), 5, 0.024  # a line of text's share of the height
 _LEFT, _MIDDLE, _ASIDE, _RIGHT, _TOP = 0.085, 0.62, 0.715, 0.985, 0.88
 _TRANSIENT: dict[str, Any] = {"color": "0.93", "zorder": 0}
+_PADDED = ("bifurcation_kind", "regime", "basin_fraction")  # with zeros
+_WIDTH, _LISTED, _PLACES = 44, 4, 8  # letters in a line, values of an array, and coordinates
 
 
 def draw(trajectory: xarray.Dataset) -> Figure:
@@ -47,10 +68,10 @@ def draw_on(canvas: Canvas, trajectory: xarray.Dataset) -> None:
     usual.sort(key=lambda name: not trajectory[name].attrs.get("parameter"))
     if not every:
         raise InputError("the trajectory has none of the model's variables left")
-    planes = grids.planes_in(trajectory, variables)
+    planes = planes_in(trajectory, variables)
     room = max(2, _PANELS - len(planes) * len(runs))
     names = series_in(trajectory, variables, "variables") if variables else usual[:room]
-    notes = words.notes(trajectory, runs, names, [] if variables else usual[room:])
+    notes = _notes(trajectory, runs, names, [] if variables else usual[room:])
     notes = [
         line for note in notes for line in textwrap.wrap(note[0].upper() + note[1:] + ".", 150)
     ]
@@ -61,18 +82,12 @@ def draw_on(canvas: Canvas, trajectory: xarray.Dataset) -> None:
     _against_time(figure, runs, names, planes, bottom)
     pair = _pair(canvas, runs[0], names)
     top = _beside(figure, runs, pair, names, bottom)
-    lines = words.stored_lines(trajectory, int((top - bottom + 0.05) / (0.95 * _LINE)) - 1)
+    lines = _stored_lines(trajectory, int((top - bottom + 0.05) / (0.95 * _LINE)) - 1)
     figure.text(_ASIDE - 0.02, top, "stored", va="top", fontsize=9, weight="bold")
-    figure.text(
-        _ASIDE - 0.02,
-        top - 1.2 * _LINE,
-        literal("\n".join(lines)),
-        va="top",
-        family="monospace",
-        size=8,
-    )
+    table = literal("\n".join(lines))
+    figure.text(_ASIDE - 0.02, top - 1.2 * _LINE, table, va="top", family="monospace", size=8)
     title = canvas.options.title
-    figure.suptitle(literal(words.title(trajectory)) if title is None else title, fontsize=10)
+    figure.suptitle(literal(_title(trajectory)) if title is None else title, fontsize=10)
     _below(figure, runs, notes, columns, bool(trajectory.attrs["differs"]))
     for ax in figure.axes:
         ax.tick_params(labelsize=8)
@@ -80,18 +95,18 @@ def draw_on(canvas: Canvas, trajectory: xarray.Dataset) -> None:
             text.set_fontsize(8.5)
 
 
-def _pair(canvas: Canvas, run: Run, names: Sequence[str]) -> list[phase.Coordinate]:
+def _pair(canvas: Canvas, run: Run, names: Sequence[str]) -> list[Coordinate]:
     if against := canvas.option("against"):
         across = series_in(run.data, [against], "against")
-        return phase.chosen(run, [*across, *[x for x in names if x not in across][:1]])
+        return chosen_pair(run, [*across, *[x for x in names if x not in across][:1]])
     if axes := canvas.options.axes:
-        return phase.chosen(run, series_in(run.data, axes, "axes"))
+        return chosen_pair(run, series_in(run.data, axes, "axes"))
     every = series_in(run.data, (), "axes")
-    return phase.coordinates(run, _states(run.data, every), every)
+    return usual_pair(run, _states(run.data, every), every)
 
 
 def _states(trajectory: xarray.Dataset, every: Sequence[str]) -> list[str]:
-    """Those that a portrait may take. A lattice's first is only what the others leave."""
+    """Gives the states for a portrait. A lattice's first is only what the others leave."""
     facts = facts_of(trajectory)
     states = facts["states"][facts["kind"] == "lattice" :]
     own = [name for name in every if trajectory[name].attrs["series"] in states]
@@ -104,12 +119,12 @@ def _states(trajectory: xarray.Dataset, every: Sequence[str]) -> list[str]:
 def _against_time(
     figure: Figure, runs: list[Run], names: Sequence[str], planes: Sequence[str], bottom: float
 ) -> None:
-    """A row for each variable, or for a heat map one for each run. A close-up stands beside."""
+    """Draws a row for each variable, or for a heat map each run, with a close-up beside."""
     rows: list[tuple[str, list[Run]]] = []
     for name in names:
-        wide = runs[0].data[name][0].size > series.MOST_LINES
+        wide = runs[0].data[name][0].size > MOST_LINES
         rows += [(name, [run]) for run in runs] if wide else [(name, runs)]
-    kinds, window = runs[0].fired.shape[1], series.close_up(runs, names)
+    kinds, window = runs[0].fired.shape[1], close_up(runs, names)
     heights = [1.3] * (len(planes) * len(runs)) + [1.0] * len(rows)
     heights += [sum(heights) * min(0.02 + 0.03 * kinds, 0.3)] * bool(kinds)
     grid = figure.add_gridspec(
@@ -124,7 +139,7 @@ def _against_time(
         hspace=0.25 if planes else 0.16,
         wspace=0.04,
     )
-    first = grids.snapshots(figure, grid, runs, planes)
+    first = draw_snapshots(figure, grid, runs, planes)
     for row, (name, own) in enumerate([*rows, *[("", runs)] * bool(kinds)], first):
         whole = None
         for column, span in enumerate([None, window][: 1 + bool(window)]):
@@ -143,16 +158,16 @@ def _against_time(
 
 def _panel(ax: Axes, own: list[Run], name: str, window: Any, runs: list[Run], last: bool) -> None:
     if not name:
-        series.events(ax, own)
-    elif own[0].data[name][0].size > series.MOST_LINES:
-        limits = grids.limits(runs, name)
-        image = series.heat_map(ax, own[0], name, window, limits)
-        grids.name_run(ax, own[0])
+        draw_events(ax, own)
+    elif own[0].data[name][0].size > MOST_LINES:
+        limits = colour_limits(runs, name)
+        image = draw_heat_map(ax, own[0], name, window, limits)
+        name_run(ax, own[0])
         if last:
-            grids.key(ax, image, own[0], name)
+            colour_bar(ax, image, own[0], name)
     else:
         for run in own:
-            series.lines(ax, run, name, window, alone=len(own) == 1)
+            draw_lines(ax, run, name, window, alone=len(own) == 1)
         ax.set_ylabel(own[0].labelled(name))
         if not window:
             scale(ax.yaxis, own, name)
@@ -171,11 +186,11 @@ def _panel(ax: Axes, own: list[Run], name: str, window: Any, runs: list[Run], la
 def _beside(
     figure: Figure,
     runs: list[Run],
-    pair: Sequence[phase.Coordinate],
+    pair: Sequence[Coordinate],
     names: Sequence[str],
     bottom: float,
 ) -> float:
-    """The portrait, or a line's last profile. Gives the height at which the text may begin."""
+    """Draws the portrait or a line's last profile, and gives the height where text may begin."""
     lines = [name for name in names if runs[0].data[name].dims[1:] == ("x",)]
     if len(pair) < 2 and not lines:
         return _TOP
@@ -183,18 +198,18 @@ def _beside(
     ax = figure.add_axes((_ASIDE + 0.025, low, _RIGHT - _ASIDE - 0.025, _TOP - low))
     ax.locator_params(nbins=5)
     if len(pair) == 2:
-        phase.portrait(ax, runs, pair)
+        draw_portrait(ax, runs, pair)
     else:
-        grids.profiles(ax, runs, lines[0])
+        draw_profiles(ax, runs, lines[0])
     return low - 0.085
 
 
 def _below(figure: Figure, runs: list[Run], notes: list[str], columns: int, alarm: bool) -> None:
     drawn = {artist.get_label() for ax in figure.axes for artist in (*ax.lines, *ax.patches)}
     keys: dict[str, Any] = {
-        "_stored": Line2D([], [], **series.STORED, label="stored"),
+        "_stored": Line2D([], [], **STORED, label="stored"),
         "_level": Line2D([], [], color="black", ls=":", label="stored minimum, mean and maximum"),
-        "_failure": Line2D([], [], **series.FAILED, label="failure"),
+        "_failure": Line2D([], [], **FAILED, label="failure"),
         "_transient": Patch(color=_TRANSIENT["color"], label="transient"),
     }
     marks = [key for name, key in keys.items() if name in drawn]
@@ -209,5 +224,78 @@ def _below(figure: Figure, runs: list[Run], notes: list[str], columns: int, alar
             place = _LEFT - 0.01, height
             figure.legend(handles=handles, loc=place, ncols=count, frameon=False, fontsize=8.5)
             height += 1.3 * _LINE
-    colour = series.FAILED["color"] if alarm else "0.25"
+    colour = FAILED["color"] if alarm else "0.25"
     figure.text(_LEFT, 0.01, literal("\n".join(notes)), va="bottom", fontsize=8, color=colour)
+
+
+def _title(trajectory: xarray.Dataset) -> str:
+    facts, model = facts_of(trajectory), json.loads(trajectory.attrs["spec"])["model"].get("name")
+    fixed = [name for name in facts["place"] if name in trajectory.coords]
+    place = [f"{name} = {trajectory[name].item():.6g}" for name in fixed[:_PLACES]]
+    place += ["…"] * (len(fixed) > _PLACES)
+    first = " at ".join(filter(None, [model, ", ".join(place)]))
+    lines = first, f"{facts['analysis']}: {facts['what']}"
+    return "\n".join(textwrap.shorten(line, 125, placeholder=" …") for line in lines if line)
+
+
+def _stored_lines(trajectory: xarray.Dataset, room: int) -> list[str]:
+    """The status and the analysis's main results come first, and long arrays are left out."""
+    stored = {x.attrs["stored"]: x.squeeze() for x in trajectory.values() if "stored" in x.attrs}
+    if "status" not in stored:  # the caller has left them out
+        return []
+    table = json.loads(trajectory.attrs["spec"])["analysis"]
+    kind = ANALYSES.get(table["kind"])
+    main = kind.picture(table, xarray.Dataset(stored)) if kind else []
+    series = {x.attrs.get("series") for x in trajectory.values()}
+    order = sorted(stored, key=lambda k: (k in ("t_final", "steps"), stored[k].ndim, k in series))
+    names = [name for name in dict.fromkeys(["status", *main, *order]) if name in stored]
+    if stored["status"].item() not in KEPT:  # the rest are only fillers
+        names = [name for name in (*BOOKKEEPING, "events") if name in stored]
+    words = {name: text for name in names if (text := _in_words(stored[name]))}
+    shown = [*words][: room - (len(words) > room)]
+    width = max(map(len, shown))
+    lines = [f"{name:{width}}  {words[name]}" for name in shown]
+    lines = [line if len(line) <= _WIDTH else line[: _WIDTH - 1] + "…" for line in lines]
+    return lines + [f"and {len(words) - len(shown)} more"] * (len(words) > len(shown))
+
+
+def _in_words(x: xarray.DataArray) -> str:
+    """Words a stored value, unless it is missing or too large to list."""
+    values, meanings = np.ravel(x), x.attrs.get("flag_meanings", "").split()
+    if x.ndim > 1 or set(x.dims) & {"stored_time", "stored_sample"}:
+        return ""
+    if x.dims and x.attrs["stored"] in _PADDED:  # the places that aren't used
+        values = np.trim_zeros(values, "b")
+    if values.dtype.kind == "f":
+        values = values[~np.isnan(values)]
+    if meanings:
+        codes = dict(zip(np.ravel(x.attrs["flag_values"]).tolist(), meanings, strict=True))
+        words = [codes.get(code, "none") for code in values[:_LISTED].tolist()]
+    else:
+        form = {"f": ".4g" if x.ndim else ".7g", "b": ""}.get(values.dtype.kind, ",")
+        words = [format(value, form) for value in values[:_LISTED].tolist()]
+    return ", ".join(words + ["…"] * (len(values) > _LISTED))
+
+
+def _notes(
+    trajectory: xarray.Dataset, runs: Sequence[Run], drawn: Sequence[str], left_out: Sequence[str]
+) -> list[str]:
+    found = []
+    for run in (run for run in runs if run.failed):
+        which = f"one run ({run.label.partition(':')[0]})" if len(runs) > 1 else "the run"
+        ramped = any("parameter" in x.attrs for x in run.data.values())
+        when = "" if ramped else f" at t = {run.time[-1]:.6g}"
+        found.append(f"{which} fails{when}: {run.status}")
+    if any(run.thinned.any() for run in runs):
+        found.append(
+            "this long run is thinned, but for its start and end. A band keeps its extremes"
+        )
+    if any(is_mean(x) for x in trajectory.values()):
+        found.append("the band about a mean is the range over the grid")
+    lines = [name for name in drawn if trajectory[name][0].size <= MOST_LINES]
+    if cut := [name for name in lines if settled_range(runs, name)]:
+        found.append(f"the transient goes beyond the scale of {', '.join(cut)}")
+    if left_out:
+        more = f" and {len(left_out) - 6} more" * (len(left_out) > 6)
+        found.append(f"not drawn: {', '.join(left_out[:6])}{more}")
+    return [*facts_of(trajectory)["notes"], *found]

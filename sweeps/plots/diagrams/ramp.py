@@ -1,16 +1,15 @@
-"""A ramp's two directions."""
+"""Draws a ramp's two directions."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import xarray
 
-from sweepax.plots import figure, omissions
+from sweepax.plots import figure
 from sweepax.plots.canvas import Canvas
-from sweepax.plots.replicates import SEED
+from sweepax.plots.labels import omitted_states
 from sweepax.plots.styles import style_of
-from sweepax.plots.variables import default_variables, unshown
-from sweepax.plots.view import unsampled
+from sweepax.plots.view import SEED, default_variables, unsampled, unshown
 from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
@@ -35,7 +34,7 @@ def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None
     names = (
         options.variables or default_variables(data.drop_vars("run_status", errors="ignore"))[:1]
     )
-    canvas.note(*omissions.of_states([] if options.variables else unshown(data, names)))
+    canvas.note(*omitted_states([] if options.variables else unshown(data, names)))
     within = [str(x) for x in data[names[0]].dims if x not in status.dims]
     if any(style_of(dim).dots for dim in within):
         usual = [parameter, "direction"]

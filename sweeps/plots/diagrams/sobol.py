@@ -1,4 +1,4 @@
-"""Sobol indices: bars in order of importance, or lines along one more dimension."""
+"""Draws Sobol indices, as bars in order of importance or as lines along one more dimension."""
 
 import json
 import math
@@ -8,11 +8,10 @@ import xarray
 from matplotlib.axes import Axes
 
 from sweepax.errors import InputError, brief, suggestion
-from sweepax.plots import omissions
 from sweepax.plots.axis import coordinate
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.colours import CYCLE
-from sweepax.plots.labels import literal, numbered
+from sweepax.plots.labels import literal, numbered, omitted_states, omitted_values
 from sweepax.results.sensitivity import ENDINGS, ORDERS, PARAMETER, SENSITIVITY
 
 _PANELS = 6
@@ -35,7 +34,7 @@ def draw(canvas: Canvas, data: xarray.Dataset) -> None:
     for ax, name in zip(axes, shown, strict=True):
         _panel(canvas, ax, data, name)
     handles = {x.get_label(): x for ax in axes for x in ax.get_legend_handles_labels()[0]}
-    canvas.note(*omissions.of_states(names[_PANELS:]))
+    canvas.note(*omitted_states(names[_PANELS:]))
     canvas.finish(data, [*handles.values()], title="Sobol indices, with 95% limits")
 
 
@@ -43,7 +42,7 @@ def _panel(canvas: Canvas, ax: Axes, data: xarray.Dataset, name: str) -> None:
     data = data[[f"{name}_{order}{ending}" for order in ORDERS for ending in ENDINGS]]
     others = sorted((str(x) for x in data.dims if x != PARAMETER), key=lambda x: -data.sizes[x])
     whole, data = data, data.isel(dict.fromkeys(others[1:], 0))
-    canvas.note(*omissions.of_dimensions(whole, numbered(data)))
+    canvas.note(*omitted_values(whole, numbered(data)))
     fixed = (f", {key} = {x.item()}" for key, x in data.coords.items() if not x.ndim)
     ax.set_title((canvas.named(name) or name) + literal("".join(fixed)), fontsize="medium")
     if data[f"{name}_total"].isnull().all():
