@@ -10,7 +10,7 @@ from helpers import run
 from serving import Service
 
 import sweepax
-from sweepax.service.remote_job import Job
+from sweepax.service.client import Job
 
 SPEC = """
 model.name = "logistic"

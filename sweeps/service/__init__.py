@@ -1,1 +1,1 @@
-"""Sweeps over HTTP: the server, its web page, and a client."""
+"""Serves sweeps over HTTP, with a web page and a client."""

@@ -1,4 +1,4 @@
-"""A process that does the server's risky work, one task at a time.
+"""Does the server's risky work in another process, one task at a time.
 
 It can be stopped, or crash, without harm to the server. To stop it the server closes its pipes,
 as the system does if the server is killed. A sweep then unwinds at its next report of progress.
@@ -34,17 +34,17 @@ class Overdue(Exception):
 
 
 class Child:
-    """The server's end, for one thread at a time. The process starts when it is first needed."""
+    """Holds the server's end, for one thread at a time. The process starts when first needed."""
 
     def __init__(self, held: Sequence[int] = (), **environment: str) -> None:
-        """It keeps the descriptors in `held` open, and so their locks."""
+        """The process keeps the descriptors in `held` open, and so their locks."""
         self._held, self._environment = held, environment
         self._process: subprocess.Popen[bytes] | None = None
 
     def call(
         self, task: str, args: Sequence[Any], seconds: float, poll: Callable[[Any], object] = id
     ) -> tuple[Any, list[str]]:
-        """The result of a method of `Tasks`, and its notices.
+        """Gives the result of a method of `Tasks`, and its notices.
 
         `poll` is called often, with the task's latest report or None. It may raise, to stop it.
         """
@@ -60,7 +60,7 @@ class Child:
         return value, notices
 
     def stop(self) -> int:
-        """Returns once it is gone, with its exit status."""
+        """Ends the process, and gives its exit status once it is gone."""
         process, self._process = self._process, None
         if process is None:
             return 0
@@ -131,9 +131,9 @@ def _work(connection: Connection) -> None:
         Path("/proc/self/oom_score_adj").write_text("1000")
     threading.Thread(target=_follow_server, daemon=True).start()
     with loading():
-        from sweepax.service.explorer.tasks import ExplorerTasks
+        from sweepax.service.tasks import Tasks
 
-    tasks = ExplorerTasks(lambda news: connection.send(("news", news)))
+    tasks = Tasks(lambda news: connection.send(("news", news)))
     while True:
         name, args = connection.recv()
         connection.send(_outcome(getattr(tasks, name), args))

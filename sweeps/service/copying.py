@@ -1,4 +1,4 @@
-"""Copying a store so that the copy is sound at every moment, and can be taken up again."""
+"""Copies a store so that the copy is sound at every moment, and can be taken up again."""
 
 import json
 from collections.abc import Callable
@@ -9,9 +9,9 @@ from sweepax.running.audit_record import AUDIT
 from sweepax.running.progress import progress_bar
 from sweepax.running.provenance import record_notices, record_plot, record_resumption
 from sweepax.running.sweep import check_same
-from sweepax.service.responses import Files
+from sweepax.service.messages import Files
+from sweepax.storage.folders import Location, folder_at
 from sweepax.storage.layout import METADATA
-from sweepax.storage.locations import Location, folder_at
 from sweepax.storage.store import Store, root_chunks
 from sweepax.storage.writer import writer_for
 

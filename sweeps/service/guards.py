@@ -1,4 +1,4 @@
-"""What every request must pass, and the headers that keep a browser from misreading an answer."""
+"""Checks every request, and adds the headers that keep a browser from misreading an answer."""
 
 import hmac
 from asyncio import CancelledError

@@ -1,23 +1,36 @@
-"""The sweeps that a service knows, in SQLite, and where their stores are."""
+"""Keeps in SQLite the sweeps that a service knows, and where their stores are.
 
+The record of a stopped sweep is kept true to its store, which others may repair or delete.
+"""
+
+import hashlib
 import json
+import os
 import secrets
 import shutil
 import sqlite3
 import time
 import weakref
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from threading import RLock
 from typing import Any
 
 from sweepax.errors import InputError, brief
+from sweepax.results.report import by_status
 from sweepax.running.audit_record import Findings, audit_line
 from sweepax.service.locks import has_record_locks
-from sweepax.service.responses import Outline, State, Sweep
-from sweepax.service.submission import Submission
+from sweepax.service.messages import ACTIVE, Outline, State, Submission, Sweep
+from sweepax.storage import StoreError
+from sweepax.storage.folders import Disk
+from sweepax.storage.layout import STATUS
+from sweepax.storage.store import Store, Tally
+from sweepax.storage.writer import used_bytes
+
+_CHANGED = "its store has changed since it was done: "
+_TICK = 2  # seconds, of the coarsest file times: a second change within one may not show
 
 _VERSION = 1
 _SCHEMA = f"""
@@ -59,7 +72,7 @@ class Unknown(Exception):
 
 
 class Jobs:
-    """Any thread may call it. Only one process does: the server holds a lock on the folder."""
+    """Any thread may call the methods. Only one process does, as the server locks the folder."""
 
     def __init__(self, folder: Path) -> None:
         self._stores, self._lock = folder / "stores", RLock()
@@ -83,11 +96,9 @@ class Jobs:
         for leftover in self._stores.glob("*.deleted"):
             shutil.rmtree(leftover)
 
-    @contextmanager
-    def alone(self) -> Iterator[None]:
+    def alone(self) -> AbstractContextManager[Any]:
         """No other thread comes between the calls that are made inside."""
-        with self._lock:
-            yield
+        return self._lock
 
     def store(self, id: str) -> Path:
         return self._stores / f"{self.get(id).id}.zarr"
@@ -110,7 +121,7 @@ class Jobs:
         return _sweep(self._row(id), self._waiting.get(id))
 
     def ids(self) -> list[str]:
-        """The newest first."""
+        """Lists the sweeps, the newest first."""
         return [id for (id,) in self._run("SELECT id FROM jobs ORDER BY rowid DESC")]
 
     def stamp(self, id: str) -> str:
@@ -143,7 +154,7 @@ class Jobs:
     def move(
         self, id: str, sources: tuple[str, ...], state: State, error: str | None = None
     ) -> None:
-        """Change its state, if that is one of `sources`. A resumed sweep joins the queue's end."""
+        """Changes a sweep's state, if it is in `sources`. A resumed one joins the queue's end."""
         with self._lock:
             if self._row(id)["state"] in sources:
                 turn = {"turn": time.time()} if state == "queued" else {}
@@ -204,3 +215,72 @@ def _sweep(row: sqlite3.Row, waiting: str | None = None) -> Sweep:
     plain = {key: row[key] for key in ("id", "state", "points_done", "error", "submitted")}
     status = json.loads(row["status"])
     return Sweep(**json.loads(row["outline"]), **plain, status=status, waiting=waiting)
+
+
+def current(jobs: Jobs, id: str, thorough: bool = False) -> Sweep:
+    """Reads a sweep's store only if its folders have changed since last time, or if `thorough`."""
+    sweep, store = jobs.get(id), jobs.store(id)
+    if sweep.state in ACTIVE:
+        return sweep
+    stamp, settled = _stamp(store, len(sweep.axes))
+    if stamp == jobs.stamp(id) and not thorough:
+        return sweep
+    status, size, lack = count_store(store, sweep)
+    with jobs.alone():
+        if jobs.get(id) == sweep and _stamp(store, len(sweep.axes))[0] == stamp:
+            jobs.record_status(id, status, size)
+            was_done = sweep.state == "done" or (sweep.error or "").startswith(_CHANGED)
+            if was_done and (error := lack and _CHANGED + lack) != sweep.error:
+                jobs.move(id, (sweep.state,), "failed" if lack else "done", error)
+            with suppress(sqlite3.OperationalError):  # on a full disk, it is only read again
+                jobs.record_stamp(id, stamp if settled else "")
+        return jobs.get(id)
+
+
+def all_current(jobs: Jobs) -> Iterator[Sweep]:
+    for id in jobs.ids():
+        with suppress(Unknown):  # deleted meanwhile
+            yield current(jobs, id)
+
+
+def count_store(path: Path, sweep: Sweep) -> tuple[dict[str, int], int, str | None]:
+    """Gives a store's points by status, the bytes to count it at, and anything that it lacks."""
+    tally, size = Tally(), sweep.disk_bytes
+    try:
+        store = Store(Disk(path))
+        if store.chunks.shape != tuple(sweep.axes.values()):
+            raise StoreError(f"{path} holds another sweep")
+        tally = store.tally()
+        lost = [name for name in store.coordinates if not store.folder.keys(f"{name}/c")]
+        lack = f"the coordinate {lost[0]} is missing" if lost else None
+        if left := sweep.points - tally.points:
+            lack = f"{left:,} of {sweep.points:,} points are pending"
+        size = size if lack else used_bytes(path)
+    except (StoreError, OSError) as error:
+        lack = str(error)
+    counts = by_status(tally.counts, sweep.points)
+    return {key.word: n for key, n in counts.items() if n}, size, lack
+
+
+def _stamp(store: Path, axes: int) -> tuple[str, bool]:
+    """Digests the times of a store's folders, and tells whether a later change is sure to show.
+
+    Only the status is followed to its chunks' folders: a repair removes a chunk's status first.
+    """
+    arrays, level = _folders(store), [f"{store}/{STATUS}/c"]
+    folders = [str(store), *arrays, *(f"{array}/c" for array in arrays)]
+    for _ in range(axes - 1):
+        level = [inner for folder in level for inner in _folders(folder)]
+        folders += level
+    times = {}
+    for folder in folders:
+        with suppress(OSError):
+            times[folder] = Path(folder).stat().st_ctime_ns
+    settled = abs(time.time() - max(times.values(), default=0) / 1e9) > _TICK
+    return hashlib.sha256(repr(times).encode()).hexdigest(), settled
+
+
+def _folders(parent: str | Path) -> list[str]:
+    with suppress(OSError), os.scandir(parent) as entries:
+        return sorted(entry.path for entry in entries if entry.is_dir())
+    return []

@@ -1,4 +1,4 @@
-"""Keeping other users and a second server out of a data folder, where its file system can."""
+"""Keeps other users and a second server out of a data folder, where its file system can."""
 
 import errno
 import fcntl
@@ -14,7 +14,7 @@ _TAKEN = (errno.EAGAIN, errno.EACCES)
 
 
 def lock_folder(folder: Path) -> int:
-    """The job of a server that was killed holds it too, for a moment longer."""
+    """Takes the lock, which the job of a server that was killed holds for a moment longer."""
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
@@ -41,7 +41,7 @@ def make_private(folder: Path) -> None:
 
 
 def has_record_locks(path: Path) -> bool:
-    """Whether SQLite could lock this file. Ask before it does: closing drops a process's locks."""
+    """Tells whether SQLite could lock a file. Ask first, as closing drops a process's locks."""
     with os.fdopen(os.open(path, os.O_RDONLY | os.O_CREAT, 0o600), "rb") as file:
         try:
             fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -51,7 +51,7 @@ def has_record_locks(path: Path) -> bool:
 
 
 def _take(lock: int, folder: Path) -> bool:
-    """False if another process has it. `flock` comes first, since a child can share it."""
+    """Gives False if another process has the lock. `flock` comes first, as a child can share it."""
     for take in (fcntl.flock, fcntl.lockf):
         try:
             take(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,4 +1,4 @@
-"""Putting the service together, and running it."""
+"""Puts the service together, and runs it."""
 
 import socket
 import sys
@@ -19,16 +19,14 @@ from fastapi_offline import FastAPIOffline
 
 from sweepax.errors import InputError
 from sweepax.running.backends import Options
-from sweepax.service import queue_routes, result_routes
+from sweepax.service import routes
 from sweepax.service.child import GRACE
-from sweepax.service.explorer import routes as explorer_routes
 from sweepax.service.guards import Guards
 from sweepax.service.job_queue import JobQueue
 from sweepax.service.jobs import Unknown
 from sweepax.service.locks import lock_folder, make_private
-from sweepax.service.responses import Refusal
-from sweepax.service.settings import Settings, is_loopback
-from sweepax.service.tokens import address_of, keep_token
+from sweepax.service.messages import Refusal
+from sweepax.service.settings import Settings, address_of, is_loopback, keep_token
 
 _PAGE = Path(__file__).parent / "page"
 _PLOTLY = Path(plotly.__file__).parent / "package_data" / "plotly.min.js"
@@ -104,8 +102,8 @@ def _app(queue: JobQueue, takes_specs: bool) -> FastAPI:
     )
     app.state.queue = queue
     token = [Depends(HTTPBearer(auto_error=False))]  # for the docs: `Guards` checks it
-    routers = [queue_routes.router, result_routes.router, explorer_routes.router]
-    for router in [queue_routes.specs] * takes_specs + routers:
+    routers = [routes.router, routes.results, routes.explorer]
+    for router in [routes.specs] * takes_specs + routers:
         refusals: dict[int | str, Any] = {"4XX": {"model": Refusal, "description": "Refused"}}
         app.include_router(router, prefix="/api/v1", dependencies=token, responses=refusals)
     app.get("/", include_in_schema=False)(lambda: FileResponse(_PAGE / "index.html"))

@@ -1,4 +1,4 @@
-"""`sweepax view`: the service, for a store that it only reads and finer sweeps of that."""
+"""Serves `sweepax view`, with a store that it only reads and finer sweeps of that."""
 
 import json
 import os
@@ -19,10 +19,9 @@ from sweepax.running.notices import NOTICES
 from sweepax.service.job_queue import JobQueue
 from sweepax.service.jobs import Jobs
 from sweepax.service.locks import lock_folder
-from sweepax.service.responses import Outline, State, Sweep
+from sweepax.service.messages import Outline, State, Submission, Sweep
 from sweepax.service.server import Server, listening
 from sweepax.service.settings import Settings
-from sweepax.service.submission import Submission
 from sweepax.spec.stored import dataset_of
 from sweepax.storage.layout import STATUS
 

@@ -1,1 +1,1 @@
-"""The page's explorer: slices of a store, the run behind a point, and finer sweeps."""
+"""Serves the page's explorer with slices of a store, the run behind a point, and finer sweeps."""

@@ -1,4 +1,4 @@
-"""From a box that was drawn on a slice to the spec of a finer sweep."""
+"""Turns a box that was drawn on a slice into the spec of a finer sweep."""
 
 import json
 import math
@@ -10,8 +10,7 @@ from sweepax.errors import InputError, brief
 from sweepax.plots.scales import is_logarithmic
 from sweepax.service.explorer.messages import Box, Finer, Region
 from sweepax.service.explorer.places import checked_places, enclosed, in_words
-from sweepax.spec.axes import MAX_VALUES
-from sweepax.spec.design import POINT
+from sweepax.spec.design import MAX_VALUES, POINT
 from sweepax.spec.plot import Plot
 from sweepax.spec.stored import columns_in, tables_in
 from sweepax.storage.layout import STATUS
@@ -50,11 +49,8 @@ class Refinement:
         ranges = self._spans | {name: (x[0], x[-1]) for name, x in axes.items()}
         sizes = {name: f" in {len(x):,} values" for name, x in axes.items()}
         parts = [f"{k} from {a:.6g} to {b:.6g}{sizes.get(k, '')}" for k, (a, b) in ranges.items()]
-        kept = {
-            x: n
-            for x, n in self._data[STATUS].sizes.items()
-            if x not in axes and not (x == POINT and self._spans)
-        }
+        renewed = {*axes, *[POINT] * bool(self._spans)}
+        kept = {x: n for x, n in self._data[STATUS].sizes.items() if x not in renewed}
         parts += [f"all {n:,} values of {name}" for name, n in kept.items()]
         words = ", at ".join(filter(None, [" and ".join(parts), in_words(self._data[STATUS])]))
         points = count * math.prod([*map(len, axes.values()), *kept.values()])
@@ -77,7 +73,7 @@ class Refinement:
         return tables
 
     def _plot(self, old: dict[str, Any]) -> dict[str, Any]:
-        """Without what it selected of the old grid. A part of a log axis may not look like one."""
+        """Drops what `[plot]` selected of the old grid, and keeps a log axis logarithmic."""
         limits = {k: x for k, x in old.get("limits", {}).items() if k not in self._data.coords}
         logs = [k for k, log in self._logs.items() if log and k not in old.get("linear", ())]
         plot = old | {"select": {}, "limits": limits, "log": sorted({*old.get("log", ()), *logs})}
@@ -104,14 +100,14 @@ class Refinement:
         return name == "seed" and name not in self._record["model"].get("parameters", {})
 
     def _is_log(self, name: str, values: np.ndarray) -> bool:
-        """The new points of such an axis are spread evenly in its logarithm."""
+        """Tells whether an axis's new points are to be spread evenly in its logarithm."""
         axis = self._record["sweep"][name]
         named = name in Plot.stored(self._data.attrs).log and values.min() > 0
         declared = isinstance(axis, dict) and axis.get("scale") == "log"
         return bool(named or declared or is_logarithmic(values))
 
     def _span(self, name: str, low: float, high: float) -> tuple[float, float]:
-        """The part of the box that lies within the old range, where the model is known to hold."""
+        """Gives the part of the box within the old range, where the model is known to hold."""
         values = self._columns[name]
         span = self._record.get("sample", {}).get("ranges", {}).get(name, {})
         low, high = (float(f"{x:.6g}") for x in (low, high))
@@ -122,7 +118,7 @@ class Refinement:
         return float(low), float(high)
 
     def _count(self) -> int:
-        """Of the new sample, if there is one: denser than the old by the factor along each side."""
+        """Counts any new sample's points. It is denser by the factor along each side."""
         if not self._spans:
             return 1
         sample = self._sample()

@@ -1,4 +1,4 @@
-"""What the page asks, and what it is told. A place is an index along a dimension."""
+"""Defines what the page asks, and what it is told. A place is an index along a dimension."""
 
 from typing import Annotated, Literal
 
@@ -25,7 +25,7 @@ class Choice(BaseModel):
 
 
 class Coordinate(BaseModel):
-    """Some of its values, in order."""
+    """Holds some of a coordinate's values, in order."""
 
     name: str
     dim: str
@@ -42,7 +42,7 @@ class Coordinate(BaseModel):
 
 
 class Shading(BaseModel):
-    """The colour of each cell, and the bar or the legend that explains the colours."""
+    """Holds the colour of each cell, and the bar or the legend that explains the colours."""
 
     shades: Packed  # places in the palette. A pending cell's is beyond its end
     palette: list[str]
@@ -93,7 +93,7 @@ class Inspection(BaseModel):
 
 
 class Region(BaseModel):
-    """To be swept with `factor` times as many points along each side."""
+    """A region is to be swept with `factor` times as many points along each side."""
 
     box: Annotated[Box, Field(min_length=1, max_length=2)]
     at: Places = {}

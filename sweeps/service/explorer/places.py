@@ -1,4 +1,4 @@
-"""Places along a store's dimensions, as the page names points and boxes."""
+"""Finds the places along a store's dimensions by which the page names points and boxes."""
 
 import json
 from typing import TYPE_CHECKING
@@ -17,7 +17,7 @@ _RUNS = {"ramp": "run_status", "attractors": "basin", "branch": "stable"}
 
 
 def checked_places(data: "xarray.Dataset", at: Places) -> Places:
-    """A place along every dimension: by default, the first."""
+    """Gives a place along every dimension: by default, the first."""
     for dim, place in at.items():
         if place >= data.sizes.get(dim, 0):
             raise InputError(f"at: the store has no place {place} along {brief(dim)}")
@@ -25,7 +25,7 @@ def checked_places(data: "xarray.Dataset", at: Places) -> Places:
 
 
 def run_at(data: "xarray.Dataset", point: Point) -> "xarray.DataArray":
-    """With the coordinates that tell a run. A click may tell one of the many within a point."""
+    """Gives the coordinates that tell a run. A click may tell one of the many within a point."""
     places, status = checked_places(data, point.at), data[STATUS]
     runs = data.get(_RUNS.get(json.loads(data.attrs["spec"])["analysis"]["kind"]), status)
     runs = runs if set(runs.dims) <= set(data.get(point.variable, status).dims) else status
@@ -33,7 +33,7 @@ def run_at(data: "xarray.Dataset", point: Point) -> "xarray.DataArray":
 
 
 def enclosed(coordinate: "xarray.DataArray", ends: Ends) -> np.ndarray:
-    """The places between the ends, by value. If under two are, the next on each side join them."""
+    """Gives the places between the ends, by value, with their neighbours if there are under two."""
     order = np.argsort(coordinate.values, kind="stable")
     values = coordinate.values[order]
     first, end = int((values < min(ends)).sum()), int((values <= max(ends)).sum())
@@ -43,6 +43,6 @@ def enclosed(coordinate: "xarray.DataArray", ends: Ends) -> np.ndarray:
 
 
 def in_words(part: "xarray.DataArray") -> str:
-    """The coordinates that have one value left."""
+    """Words the coordinates that have one value left."""
     fixed = (x for x in part.coords.values() if not x.ndim)
     return ", ".join(f"{x.name} = {x.item():.7g}" for x in fixed)

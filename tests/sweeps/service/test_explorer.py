@@ -16,9 +16,8 @@ from sweepax.service.explorer.messages import Choice, Point, Region
 from sweepax.service.explorer.places import in_words, run_at
 from sweepax.service.explorer.slices import slice_of
 from sweepax.service.jobs import Jobs
-from sweepax.service.responses import Outline
+from sweepax.service.messages import Outline, Submission
 from sweepax.service.settings import Limits, Settings
-from sweepax.service.submission import Submission
 from sweepax.service.tasks import Tasks
 
 # x = s/(1/b - k t), which blows up before t = 1 where k b > 1.

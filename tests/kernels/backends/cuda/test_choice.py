@@ -19,8 +19,8 @@ from sweepax.kernels.devices import Devices
 from sweepax.running import cuda_comparison, cuda_trial
 from sweepax.running.backends import Options
 from sweepax.running.plan import make_plan
+from sweepax.service.messages import Submission
 from sweepax.service.settings import Limits, Settings
-from sweepax.service.submission import Submission
 from sweepax.service.tasks import Tasks
 
 AGREES = f"print({cuda_trial.AGREED!r})"
