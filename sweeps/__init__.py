@@ -1,4 +1,4 @@
-"""Parameter sweeps of dynamical systems, from a spec to xarray and zarr."""
+"""Sweeps the parameters of dynamical systems, from a spec to xarray and zarr."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

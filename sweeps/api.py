@@ -1,4 +1,4 @@
-"""`sweepax.run` and `sweepax.open`."""
+"""Defines `sweepax.run` and `sweepax.open`."""
 
 import os
 import sys
@@ -18,7 +18,7 @@ from sweepax.running.sweep import run_in_memory, run_to_store
 from sweepax.spec.loading import Source
 from sweepax.spec.overrides import Overrides
 from sweepax.spec.stored import opened
-from sweepax.storage.locations import folder_at
+from sweepax.storage.folders import folder_at
 
 if TYPE_CHECKING:
     import xarray

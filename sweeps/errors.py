@@ -1,4 +1,4 @@
-"""The one error for bad input, and help in wording it."""
+"""Defines the one error for bad input, and helps to word it."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -25,7 +25,7 @@ class OnlyDigest(InputError):
 
 @contextmanager
 def within(place: object) -> Iterator[None]:
-    """Put `place` in front of the message of an `InputError`."""
+    """Puts `place` in front of the message of an `InputError`."""
     try:
         yield
     except InputError as error:
@@ -34,7 +34,7 @@ def within(place: object) -> Iterator[None]:
 
 @contextmanager
 def needing(extra: str, purpose: str) -> Iterator[None]:
-    """Around the imports of an optional part."""
+    """Names the extra to install, if an import within it fails."""
     try:
         yield
     except ModuleNotFoundError as error:
@@ -57,7 +57,7 @@ def store_faults() -> Iterator[None]:
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The nearest valid spelling, or else the choices."""
+    """Suggests the nearest valid spelling, or else the choices."""
     choices = list(choices)
     word = word[:100]
     near = [c for c in choices if c.casefold() == word.casefold()]

@@ -1,4 +1,4 @@
-"""Starting one of sweepax's own processes sooner."""
+"""Starts sweepax's own processes sooner."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """What loads is kept to the end, so to search it for garbage, now or later, is a waste."""
+    """Keeps the garbage collector from searching what loads, since that is kept to the end."""
     gc.disable()
     try:
         yield

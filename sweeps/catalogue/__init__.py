@@ -1,4 +1,4 @@
-"""The models and example specs that ship with the package."""
+"""Holds the models and example specs that ship with the package."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +8,7 @@ from sweepax.errors import InputError, brief, suggestion
 
 @dataclass(frozen=True)
 class Catalogue:
-    """A folder of TOML files. The first line of each is a comment that sums it up."""
+    """Holds a folder of TOML files. The first line of each is a comment that sums it up."""
 
     folder: Path
     noun: str

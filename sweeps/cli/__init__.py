@@ -1,4 +1,4 @@
-"""The command line. Commands import what they need, so that `--help` is instant."""
+"""Defines the command line. Commands import what they need, so that `--help` is instant."""
 
 import io
 import sys
@@ -8,13 +8,10 @@ from typing import Annotated
 import typer
 
 from sweepax.cli.catalogue import examples, models
-from sweepax.cli.inspecting import inspect
-from sweepax.cli.output import fail
-from sweepax.cli.ranking import sensitivity
-from sweepax.cli.serving import serve
-from sweepax.cli.stores import audit, export, info, plot, verify
+from sweepax.cli.common import fail
+from sweepax.cli.serving import serve, view
+from sweepax.cli.stores import audit, export, info, inspect, plot, sensitivity, verify
 from sweepax.cli.sweeping import check, run
-from sweepax.cli.viewing import view
 from sweepax.errors import InputError
 
 app = typer.Typer(
@@ -25,21 +22,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    run,
-    check,
-    info,
-    audit,
-    verify,
-    export,
-    plot,
-    inspect,
-    sensitivity,
-    models,
-    examples,
-    serve,
-    view,
-):
+_ON_STORES = info, audit, verify, export, plot, inspect, sensitivity
+for command in (run, check, *_ON_STORES, models, examples, serve, view):
     app.command()(command)
 
 

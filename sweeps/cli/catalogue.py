@@ -1,4 +1,4 @@
-"""Commands that show the built-in models and the examples."""
+"""Defines the commands that show the built-in models and the examples."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""Being a service, and running a sweep on one."""
+"""Defines the commands that start a service, and runs a sweep on one."""
 
 import sys
 import tempfile
@@ -8,10 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from sweepax.cli.options import Backend, NoToken, Scheduler, Token, Workers
-from sweepax.cli.output import fail
+from sweepax.cli.common import Backend, NoToken, Scheduler, Token, Workers, fail
 from sweepax.cli.stores import plot
-from sweepax.errors import needing
+from sweepax.errors import InputError, needing, store_faults
 from sweepax.kernels.status import Status
 from sweepax.loading import loading
 from sweepax.results.report import status_lines
@@ -68,6 +67,31 @@ def serve(
     server.serve(settings.guarded(no_token), host, port)
 
 
+def view(
+    store: Annotated[str, typer.Argument(metavar="STORE", help="A store on this machine.")],
+    port: Annotated[int, typer.Option(metavar="N", min=0, max=65535, help="0: a free one.")] = 0,
+    into: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where finer sweeps go. Default: beside the store."),
+    ] = None,
+    browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
+    token: Token = None,
+    no_token: NoToken = False,
+    backend: Backend = None,
+    workers: Workers = None,
+) -> None:
+    """Explore a store in a browser: slice it, click on a point, and sweep a part more finely."""
+    if "://" in store:
+        raise InputError(f"{store}: sweepax view takes a store on this machine, and not a URL")
+    with loading(), needing("service", "sweepax view"):
+        from sweepax.service import viewer
+
+    path = Path(store).expanduser()
+    folder = into.expanduser() if into else path.resolve().parent
+    settings = Settings(folder, token, Limits(), backend, workers, None)
+    viewer.view(path, settings.guarded(no_token), port, browser)
+
+
 def run_on_server(
     server: str,
     token: str | None,
@@ -107,9 +131,8 @@ def run_on_server(
 
 
 def _check_destination(store: str, overwrite: bool, check: Any) -> None:
-    """Refused now, and not after the run."""
-    from sweepax.errors import store_faults
-    from sweepax.storage.locations import folder_at
+    """Refuses an unfit store now, and not after the run."""
+    from sweepax.storage.folders import folder_at
     from sweepax.storage.writer import writer_for
 
     with store_faults(), writer_for(folder_at(store)) as writer:

@@ -1,4 +1,4 @@
-"""Commands that read a store."""
+"""Defines the commands that read a store."""
 
 import json
 from pathlib import Path
@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from sweepax.cli.options import Backend
-from sweepax.cli.output import fail, print_facts, sweep_facts
+from sweepax.cli.common import Backend, fail, print_facts, sweep_facts
+from sweepax.errors import store_faults
 from sweepax.results.report import by_status, status_lines
 from sweepax.running.audit_record import audit_line, recorded_audit
 from sweepax.running.units import size_in_words
@@ -28,9 +28,8 @@ def info(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
 ) -> None:
     """Show a store's progress, and its points by status."""
-    from sweepax.errors import store_faults
     from sweepax.running.notices import notices_from
-    from sweepax.storage.locations import folder_at
+    from sweepax.storage.folders import folder_at
     from sweepax.storage.store import Store
 
     with store_faults():
@@ -159,3 +158,78 @@ def plot(
 
     plotting.plot(store, out, **options.parsed(**flags))
     print(f"{out} is drawn")
+
+
+def inspect(
+    store: StoreName,
+    out: Annotated[
+        str, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg.")
+    ],
+    select: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="The point: give each axis.")
+    ] = None,
+    variables: Variables = None,
+    axes: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y", help="The phase portrait's two variables.")
+    ] = None,
+    spec: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="The sweep's spec, if the store can't hold its model."),
+    ] = None,
+) -> None:
+    """Draw the run behind one point of a store."""
+    from sweepax.plots import plotting
+    from sweepax.results import inspecting
+    from sweepax.results.selection import parse_names, parse_selection
+
+    plotting.picture_path(out)  # refused before the run, which may be long
+    run = inspecting.inspect(store, parse_selection(select or []), spec=spec)
+    plotting.plot(run, out, variables=parse_names(variables), axes=parse_names(axes))
+    print(f"{out} is drawn")
+
+
+def sensitivity(
+    store: StoreName,
+    picture: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FILE", help="Draw a bar chart there.")
+    ] = None,
+    variables: Variables = None,
+    select: Select = None,
+) -> None:
+    """Rank the parameters of a Saltelli sample by their Sobol indices."""
+    from sweepax.results import sensitivity as ranking
+    from sweepax.results.selection import parse_names, parse_selection
+
+    if picture is not None:
+        from sweepax.plots.plotting import picture_path, plot
+
+        path = picture_path(picture)
+    chosen = parse_selection(select or [])
+    found = ranking.sensitivity(store, variables=parse_names(variables), select=chosen)
+    for name in json.loads(found.attrs[ranking.SENSITIVITY])["variables"]:
+        print(*_table(found, name), sep="\n")
+    if picture is not None:
+        plot(found, path)
+        print(f"{picture} is drawn")
+
+
+def _table(found: Any, name: str) -> list[str]:
+    """Lists the parameters, from the most important down."""
+    total = found[f"{name}_total"]
+    if dims := [str(dim) for dim in total.dims[1:] if total.sizes[dim] > 1]:
+        return [f"{name}: its indices vary along {', '.join(dims)}. Use --select, or draw them"]
+    if total.isnull().all():
+        return [f"{name}: no indices"]
+    found = found.isel(dict.fromkeys(total.dims[1:], 0))
+    width = max(len(name), *(len(x) + 2 for x in total["parameter"].values))
+    lines = [f"{name:{width}}  {'first order (95% limits)':26}  total (95% limits)"]
+    for parameter in found["parameter"].sortby(-found[f"{name}_total"]).values:
+        own = found.sel(parameter=parameter)
+        first, whole = (
+            "{:z.3f} ({:z.3f} to {:z.3f})".format(
+                *(own[f"{name}_{order}{ending}"].item() for ending in ("", "_low", "_high"))
+            )
+            for order in ("first", "total")
+        )
+        lines.append(f"  {parameter:{width - 2}}  {first:26}  {whole}")
+    return lines

@@ -1,4 +1,4 @@
-"""Commands that take a spec."""
+"""Defines the commands that take a spec."""
 
 import os
 import signal
@@ -9,8 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sweepax.cli.options import Backend, Scheduler, Token, Workers
-from sweepax.cli.output import fail, print_facts, sweep_facts
+from sweepax.cli.common import Backend, Scheduler, Token, Workers, fail, print_facts, sweep_facts
 from sweepax.cli.stores import plot
 from sweepax.errors import InputError, store_faults
 from sweepax.loading import loading
@@ -105,7 +104,7 @@ def run(
         from sweepax.running.cluster import connected
         from sweepax.running.reuse import reusing
         from sweepax.running.sweep import run_to_store
-        from sweepax.storage.locations import folder_at
+        from sweepax.storage.folders import folder_at
 
         options = Options(backend, workers, chunk_points)
         with store_faults():
@@ -149,7 +148,7 @@ def check(
         from sweepax.running.backends import Options
         from sweepax.running.estimate import estimate
         from sweepax.running.sweep import check_disk
-        from sweepax.storage.locations import folder_at
+        from sweepax.storage.folders import folder_at
 
         options, plan = Options(backend, workers), _plan(spec, settings, axes, analysis)
         plan.check_new()
@@ -171,7 +170,7 @@ def check(
 
 @contextmanager
 def _exit_at_once() -> Iterator[None]:
-    """For work that writes nothing. JAX can garble or swallow a KeyboardInterrupt as it loads."""
+    """Lets Ctrl-C end work that writes nothing. As it loads, JAX can garble or swallow one."""
     previous = signal.signal(signal.SIGINT, lambda *_: os._exit(130))
     try:
         with loading():
