@@ -18,8 +18,7 @@ from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Host, Kernel, Results, Values, Watch, directly
 from sweepax.kernels.system import flatten, unflatten
 from sweepax.models.computation import Computation
-from sweepax.results.inspecting.grid_recorder import GridRecorder
-from sweepax.results.inspecting.recorder import ROWS, Call, Recorder, stepper_of
+from sweepax.results.inspecting.recorder import ROWS, Call, GridRecorder, Recorder, stepper_of
 from sweepax.running.backends import Options
 from sweepax.running.plan import Plan, plan_of
 from sweepax.spec.schema import Solver
