@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, brief
-from sweepax.expressions.expression import Expression
+from sweepax.expressions.expression import Apply, Expression, Tree, apply, head, rewrite, walk
 from sweepax.expressions.operations import BINARY, COMPARISONS, FUNCTIONS
 from sweepax.expressions.subscripts import Subscript
 from sweepax.kernels.angles import Angle, Angles, replaced, wrap
@@ -84,18 +84,22 @@ class Angular(Packed):
 
     def lifted(self, angle: Angle, equation: Expression) -> Expression:
         """A map's equation without an outermost `mod` by a turn, which would hide its winding."""
-        code, after, named = equation.code, equation.code[:0], self.terms.needed([equation])
+        tree, shifts, named = equation.tree, [], self.terms.needed([equation])
         while True:
-            if isinstance(code[-1], str) and code[-1] in named:
-                code = named[code[-1]].code
-            elif len(code) < 3 or not isinstance(number := code[-2], float):
-                return equation
-            elif code[-1] is BINARY["+"] or code[-1] is BINARY["-"]:
-                code, after = code[:-2], code[-2:] + after
-            elif code[-1] is FUNCTIONS["mod"] and math.isclose(number, angle.turn, rel_tol=1e-13):
-                return replace(equation, code=code[:-2] + after)
-            else:
-                return equation
+            match tree:
+                case str() if tree in named:
+                    tree = named[tree].tree
+                case Apply(sign, (inner, float(number))) if sign in (BINARY["+"], BINARY["-"]):
+                    shifts.append((sign, number))
+                    tree = inner
+                case Apply(mod, (tree, float(number))) if mod is FUNCTIONS["mod"] and math.isclose(
+                    number, angle.turn, rel_tol=1e-13
+                ):
+                    for sign, number in reversed(shifts):
+                        tree = apply(sign, tree, number)
+                    return replace(equation, tree=tree)
+                case _:
+                    return equation
 
     def _form(self, expressions: Collection[Expression]) -> Periodicity:
         return Periodicity(expressions, self.terms, self.model.angles)
@@ -137,17 +141,12 @@ def as_seen(angles: Angles, y: Vector, discrete: bool) -> Vector:
 def _check_reachable(angles: Angles, condition: Expression, terms: Terms) -> None:
     """Refuse `theta > pi`, which reads like a passage but compares with the end of the range."""
     for expression in (condition, *terms.needed([condition]).values()):
-        # An element is compared as its array is, and a list of numbers is no level.
-        code = tuple(
-            None if isinstance(x, np.ndarray) else x
-            for x in expression.code
-            if not isinstance(x, Subscript)
-        )
+        tree = rewrite(expression.tree, _whole_array)
         for a in angles:
             size = max(-a.low, a.high)
             sides = {(a.name,): (a.low, a.high), (a.name, FUNCTIONS["abs"]): (-math.inf, size)}
             for side, (low, high) in sides.items():
-                for level in _levels(code, side):
+                for level in _levels(tree, side):
                     if not low < level < high:
                         raise InputError(
                             f"{a.name} is wrapped into [{a.low:g}, {a.high:g}), so it never gets "
@@ -156,13 +155,20 @@ def _check_reachable(angles: Angles, condition: Expression, terms: Terms) -> Non
                         )
 
 
-def _levels(code: tuple, side: tuple) -> list[float]:
-    """The numbers that `side` is compared with."""
-    levels, width = [], len(side) + 1
-    for end in range(width, len(code)):
-        if code[end] in COMPARISONS.values():
-            operands = code[end - width : end]
-            levels += [operands[-1]] * (operands[:-1] == side) + [operands[0]] * (
-                operands[1:] == side
-            )
-    return [level for level in levels if isinstance(level, float)]
+def _whole_array(node: Tree) -> Tree:
+    """Drops a subscript, since an element is compared as its array is."""
+    if isinstance(node, Apply) and isinstance(node.operation, Subscript):
+        return node.args[0]
+    return node
+
+
+def _levels(tree: Tree, side: tuple) -> list[float]:
+    """Lists the numbers that `side`, which is in postfix order, is compared with."""
+    return [
+        level
+        for node in walk(tree)
+        if isinstance(node, Apply) and node.operation in COMPARISONS.values()
+        for other, level in (node.args, node.args[::-1])
+        if isinstance(level, float)
+        and tuple(head(x) if not isinstance(x, np.ndarray) else None for x in walk(other)) == side
+    ]

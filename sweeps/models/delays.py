@@ -16,7 +16,7 @@ from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.calls import Calls, Site
-from sweepax.expressions.expression import Expression, Instruction
+from sweepax.expressions.expression import Apply, Expression, Tree, apply
 from sweepax.expressions.subscripts import Subscript
 from sweepax.kernels.angles import Angles
 from sweepax.kernels.delays import registers
@@ -50,12 +50,13 @@ class Delaying(Angular):
     def calls(self, place: str) -> Calls:
         return {**super().calls(place), "delay": partial(self._call, place)}
 
-    def _call(self, place: str, site: Site) -> list[Instruction]:
+    def _call(self, place: str, site: Site) -> Tree:
         if len(site.arguments) != 2:
             raise InputError("delay takes a state and a time. Write delay(x, tau)")
-        (state, *rest), delay = site.arguments[0].code, site.arguments[1]
-        is_state = isinstance(state, str) and state in self.states and state not in self.delays
-        if not is_state or not all(isinstance(item, Subscript) for item in rest):
+        state, delay, subscript = site.arguments[0].tree, site.arguments[1], None
+        if isinstance(state, Apply) and isinstance(state.operation, Subscript):
+            subscript, state = state.operation, state.args[0]
+        if not isinstance(state, str) or state not in self.states or state in self.delays:
             raise InputError(
                 f"delay takes the name of a state, not {brief(site.texts[0])}. Delay each state "
                 "in it, as in delay(x, tau)*delay(y, tau)"
@@ -68,7 +69,7 @@ class Delaying(Angular):
         if name not in self.delays:
             self.delays[name] = Use(state, site.texts[1], delay, place)
             self.moving.append(name)
-        return [name, *rest]
+        return apply(subscript, name) if subscript else name
 
     def add_states(self) -> None:
         for index, event in enumerate(self.model.events):
@@ -85,7 +86,7 @@ class Delaying(Angular):
                 self.arrays.dims[name] = self.arrays.dims[use.state]
             if use.state in angles:
                 angles[name] = angles[use.state]
-            self.slopes[name] = self._initial[name] = Expression((0.0,), self.arrays.shape(name))
+            self.slopes[name] = self._initial[name] = Expression(0.0, self.arrays.shape(name))
         self.model = self.model.model_copy(update={"angles": angles})
 
     def _histories(self) -> dict[str, Expression]:

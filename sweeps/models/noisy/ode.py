@@ -96,7 +96,7 @@ class NoisyFlow(Flow):
 
     def _wraps(self, expression: Expression) -> bool:
         formulas: Collection[Expression] = expression, *self.terms.needed([expression]).values()
-        remainder = any(item is FUNCTIONS["mod"] for x in formulas for item in x.code)
+        remainder = any(x.uses(FUNCTIONS["mod"]) for x in formulas)
         return remainder or bool(self.angles and self._cut((expression,)))
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
