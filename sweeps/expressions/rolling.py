@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sweepax.expressions.expression import Expression
+from sweepax.expressions.expression import Expression, Leaf, fold, from_postfix
 from sweepax.expressions.operations import BINARY, NEGATE, Operation, as_number
 from sweepax.expressions.subscripts import reduction, taken
 
@@ -20,43 +20,44 @@ _NUMBER, _NAME = "number", "name"
 
 
 class Form(NamedTuple):
-    """Postfix code with blanks. A count in it sums over so many terms."""
+    """A tree with blanks for its leaves, flattened so that like ones hash alike."""
 
-    code: tuple[Any, ...]
+    postfix: tuple[Any, ...]  # a count in it sums over so many terms
     blanks: tuple[Any, ...]  # within a sum, a list with one for each term
 
 
 def form_of(expression: Expression) -> Form:
-    stack: list[list[Form]] = []  # each value as the terms of a sum
-    for item in expression.code:
-        if item is BINARY["+"] or item is BINARY["-"]:
-            term = _sum(stack.pop())
-            stack[-1].append(term if item is BINARY["+"] else _applied(NEGATE, [term]))
-        elif isinstance(item, Operation):
-            stack[-len(item.takes) :] = [[_applied(item, map(_sum, stack[-len(item.takes) :]))]]
-        else:
-            stack.append([Form((_NAME if isinstance(item, str) else _NUMBER,), (item,))])
-    return _sum(stack[0])
+    def leaf(x: Leaf) -> list[Form]:  # each value is kept as the terms of a sum
+        return [Form((_NAME if isinstance(x, str) else _NUMBER,), (x,))]
+
+    def combine(operation: Operation, *args: list[Form]) -> list[Form]:
+        if operation is not BINARY["+"] and operation is not BINARY["-"]:
+            return [_applied(operation, map(_sum, args))]
+        terms, last = args[0], _sum(args[1])
+        terms.append(last if operation is BINARY["+"] else _applied(NEGATE, [last]))
+        return terms
+
+    return _sum(fold(expression.tree, leaf, combine))
 
 
 def _applied(operation: Any, args: Iterable[Form]) -> Form:
-    code, blanks = zip(*args, strict=True)
-    return Form((*sum(code, ()), operation), sum(blanks, ()))
+    postfix, blanks = zip(*args, strict=True)
+    return Form((*sum(postfix, ()), operation), sum(blanks, ()))
 
 
 def _sum(terms: list[Form]) -> Form:
     if len(terms) >= _FEWEST:
-        groups = ([*x.values()] for x in _grouped(dict(enumerate(terms)), lambda _, x: x.code))
+        groups = ([*x.values()] for x in _grouped(dict(enumerate(terms)), lambda _, x: x.postfix))
         terms = [_applied(len(x), [_stacked(x)]) if x[1:] else x[0] for x in groups]
-    code, blanks = [*terms[0].code], [*terms[0].blanks]
+    postfix, blanks = [*terms[0].postfix], [*terms[0].blanks]
     for term in terms[1:]:
-        code += [*term.code, BINARY["+"]]
+        postfix += [*term.postfix, BINARY["+"]]
         blanks += term.blanks
-    return Form(tuple(code), tuple(blanks))
+    return Form(tuple(postfix), tuple(blanks))
 
 
 def _stacked(forms: Sequence[Form]) -> Form:
-    return Form(forms[0].code, tuple(map(list, zip(*(x.blanks for x in forms), strict=True))))
+    return Form(forms[0].postfix, tuple(map(list, zip(*(x.blanks for x in forms), strict=True))))
 
 
 def _grouped(forms: Mapping[Any, Form], key: Any) -> list[dict[Any, Form]]:
@@ -83,7 +84,7 @@ class Rolled:
             levels[name] = 1 + max((levels.get(x, 0) for x in formula.names), default=0)
         self._whole = {name: formulas[name] for name in whole}
         forms = {name: form_of(x) for name, x in formulas.items() if name not in self._whole}
-        groups: list[Any] = _grouped(forms, lambda name, form: (levels[name], form.code))
+        groups: list[Any] = _grouped(forms, lambda name, form: (levels[name], form.postfix))
         groups += ({name: None} for name in self._whole)
         self._groups = sorted(groups, key=lambda group: levels[next(iter(group))])
 
@@ -113,7 +114,7 @@ def _value(form: Form, bank: "Bank") -> Any:
             return values.item()
         return values if item == _NUMBER else bank.gathered(values)
 
-    return Expression(tuple(map(filled, form.code)))(bank)
+    return Expression(from_postfix(map(filled, form.postfix)))(bank)
 
 
 def _squeezed(values: np.ndarray) -> np.ndarray:

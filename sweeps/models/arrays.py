@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError, within
-from sweepax.expressions.expression import Expression
+from sweepax.expressions.expression import Expression, apply
 from sweepax.expressions.subscripts import Scope, replacing
 from sweepax.spec.arrays import check_declared
 from sweepax.spec.indices import Key, declared, labels_of
@@ -82,16 +82,16 @@ class Arrays:
         dims, shape = self.dims.get(key.name, ()), self.shape(key.name)
         where, scope = key.within(dims, self.scope) if key.subscripts else ((), self.scope)
         listed = isinstance(source, np.ndarray)
-        part = Expression((source,)) if listed else parse(source, place, scope)
+        part = Expression(source) if listed else parse(source, place, scope)
         if not self._fixed(key):
             if whole:
                 raise InputError(f"{key.name} is given twice")
             return replace(part, shape=shape)
         if not (whole or kept):
             raise InputError(f'the other elements need one too, as in "{Key(key.name, dims)}"')
-        whole = whole or Expression((key.name,))
-        code = *whole.code, *part.code, replacing(where, shape)
-        return Expression(code, shape, whole.terms + part.terms)
+        whole = whole or Expression(key.name)
+        tree = apply(replacing(where, shape), whole.tree, part.tree)
+        return Expression(tree, shape, whole.terms + part.terms)
 
     def place(self, name: str, key: Key) -> tuple[Any, ...]:
         """The element of the array `name` that is set by `key`. All, if it has no subscript."""

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
-from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Apply, Expression, Tree, apply
+from sweepax.expressions.parser import Calls, Site
 from sweepax.expressions.subscripts import Subscript
 from sweepax.kernels.angles import Angles
 from sweepax.kernels.delays import registers

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
-from sweepax.expressions.calls import Calls
 from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls
 from sweepax.kernels.fields.field import Edges, Field
 from sweepax.kernels.fields.transport import (
     Advection,

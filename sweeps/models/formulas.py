@@ -9,12 +9,10 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, within
-from sweepax.expressions.calls import Calls
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.finite import kept_finite
-from sweepax.expressions.indexed import parse_indexed
 from sweepax.expressions.operations import as_truth
-from sweepax.expressions.parser import parse
+from sweepax.expressions.parser import Calls, parse, parse_indexed
 from sweepax.expressions.subscripts import Scope
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity, Vector

@@ -7,8 +7,8 @@ from typing import ClassVar, Literal, NamedTuple, NoReturn
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.fields.grid import Grid
 from sweepax.kernels.program import Point

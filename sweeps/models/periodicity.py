@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sweepax.expressions.expression import Expression
+from sweepax.expressions.expression import Expression, fold
 from sweepax.expressions.operations import BINARY, FUNCTIONS, NEGATE, Operation
 from sweepax.expressions.subscripts import Subscript
 from sweepax.models.terms import Terms
@@ -60,15 +60,10 @@ class Periodicity:
         return shift if self.allows(state, shift) else None
 
     def _walk(self, expression: Expression, known: dict[str, Any]) -> Any:
-        """A number, or `Slopes`."""
-        stack: list[Any] = []
-        for item in expression.code:
-            if isinstance(item, Operation):
-                arity = len(item.takes)
-                stack[-arity:] = [self._apply(item, *stack[-arity:])]
-            else:
-                stack.append(known.get(item, {}) if isinstance(item, str) else item)
-        return stack[0]
+        """Gives a number, or `Slopes`."""
+        return fold(
+            expression.tree, lambda x: known.get(x, {}) if isinstance(x, str) else x, self._apply
+        )
 
     def _apply(self, operation: Operation, *args: Any) -> Any:
         if isinstance(operation, Subscript):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.expressions.calls import Calls, Site
-from sweepax.expressions.expression import Expression
+from sweepax.expressions.expression import Expression, fold
 from sweepax.expressions.operations import BINARY, FUNCTIONS, NEGATE, Operation
+from sweepax.expressions.parser import Calls, Site
 from sweepax.expressions.subscripts import Linear
 from sweepax.kernels import random
 from sweepax.models.terms import Terms
@@ -48,7 +48,7 @@ class Randomness:
         """For one formula."""
         return dict.fromkeys(("normal", "uniform"), partial(self._draw, place, Counter()))
 
-    def _draw(self, place: str, seen: Counter[str], site: Site) -> list[str]:
+    def _draw(self, place: str, seen: Counter[str], site: Site) -> str:
         if site.arguments:
             scaled = "mean + deviation*" if site.name == "normal" else "low + (high - low)*"
             raise InputError(f"{site.name} takes no argument. Write {scaled}{site.name}()")
@@ -62,7 +62,7 @@ class Randomness:
         shape = site.scope.shape(site.scope.bound) if site.scope else ()
         name = f"random.{purpose}"
         self.draws[name], self._inputs[name] = Draw(site.name, purpose, shape), shape
-        return [name]
+        return name
 
     def columns(
         self, numbers: Mapping[str, Any], shape: Shape, dtype: np.dtype, draws: bool
@@ -97,17 +97,12 @@ def _listed(used: Collection[str], names: Collection[str]) -> list[str]:
 
 
 def _degree(expression: Expression, degrees: Mapping[str, int]) -> int:
-    stack: list[int] = []
-    for item in expression.code:
-        if isinstance(item, Operation):
-            arity = len(item.takes)
-            stack[-arity:] = [min(_combined(item, stack[-arity:]), _NONLINEAR)]
-        else:
-            stack.append(degrees.get(item, 0) if isinstance(item, str) else 0)
-    return stack[0]
+    return fold(
+        expression.tree, lambda x: degrees.get(x, 0) if isinstance(x, str) else 0, _combined
+    )
 
 
-def _combined(operation: Operation, degrees: list[int]) -> int:
+def _combined(operation: Operation, *degrees: int) -> int:
     if isinstance(operation, Linear) or operation in (BINARY["+"], BINARY["-"], NEGATE):
         return max(degrees)
     if operation is BINARY["*"]:

@@ -4,7 +4,7 @@ A guard is 0 within a table's range and NaN outside it. It is added to a whole f
 comparison would hide a NaN from the table itself.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError, within
-from sweepax.expressions.calls import Calls, Site
-from sweepax.expressions.expression import Expression, Instruction
+from sweepax.expressions.expression import Apply, Expression, Tree, apply, head, walk
 from sweepax.expressions.operations import BINARY, Operation
+from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.knots import Column, Knots, Piecewise
 from sweepax.kernels.tracing import precision
 from sweepax.models.terms import Terms
@@ -38,15 +38,15 @@ class Function:
         self.low = float(low - _LEEWAY * (x[1] - x[0]) - rounding * abs(low))
         self.high = float(high + _LEEWAY * (x[-1] - x[-2]) + rounding * abs(high))
 
-    def __call__(self, site: Site) -> Sequence[Instruction]:
+    def __call__(self, site: Site) -> Tree:
         if len(site.arguments) != 1:
             raise InputError(f"{self.name} takes 1 argument, not {len(site.arguments)}")
         (argument,) = site.arguments
         if argument.names:
-            return [*argument.code, self.value]
+            return apply(self.value, argument.tree)
         for beyond in self.outside(np.ravel(place := argument({})))[:1]:
             raise InputError(f"{self.coverage}, and not {beyond:g}")
-        return [self.value(place)]
+        return self.value(place)
 
     @property
     def coverage(self) -> str:
@@ -93,21 +93,29 @@ class Tables:
             return []
         expressions = list(expressions)
         found = (
-            x for e in (*terms.needed(expressions).values(), *expressions) for x in self._in(e)
+            Call(self.bounded[node.operation], Expression(node.args[0], (), self._terms))
+            for expression in (*terms.needed(expressions).values(), *expressions)
+            for node in walk(expression.tree)
+            if isinstance(node, Apply) and node.operation in self.bounded
         )
-        return list({(x.table, *map(_identity, x.argument.code)): x for x in found}.values())
+        return list({(x.table, *map(_identity, walk(x.argument.tree))): x for x in found}.values())
 
     def guard(self, calls: Sequence[Call]) -> Expression:
-        parts = ((*x.argument.code, x.table.guard, BINARY["+"]) for x in calls)
-        return Expression((0.0, *(item for part in parts for item in part)), (), self._terms)
+        total: Tree = 0.0
+        for table, argument in calls:
+            total = apply(BINARY["+"], total, apply(table.guard, argument.tree))
+        return Expression(total, (), self._terms)
 
     def guarded(self, expression: Expression, terms: Terms, condition: bool = False) -> Expression:
         """Outside the range of a table that it uses, it is NaN, or as a `condition` false."""
         if not (calls := self.calls_in([expression], terms)):
             return expression
-        joint = (0.0, BINARY["=="], BINARY["and"]) if condition else (BINARY["+"],)
-        code = *expression.code, *self.guard(calls).code, *joint
-        return Expression(code, expression.shape, expression.terms + self._terms)
+        guard = self.guard(calls).tree
+        if condition:
+            tree = apply(BINARY["and"], expression.tree, apply(BINARY["=="], guard, 0.0))
+        else:
+            tree = apply(BINARY["+"], expression.tree, guard)
+        return Expression(tree, expression.shape, expression.terms + self._terms)
 
     def watch(self, expressions: Iterable[Expression], terms: Terms) -> bool:
         """Have a run fail where these leave a range. A field's cell can't see all of them."""
@@ -122,24 +130,12 @@ class Tables:
         """One slope also fails with `WATCHED`: if it can be, one that isn't a clock's."""
         moving = terms.following(slopes)
         name = max(slopes, key=lambda name: not moving.isdisjoint(slopes[name].names))
-        return slopes | {
-            name: replace(slopes[name], code=(*slopes[name].code, WATCHED, BINARY["+"]))
-        }
-
-    def _in(self, expression: Expression) -> Iterator[Call]:
-        starts: list[int] = []  # of the code for each value on the stack
-        for end, item in enumerate(expression.code):
-            if not isinstance(item, Operation):
-                starts.append(end)
-                continue
-            del starts[len(starts) - len(item.takes) + 1 :]
-            if item in self.bounded:
-                code = expression.code[starts[-1] : end]
-                yield Call(self.bounded[item], Expression(code, (), self._terms))
+        tree = apply(BINARY["+"], slopes[name].tree, WATCHED)
+        return slopes | {name: replace(slopes[name], tree=tree)}
 
 
-def _identity(item: Instruction) -> Any:
-    return item if isinstance(item, str | float) else id(item)
+def _identity(node: Tree) -> Any:
+    return node if isinstance(node, str | float) else id(head(node))
 
 
 def _piecewise(series: Series, period: float | None, dtype: np.dtype) -> Piecewise:

@@ -5,8 +5,8 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from sweepax.errors import InputError
-from sweepax.expressions.expression import Expression, Instruction
-from sweepax.expressions.operations import LOGIC, REDUCTIONS
+from sweepax.expressions.expression import Expression, Leaf, head
+from sweepax.expressions.operations import LOGIC, REDUCTIONS, Operation
 
 
 class Terms:
@@ -34,15 +34,15 @@ class Terms:
     def is_condition(self, expression: Expression) -> bool:
         return any(self.outermost(expression) is operation for operation in LOGIC)
 
-    def outermost(self, expression: Expression) -> Instruction:
-        last = expression.code[-1]
-        while isinstance(last, str) and last in self._terms:
-            last = self._terms[last].code[-1]
-        return last
+    def outermost(self, expression: Expression) -> Operation | Leaf:
+        tree = expression.tree
+        while isinstance(tree, str) and tree in self._terms:
+            tree = self._terms[tree].tree
+        return head(tree)
 
     def reduces(self, expression: Expression) -> bool:
         terms = (self._terms[name] for name in self.reach([expression]) & self.names)
-        return any(item in REDUCTIONS.values() for e in (expression, *terms) for item in e.code)
+        return any(x.uses(*REDUCTIONS.values()) for x in (expression, *terms))
 
     def reach(self, expressions: Iterable[Expression]) -> set[str]:
         """Every name that the expressions use, directly or through terms."""

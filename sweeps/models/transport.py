@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from sweepax.errors import InputError, brief, suggestion
-from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls, Site
 from sweepax.models.terms import Terms
 
 
@@ -28,7 +28,7 @@ class Fluxes(dict[str, Flux]):
         """Each new name is added to the `registers`."""
         forms = {"diffuse": ["D", "u"], "advect": ["u", *(f"v{dim}" for dim in dims)]}
 
-        def read(site: Site) -> list[str]:
+        def read(site: Site) -> str:
             name = f"{site.name}({', '.join(site.texts)})"
             flux = self._read(site, forms[site.name], place)
             # Two calls that read alike still differ, if each has its own random draw.
@@ -38,7 +38,7 @@ class Fluxes(dict[str, Flux]):
                 self[name] = flux
                 for register in registers:
                     register.append(name)
-            return [name]
+            return name
 
         return dict.fromkeys(forms, read)
 

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from sweepax.errors import InputError, OnlyDigest, brief, suggestion, within
-from sweepax.expressions.indexed import parse_indexed
+from sweepax.expressions.parser import parse_indexed
 from sweepax.expressions.subscripts import Labels, Scope
 from sweepax.readers.files import read_bytes
 from sweepax.readers.labels import Labelled, are_labels, as_labels, check_shape, counts

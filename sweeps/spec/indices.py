@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import PlainValidator
 
 from sweepax.errors import InputError, brief, suggestion
-from sweepax.expressions.indexed import check_alike, position
+from sweepax.expressions.parser import check_alike, position
 from sweepax.expressions.subscripts import Labels, Scope
 from sweepax.spec.values import number
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
-from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.lattices.evolution import Evolution
 from sweepax.kernels.lattices.lattice import Lattice, Transition
 from sweepax.kernels.program import Point

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions import operations, parser
+from sweepax.expressions.expression import head as outermost
 from sweepax.expressions.parser import KEYWORDS, constant
 from sweepax.spec.xpp.declarations import Declarations
 from sweepax.spec.xpp.notice import unsupported
@@ -127,7 +128,7 @@ class Translator:
             r"(?<![\w.])[^\W\d]\w*(?![\w(])", lambda x: x[0] if x[0] in KEYWORDS else "t", text
         )
         return (
-            parser.parse(plain, ["t"], calls={"delay": lambda _: ["t"]}).code[-1]
+            outermost(parser.parse(plain, ["t"], calls={"delay": lambda _: "t"}).tree)
             in operations.LOGIC
         )
 
