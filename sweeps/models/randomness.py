@@ -5,10 +5,11 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.expressions.expression import Expression, fold
+from sweepax.expressions.expression import Expression, Tree, apply, fold
 from sweepax.expressions.operations import BINARY, FUNCTIONS, NEGATE, Operation
 from sweepax.expressions.parser import Calls, Site
 from sweepax.expressions.subscripts import Linear
@@ -21,17 +22,28 @@ _NONLINEAR = 2  # any degree above 1
 
 
 class Draw(NamedTuple):
-    """One `normal()` or `uniform()`."""
+    """One `normal()` or `uniform()`, or half of the key of `uniform_at`."""
 
     law: str
     purpose: str  # its place in the spec, so that a change elsewhere leaves its numbers alone
     shape: Shape
 
     def of(self, point: Mapping[str, Any], dtype: Any, shape: Shape | None = None) -> Any:
-        """For one point in a kernel, or for a batch in NumPy."""
+        """Draws the numbers of one point in a kernel, or of a batch in NumPy."""
         key = random.stream(point, self.purpose, self.shape if shape is None else shape)
+        if self.law == "bits":  # as many as float32 holds, so that both types draw alike
+            return (random.threefry(key, random.counter(0))[0] >> np.uint32(8)).astype(dtype)
         draw = random.normals if self.law == "normal" else random.uniforms
         return draw(key, random.counter(0), dtype)[0]
+
+
+def _uniform_at(*numbers: Any) -> Any:
+    """Gives the draw for two halves of a key and two of a counter, all of them whole floats."""
+    words = [jnp.round(x).astype(np.int32).astype(np.uint32) for x in numbers]
+    return random.uniforms((words[0], words[1]), (words[2], words[3]), numbers[0].dtype)[0]
+
+
+_UNIFORM_AT = Operation("nnnn", _uniform_at, _uniform_at)
 
 
 class Randomness:
@@ -45,8 +57,14 @@ class Randomness:
         return bool(self.noise or self.draws)
 
     def calls(self, place: str) -> Calls:
-        """For one formula."""
-        return dict.fromkeys(("normal", "uniform"), partial(self._draw, place, Counter()))
+        once = dict.fromkeys(("normal", "uniform"), partial(self._draw, place, Counter()))
+        return once | {"uniform_at": partial(self._numbered, place)}
+
+    def _numbered(self, place: str, site: Site) -> Tree:
+        if len(site.arguments) != 2 or ".reset." not in place:
+            raise InputError("uniform_at takes 2 whole numbers, and can stand only in a reset")
+        key = (self._named(Draw("bits", f"half {k} of uniform_at's key", ())) for k in (1, 2))
+        return apply(_UNIFORM_AT, *key, *(x.tree for x in site.arguments))
 
     def _draw(self, place: str, seen: Counter[str], site: Site) -> str:
         if site.arguments:
@@ -60,8 +78,11 @@ class Randomness:
         seen[site.name] += 1
         purpose = f"{site.name} {seen[site.name]} of {''.join(place.split())} drawn"
         shape = site.scope.shape(site.scope.bound) if site.scope else ()
-        name = f"random.{purpose}"
-        self.draws[name], self._inputs[name] = Draw(site.name, purpose, shape), shape
+        return self._named(Draw(site.name, purpose, shape))
+
+    def _named(self, draw: Draw) -> str:
+        name = f"random.{draw.purpose}"
+        self.draws[name], self._inputs[name] = draw, draw.shape
         return name
 
     def columns(

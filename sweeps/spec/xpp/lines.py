@@ -1,4 +1,8 @@
-"""An XPP file as statements: continuations joined, comments dropped and arrays written out."""
+"""Splits an XPP file into statements, with its arrays written out, and tells commands from prose.
+
+XPP takes any line that begins with a word and a space for a command. It goes by the word's first
+letter or two, and passes over the line if they mean nothing. So prose may or may not be harmless.
+"""
 
 import operator
 import re
@@ -7,8 +11,73 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from sweepax.errors import InputError, brief
-from sweepax.spec.xpp.commands import command_in, is_spaced_definition
 from sweepax.spec.xpp.notice import Notice
+
+_NAME = r"[a-z_]\w*"
+# Any beginning of one of these words, and at least so many letters.
+_SPELLINGS = {
+    "par": (1, "parameters params pars"),
+    "number": (1, "numbers"),
+    "init": (1, "initial inits"),
+    "global": (1, "global"),
+    "aux": (2, "auxiliary"),
+    "set": (2, "set"),
+    "only": (2, "only"),
+    "done": (1, "done"),
+}
+_OTHERS = {  # what else XPP takes for each, where the line has the command's shape
+    "par": r"p.*=.*",
+    "number": r"n.*=.*",
+    "init": r"i.*=.*",
+    "global": r"g.*\{.*|glob\S*\s+[-+\d].*",
+    "aux": r"au.*=.*",
+    "set": r"se.*\{.*",
+    "done": r"d.*",
+    "boundary": r"(b|bn?d\w*|bou\w*)\s.*",
+    "wiener": r"w\S*\s.*",
+    "table": rf"ta\S*\s+{_NAME}\s+([%@].*|\S+)",
+}
+_UNSUPPORTED = {
+    rf"ma\S*\s+{_NAME}\s+\d+": "noise terms (markov)",
+    rf"v\S*\s+{_NAME}\s*=.*": "Volterra equations",
+    r"sol(ve?)?\s.*": "algebraic equations (solve)",
+    r"spec.*=.*": "special network functions",
+    r"ex.*\{.*": "compiled libraries (export)",
+    r"op(t|tions?)?\s+\S+": "option files",
+}
+
+
+class Command(NamedTuple):
+    kind: str  # "prose" if it is none
+    word: str
+    rest: str
+    usual: bool  # the word is the command's name, or short for it
+
+
+def command_in(text: str) -> Command | None:
+    """Finds a line's command. A line that defines something, or has no first word, has none."""
+    if not (match := re.fullmatch(r"([^\s=/'(@]+)(?:\s+([^=\s].*))?", text)):
+        return None
+    word, rest = match[1], match[2] or ""
+    for kind, (least, names) in _SPELLINGS.items():
+        short = len(word) >= least and any(name.startswith(word.lower()) for name in names.split())
+        if short and not rest.startswith(("(", "/", "'")):
+            return Command(kind, word, rest, True)
+    others = (kind for kind, shape in _OTHERS.items() if re.fullmatch(shape, text, re.I))
+    return Command(next(others, "prose"), word, rest, False)
+
+
+def is_spaced_definition(text: str) -> bool:
+    """Tells whether a line is like `x (0)=1` or `dx / dt=1`, which XPP takes for commands."""
+    brackets = rf"\(\s*(0|t\s*\+\s*1|{_NAME}(\s*,\s*{_NAME})*)\s*\)"
+    left = rf"(!\s+{_NAME}|{_NAME}\s+({brackets}|'|/\s*dt))"
+    return bool(re.match(rf"(?!b(n?dry)?\s+\(){left}\s*=", text, re.I))
+
+
+def missing_feature(text: str) -> str | None:
+    """Names the feature that a command needs, if sweepax lacks it."""
+    return next((x for shape, x in _UNSUPPORTED.items() if re.fullmatch(shape, text, re.I)), None)
+
 
 MAX_STATEMENTS = 20_000
 RANGE = re.compile(r"\[\s*([-+]?\d{1,9})\s*\.\.\s*([-+]?\d{1,9})\s*\]")
@@ -45,7 +114,7 @@ def statements(text: str, notice: Notice) -> list[Statement]:
 
 
 def check_subscripts(text: str) -> None:
-    """Refuse any that is left once arrays are written out."""
+    """Refuses any subscript that is left once arrays are written out."""
     if left := re.search(r"\[[^\[\]]*\]", text):
         raise InputError(
             f"XPP would not read {brief(left[0])} as it looks. A line may have one range, such as "
@@ -80,7 +149,7 @@ def _joined(text: str, notice: Notice) -> Iterator[Statement]:
 
 
 def _is_continued(code: str) -> bool:
-    """XPP drops whatever follows a backslash. Prose must not take the next line with it."""
+    """Tells whether a backslash joins the next line to this one, which in prose it mustn't."""
     if "\\" not in code or _may_name_files(code):
         return code.endswith("\\")
     text = code.removesuffix("\\").strip()
@@ -94,7 +163,7 @@ def _may_name_files(code: str) -> bool:
 
 
 def _is_the_end(statement: Statement, rest: Iterator[Statement], notice: Notice) -> bool:
-    """XPP stops at any command that begins with d."""
+    """Tells whether XPP stops here, as it does at any command that begins with d."""
     line, text, *_ = statement
     command = command_in(text)
     if not command or command.kind != "done" or is_spaced_definition(text):

@@ -1,4 +1,4 @@
-"""XPP's random numbers. What each becomes depends on how often XPP would draw it.
+"""Translates XPP's random numbers. What each becomes depends on how often XPP would draw it.
 
 A `wiener` is a normal number over the root of dt, held through a step.
 """
@@ -8,52 +8,53 @@ from functools import partial
 from typing import Any
 
 from sweepax.errors import InputError, within
+from sweepax.expressions.expression import Tree
+from sweepax.expressions.printer import Numeral, call
 from sweepax.spec.xpp.notice import unsupported
-from sweepax.spec.xpp.syntax import Tree
-from sweepax.spec.xpp.text import LOGIC, POWER, PRODUCT, SUM, Text
-from sweepax.spec.xpp.translation import Scope, Translator
+from sweepax.spec.xpp.syntax import Syntax
+from sweepax.spec.xpp.translation import Scope, Translator, build
 
-# Wichmann and Hill's generator (Applied Statistics 31, 1982), whose products float32 holds exactly.
-_GENERATOR = ((171, 30269), (172, 30307), (170, 30323))
-_STEPPED = ("euler", "heun", "rk4")
+FIXED_STEPS = ("euler", "heun", "rk4")
 
 
 class Noise:
-    """`method` is None for a map."""
+    """The random numbers of one file, whose `method` is None if it is a map."""
 
     def __init__(self, translator: Translator, method: str | None, dt: float) -> None:
         self._translator, self._method, self._dt = translator, method, dt
         self._fresh: dict[str, str] = {}  # the law of each that is drawn at every evaluation
-        self._generator: dict[str, Text] = {}  # its states, as a flag has left them so far
+        self._derived: dict[str, str] = {}  # the law of each state that flags draw again
+        self._places = 0  # how many draws the flags have
+        self.has_draws = False  # that are made once, or by a flag
         translator.forms |= {law: partial(self._call, law) for law in ("ran", "normal")}
 
     @property
     def names(self) -> list[str]:
         return [*self._translator.wieners.values(), *self._fresh]
 
-    def used_by(self, texts: Iterable[str]) -> list[str]:
-        used = self._translator.reach(texts) if self.names else ()
+    def used_by(self, trees: Iterable[Tree]) -> list[str]:
+        used = self._translator.reach(trees) if self.names else ()
         return [name for name in self.names if name in used]
 
-    def terms_with_only(self, names: Iterable[str]) -> dict[str, str]:
-        """Without those that hold any other noise, as one that served only an aux does."""
+    def terms_with_only(self, names: Iterable[str]) -> dict[str, Tree]:
+        """Drops the terms that hold any other noise, as one that served only an aux does."""
         terms, others = self._translator.terms, {*self.names}.difference(names)
         return {
             k: x for k, x in terms.items() if not others or others.isdisjoint(self.used_by([x]))
         }
 
-    def advanced(self) -> dict[str, str]:
-        """The resets of the generator's states, for the flag that has just been read."""
-        resets = {name: x.text for name, x in self._generator.items() if x.text != name}
-        self._generator = {name: Text(name) for name in self._generator}
-        return resets
+    def completed(self, reset: dict[str, Tree], sets_parameter: bool) -> dict[str, Tree]:
+        """Adds what a flag does besides its actions, once every formula has been translated.
 
-    def starts(self) -> dict[str, str]:
-        """Of the generator's states."""
-        pairs = zip(self._generator, _GENERATOR, strict=False)
-        return {name: f"1 + floor({modulus - 2}*uniform())" for name, (_, modulus) in pairs}
+        When it sets any parameter, XPP goes on to work out all the derived quantities again.
+        """
+        if sets_parameter:
+            reset = reset | {state: self._numbered(law) for state, law in self._derived.items()}
+        if (count := self._translator.firings) in self._translator.reach(reset.values()):
+            reset = reset | {count: build("n+1", n=count)}
+        return reset
 
-    def check(self, equation: str, line: int) -> None:
+    def check(self, equation: Tree, line: int) -> None:
         for name in self.used_by([equation]) if self._method else ():
             with within(f"line {line}"):
                 if name in self._fresh and (self._fresh[name], self._method) != ("normal", "euler"):
@@ -61,49 +62,50 @@ class Noise:
                         f"XPP draws {self._fresh[name]}() anew at each evaluation of a derivative, "
                         "which is white noise only for normal() with meth=euler. Use a wiener"
                     )
-                if self._method not in _STEPPED:
+                if self._method not in FIXED_STEPS:
                     unsupported(
                         "noise terms with any method but euler, modeuler and rungekutta", name
                     )
 
     def solver(self) -> dict[str, Any]:
-        """Noise that is held through a step of higher order is Stratonovich's."""
+        """Gives the solver's keys. Noise held through a step of higher order is Stratonovich's."""
         if self._method == "euler":
             return {"method": "euler", "dt": self._dt}
         return {"dt": self._dt, "calculus": "stratonovich"}
 
-    def _call(self, law: str, trees: list[Tree], local: Scope, changed: Scope) -> Text:
-        if len(trees) != 1 + (law == "normal"):
+    def _call(self, law: str, args: list[Syntax], local: Scope, changed: Scope) -> Tree:
+        if len(args) != 1 + (law == "normal"):
             raise InputError("expected ran(MOST) or normal(MEAN,DEVIATION)")
-        *mean, scale = (self._translator.tree(tree, local, changed) for tree in trees)
+        *mean, scale = (self._translator.tree(arg, local, changed) for arg in args)
         self._translator.draws += 1
-        product = f"{scale.within(PRODUCT)}*{self._draw(law).within(POWER)}"
-        return Text(f"{mean[0].within(SUM)} + {product}", SUM) if mean else Text(product, PRODUCT)
+        product = build("scale*u", scale=scale, u=self._draw(law))
+        return build("mean+u", mean=mean[0], u=product) if mean else product
 
-    def _draw(self, law: str) -> Text:
+    def _draw(self, law: str) -> Tree:
         translator = self._translator
-        if translator.draws_are == "once":
-            name = translator.fresh(f"{law}_{translator.draws}")
-            translator.terms[name] = "normal()" if law == "normal" else "uniform()"
-            return Text(name)
         if translator.draws_are == "in a flag":
-            u = self._generated()
+            return self._numbered(law)
+        name = translator.fresh(f"{law}_{translator.draws}")
+        if translator.draws_are == "fresh":
+            self._fresh[name] = law
             if law == "ran":
-                return u
-            return Text(f"sqrt(-2*log(1 - {u.text}))*cos(2*pi*{self._generated().text})", PRODUCT)
-        self._fresh[name := translator.fresh(f"{law}_{translator.draws}")] = law
-        if law == "ran":
-            return Text(f"(1 + erf({name}/sqrt(2)))/2", PRODUCT)
-        return Text(f"sqrt({self._dt!r})*{name}", PRODUCT) if self._method else Text(name)
+                return build("(1+erf(u/sqrt(2)))/2", u=name)
+            return build("sqrt(dt)*u", dt=self._dt, u=name) if self._method else name
+        translator.terms[name], self.has_draws = call(law.replace("ran", "uniform")), True
+        if translator.draws_are == "once" or not translator.as_given:
+            return name
+        state = translator.fresh(f"{name}_now")
+        translator.held[state], self._derived[state] = name, law
+        return state
 
-    def _generated(self) -> Text:
-        """A reset has no noise of its own, so the model carries a generator in three states."""
-        translator, parts = self._translator, []
-        if not self._generator:
-            names = [translator.fresh(f"generator_{letter}") for letter in "abc"]
-            self._generator = {name: Text(name) for name in names}
-        for (name, old), (factor, modulus) in zip(self._generator.items(), _GENERATOR, strict=True):
-            new = Text(f"mod({factor}*round({old.text}), {modulus})", LOGIC)
-            self._generator[name] = translator.named("generator", new)
-            parts.append(f"{self._generator[name].text}/{modulus}")
-        return translator.named("ran", Text(f"mod({' + '.join(parts)}, 1)"))
+    def _numbered(self, law: str) -> Tree:
+        """Gives a draw that is fresh in each reset, since a state counts those that have drawn."""
+        if law == "normal":  # by the method of Box and Muller
+            u, v = self._numbered("ran"), self._numbered("ran")
+            return build("sqrt(-2*log(u))*cos(2*pi*v)", u=u, v=v, pi="pi")
+        translator = self._translator
+        if not translator.firings:
+            translator.firings, self.has_draws = translator.fresh("firings"), True
+            translator.held[translator.firings] = Numeral(0)
+        self._places += 1
+        return call("uniform_at", translator.firings, Numeral(self._places))

@@ -1,4 +1,4 @@
-"""XPP's formulas as trees, by its own rules of precedence.
+"""Parses XPP's formulas, by its own rules of precedence.
 
 Those are unusual: comparisons bind as tightly as powers, powers group to the left, `&` ranks with
 `*`, and `|` with `+`.
@@ -8,10 +8,10 @@ import re
 from typing import Any, NoReturn
 
 from sweepax.errors import InputError, brief
+from sweepax.spec.xpp.declarations import NAME, NUMBER
 from sweepax.spec.xpp.lines import check_subscripts
-from sweepax.spec.xpp.values import NAME, NUMBER
 
-Tree = Any
+Syntax = Any
 """A number or a name as lower-case text, or a tuple of an operation and its arguments."""
 
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}'?|\*\*|[<>=!]=|\S")
@@ -23,7 +23,7 @@ _BINDING |= dict.fromkeys(("^", "**", "<", ">", "<=", ">=", "==", "!="), 3)
 _MAX_DEPTH = 60
 
 
-def parse(text: str) -> Tree:
+def parse(text: str) -> Syntax:
     check_subscripts(text)
     parser = _Parser(text)
     tree = parser.formula()
@@ -37,7 +37,7 @@ class _Parser:
         closed = _EXPONENT.sub(r"\1e\2", _GAP.sub("", text.lower()))
         self.tokens = ["", *reversed(_TOKEN.findall(closed))]
 
-    def formula(self, floor: int = 0) -> Tree:
+    def formula(self, floor: int = 0) -> Syntax:
         self.depth += 1
         if self.depth > _MAX_DEPTH:
             raise InputError(f"the formula is nested more than {_MAX_DEPTH} deep")
@@ -47,14 +47,14 @@ class _Parser:
         self.depth -= 1
         return tree
 
-    def operand(self, floor: int) -> Tree:
+    def operand(self, floor: int) -> Syntax:
         token = self.tokens[-1]
         if token == "(":
             return self.bracketed()
         if token in ("-", "+", "not"):
             self.tokens.pop()
             operand = self.formula(max(floor, 2))
-            return operand if token == "+" else ("neg" if token == "-" else token, operand)
+            return operand if token == "+" else ("unary -" if token == "-" else token, operand)
         if not re.fullmatch(rf"{NUMBER}|{NAME}'?", token):
             self.fail("a number, a name or '('")
         self.tokens.pop()
@@ -69,7 +69,7 @@ class _Parser:
         self.expect(")")
         return (*call, self.bracketed("of")) if token == "sum" else tuple(call)
 
-    def bracketed(self, word: str | None = None) -> Tree:
+    def bracketed(self, word: str | None = None) -> Syntax:
         for token in (word, "(") if word else "(":
             self.expect(token)
         tree = self.formula()

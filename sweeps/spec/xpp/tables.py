@@ -1,4 +1,4 @@
-"""XPP's tables: evenly spaced values, from a file or a formula, extended beyond their ends."""
+"""Translates XPP's tables: even rows, from a file or a formula, extended beyond their ends."""
 
 import math
 import re
@@ -7,25 +7,30 @@ from functools import partial
 from typing import Any
 
 from sweepax.errors import InputError, brief, within
-from sweepax.expressions.parser import constant
+from sweepax.expressions.expression import Tree, apply
+from sweepax.expressions.operations import FUNCTIONS
+from sweepax.expressions.printer import LOGIC, SUM, Notated, Notation, Numeral, call, to_text
+from sweepax.spec.xpp.declarations import SIGNED, Formula
 from sweepax.spec.xpp.notice import unsupported
-from sweepax.spec.xpp.syntax import Tree, parse
-from sweepax.spec.xpp.text import LOGIC, SUM, Text, is_constant
-from sweepax.spec.xpp.translation import Scope, Translator
-from sweepax.spec.xpp.values import NUMBER, Formula
+from sweepax.spec.xpp.syntax import Syntax, parse
+from sweepax.spec.xpp.translation import BRACKETED, Scope, Translator, build, constant
 
 Read = Callable[[str], str]
 """The text of the file with this name."""
 
-_LINE = "{0} + ({1} - {0})*{s}"
-_CUBIC = (  # Lagrange's, through rows -1, 0, 1 and 2
-    "({s} + 1)*({s} - 2)*(({s} - 1)*{0} - {s}*{1})/2"
-    " + {s}*({s} - 1)*(({s} + 1)*{3} - ({s} - 2)*{2})/6"
-)
+# Lagrange's, through the rows z, a, b and c.
+_CUBIC = "(s+1)*(s-2)*((s-1)*a-s*b)/2 + s*(s-1)*((s+1)*c-(s-2)*z)/6"
+
+
+def _between(low: Any, x: Any, high: Any) -> Any:
+    return (low < x) & (x < high)
+
+
+_BETWEEN = Notated("nnn", _between, _between, Notation("{} < {} < {}", LOGIC, (SUM,) * 3))
 
 
 def tables_of(translator: Translator, read: Read) -> dict[str, Any]:
-    """Adds each as a function. The result fills with the files' rows as they come to be used."""
+    """Adds the tables as functions. The result fills with their rows as they come to be used."""
     rows: dict[str, Any] = {}
     for key, declared in translator.file.tables.items():
         translator.forms[key] = partial(_Table(translator, declared, read, rows).at, key)
@@ -35,13 +40,13 @@ def tables_of(translator: Translator, read: Read) -> dict[str, Any]:
 class _Table:
     def __init__(self, translator: Translator, declared: Formula, read: Read, rows: Any) -> None:
         self._translator, self._declared, self._read, self._rows = translator, declared, read, rows
-        self._entries: dict[str, Text] = {}
+        self._entries: dict[str, Tree] = {}
         self._name, self._style, self._size, self._ends = "", "", 0, (0.0, 0.0)
 
-    def at(self, key: str, trees: list[Tree], local: Scope, changed: Scope) -> Text:
-        if len(trees) != 1:
-            raise InputError(f"{key} takes 1 argument, not {len(trees)}")
-        u = self._translator.tree(trees[0], local, changed)
+    def at(self, key: str, args: list[Syntax], local: Scope, changed: Scope) -> Tree:
+        if len(args) != 1:
+            raise InputError(f"{key} takes 1 argument, not {len(args)}")
+        u = self._translator.tree(args[0], local, changed)
         with within(f"line {self._declared.line}"), self._translator.entering(key):
             if not self._size:
                 self._open()
@@ -69,53 +74,62 @@ class _Table:
         self._name = self._translator.fresh(self._declared.name)
         self._rows[self._name] = {"x": list(range(self._size)), "y": values, "interpolate": "step"}
 
-    def _value(self, u: Text) -> Text:
+    def _value(self, u: Tree) -> Tree:
         (low, high), last = self._ends, self._size - 1
-        place = self._term(f"({u.within(SUM)} - {low!r})/{(high - low) / last!r}")
-        row = self._term(f"floor(min(max({place}, 0), {last - 1}))")
-        share = self._term(f"{place} - {row}")
-        if not is_constant(u) or not 0 <= constant(place) <= last:
+        place = self._term(build("(u-low)/step", u=u, low=low, step=(high - low) / last))
+        row = self._term(build("flr(min(max(u,0),top))", u=place, top=Numeral(last - 1)))
+        s = self._term(build("u-row", u=place, row=row))
+        if (at := constant(place)) is None or not 0 <= at <= last:
             remark = "beyond its ends a table goes on along a line, as it does in XPP"
             self._translator.file.notice.add(self._declared.line, remark, self._declared.name)
-        values = [self._entry(self._term(f"{row} + {k}")) for k in (0, 1)]
-        value = _LINE.format(*values, s=share)
+
+        def entry(index: str) -> Tree:
+            return self._entry(self._term(build(index, row=row, last=Numeral(last))))
+
+        a, b = entry("row+0"), entry("row+1")
+        line = build("a+(b-a)*s", a=a, b=b, s=s)
         if self._style == "i":
-            value = f"where(-1 < {place} < {last}, {values[0]}, {value})"
+            inside, value = apply(_BETWEEN, Numeral(-1), place, Numeral(last)), a
         elif self._style == "s":
-            outer = (f"max({row} - 1, 0)", f"min({row} + 2, {last})")
-            cubic = _CUBIC.format(*values, *(self._entry(self._term(x)) for x in outer), s=share)
-            value = f"where(0 < {row} < {last - 1}, {cubic}, {value})"
-        return Text(self._term(value))
+            inside = apply(_BETWEEN, Numeral(0), row, Numeral(last - 1))
+            value = build(
+                _CUBIC, a=a, b=b, z=entry("max(row-1,0)"), c=entry("min(row+2,last)"), s=s
+            )
+        else:
+            return self._term(line)
+        return self._term(apply(FUNCTIONS["where"], inside, value, line))
 
-    def _term(self, text: str) -> str:
-        if is_constant(value := Text(text, LOGIC)):
-            return f"({constant(text)!r})"
-        return self._translator.named(self._declared.name, value).text
+    def _term(self, tree: Tree) -> Tree:
+        if (value := constant(tree)) is not None:
+            return apply(BRACKETED, value)
+        return self._translator.bare(self._declared.name, tree)
 
-    def _entry(self, row: str) -> str:
-        """A formula is worked out where it is wanted, so that it follows swept parameters.
+    def _entry(self, row: Tree) -> Tree:
+        """Gives a row's value. A formula is worked out here, so as to follow swept parameters.
 
         XPP fills a table before the run, so a flag that sets one of them leaves it alone.
         """
         if self._name:
-            return self._term(f"{self._name}({row})")
-        if row not in self._entries:
+            return self._term(call(self._name, row))
+        if (key := to_text(row)) not in self._entries:
             translator, (low, high) = self._translator, self._ends
             source = "".join(self._declared.text[1:].split(maxsplit=3)[3:])
-            t = Text(self._term(f"{low!r} + {row}*{(high - low) / (self._size - 1)!r}"))
+            t = self._term(
+                build("low+row*step", low=low, row=row, step=(high - low) / (self._size - 1))
+            )
             draws = translator.draws
             with translator.drawing("once"):
                 plain = translator.tree(parse(source), {}, {"t": t, **translator.as_given})
             self._check(plain, t, random=translator.draws > draws)
-            self._entries[row] = Text(self._term(plain.text))
-        return self._entries[row].text
+            self._entries[key] = self._term(plain)
+        return self._entries[key]
 
-    def _check(self, value: Text, t: Text, random: bool) -> None:
+    def _check(self, value: Tree, t: Tree, random: bool) -> None:
         translator, text = self._translator, self._declared.text
-        file, own = translator.file, translator.reach([value.text], without=t.text)
+        file, own = translator.file, translator.reach([value], without=t)
         if own & {"t", *(translator.names[key] for key in (*file.states, *file.fixed))}:
             unsupported("tables whose formulas use a state or a fixed quantity", text)
-        if random and not is_constant(t):
+        if random and constant(t) is None:
             unsupported("random tables with arguments that vary", text)
         if own & {translator.names[key] for key in file.derived}:
             remark = "derived parameters have their values in the table, where XPP has none yet"
@@ -123,7 +137,7 @@ class _Table:
 
 
 def _header(words: list[str], expected: str) -> list[Any]:
-    if len(words) < 3 or not all(re.fullmatch(rf"[-+]?{NUMBER}", word) for word in words):
+    if len(words) < 3 or not all(re.fullmatch(SIGNED, word) for word in words):
         raise InputError(f"{expected}, not {brief(' '.join(words))}")
     size, low, high = map(_number, words)
     if size < 2 or low >= high:
@@ -132,6 +146,6 @@ def _header(words: list[str], expected: str) -> list[Any]:
 
 
 def _number(word: str) -> float:
-    if not re.fullmatch(rf"[-+]?{NUMBER}", word) or not math.isfinite(float(word)):
+    if not re.fullmatch(SIGNED, word) or not math.isfinite(float(word)):
         raise InputError(f"{brief(word)} is not a finite number")
     return float(word)

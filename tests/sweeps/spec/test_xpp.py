@@ -11,6 +11,7 @@ import sweepax
 from sweepax import InputError
 from sweepax.running.plan import make_plan
 from sweepax.spec.overrides import Overrides
+from sweepax.spec.xpp.model import xpp_model
 
 
 @pytest.fixture
@@ -75,6 +76,26 @@ def test_the_printed_model_is_the_same_model(ode, tmp_path):
     printed = tomllib.loads(cli("models", tmp_path / "cell.ode").stdout)
     assert printed["model"]["solver"] == {"method": "rodas", "rtol": 1e-10}
     assert run(spec | printed).identical(run(spec))
+
+
+@pytest.mark.parametrize(
+    ("formula", "text"),
+    [
+        ("1.50E+2*X^2^a--x", "1.50e+2*(x^2)^a - -x"),
+        ("not(x)&a>1|heav(x-a)", "((not x) and (a > 1)) or where(x - a < 0, 0, 1)"),
+        ("sin(t)+mod(x,2*pi)", "sin((t + -1.0)) + mod(x, 2*pi)"),
+        ("sum(-1,0)of(i'+x)-sum(1,1)of(x)*sum(1,0)of(x)", "(-1 + x) + (0 + x) - (x)*(0)"),
+    ],
+)
+def test_formulas_keep_the_text_that_stores_record(formula, text):
+    model = xpp_model(f"par a=1\nx'={formula}\n@ t0=-1", "cell.ode")
+    assert model["equations"] == {"x": text}
+
+
+def test_a_block_gives_its_starts_to_an_array_by_xpps_precedence():
+    text = "%[1..1]\nx[j]'=0\nx[j](0)=2^3^2\n%\ny[1..2]'=0\ny[1..2](0)=x1+1"
+    with pytest.warns(UserWarning, match="the formula is worked out"):
+        assert xpp_model(text, "cell.ode")["initial"]["y2"] == "(2^3)^2 + 1"
 
 
 def test_a_file_is_swept_with_no_spec(ode, tmp_path):

@@ -1,5 +1,8 @@
 """XPP's tables, delays and noise. Values that hang on its own rules were taken from xppaut 6.11."""
 
+import shutil
+import subprocess
+
 import numpy as np
 import pytest
 from helpers import run
@@ -130,3 +133,63 @@ def test_a_flag_draws_anew_each_time_that_it_fires_even_in_float32(ode):
     arrivals = data.event_counts[:, 2] - 1  # Poisson's, so the mean and the variance are 19
     assert abs(arrivals.mean() - 19) < norm.isf(CHANCE / 2) * np.sqrt(19 / 4000)
     assert abs(arrivals.var() / 19 - 1) < norm.isf(CHANCE / 2) * np.sqrt(2.06 / 4000)
+
+
+def test_a_flags_draw_is_one_number_wherever_it_goes_and_in_either_precision(ode, backend):
+    text = "f(u)=u-u|x'=1|y'=0|z'=0|global 1 x-1 {x=0;y=ran(1);z=y+f(ran(1))}|@ total=2.5"
+    spec = ode(text, sweep={"seed": [1, 2, 3]})
+    data = run(spec, backend=backend)
+    assert len(set(data.y.values)) == 3
+    assert_allclose(data.z, data.y, atol=1e-15)
+    assert_allclose(data.firings, 2)
+    assert_allclose(run(spec | {"solver": {"dtype": "float32"}}).y, data.y, atol=1e-6)
+
+
+REDRAWN = (  # the first flag fires at 1.1 and 2.2, and the second at 1.6 and 2.7
+    "par p=1|!a=ran(1)|!b=p*normal(0,1)|x'=1|u'=1|init u=-.5|seen'=0|aux aa=a|aux bb=b"
+    "|global 1 x-1.1 {x=0;p=2*p;seen=a}|global 1 u-1.1 {u=0}|@ total=3,dt=.25,meth=euler"
+)
+
+
+def changes(column):
+    return np.flatnonzero(np.diff(column)).tolist()
+
+
+def test_a_flag_that_sets_a_parameter_draws_derived_quantities_again(ode):
+    text = REDRAWN + "|first[1..2]'=0|first[1..2](0)=a*p"
+    data = run(ode(text, "trajectory", SEEDS, samples=13))
+    assert changes(data.aa[0]) == changes(data.bb[0]) == [4, 8]
+    assert_allclose(data.seen[:, [5, 9]], data.aa[:, [4, 8]])  # its actions come first
+    assert_allclose(data.first2[:, -1], data.aa[:, 0])
+    assert follows(data.aa[:, 0] - data.aa[:, 5], triang(0.5, -1, 2))
+    assert follows(data.aa[:, 5] - data.aa[:, 9], triang(0.5, -1, 2))
+    assert follows(data.bb[:, 9], norm(0, 4))
+
+
+@pytest.mark.skipif(not shutil.which("xppaut"), reason="needs xppaut")
+def test_xppaut_draws_them_again_at_the_same_moments(tmp_path):
+    (tmp_path / "cell.ode").write_text(f"{REDRAWN}|done|".replace("|", "\n"))
+    command = ["xppaut", "cell.ode", "-silent"]
+    subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=60, check=True)
+    *_, seen, a, b = np.loadtxt(tmp_path / "output.dat").T
+    assert changes(a) == changes(b) == [0, 4, 8]  # its first row is from before the run's own draw
+    assert_allclose(seen[[5, 9]], a[[4, 8]])
+
+
+def test_a_flag_at_the_start_draws_them_again_too(ode):
+    text = "par p=0|!a=ran(1)|x'=a|global 0 t {p=a}|@ total=1"
+    data = run(ode(text, sweep=SEEDS))
+    assert follows(data.x - data.p_now, triang(0.5, -1, 2))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"define": {"u": "uniform_at(x, 1)"}},
+        {"events": [{"every": 1, "reset": {"x": "uniform_at(x)"}}]},
+    ],
+)
+def test_a_numbered_draw_needs_a_reset_and_two_numbers(keys):
+    model = {"equations": {"x": "1"}, "initial": {"x": 0}, **keys}
+    with pytest.raises(InputError, match="takes 2 whole numbers, and can stand only in a reset"):
+        run({"model": model, "analysis": {"kind": "final", "t_end": 1}})

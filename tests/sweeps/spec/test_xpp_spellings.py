@@ -23,6 +23,7 @@ SILENT = {
     "par a=1\\|  b=2|y'=a+ \\ and then|b": "par a=1,b=2|y'=a+b",
     "par k.f=2, g'=3|y'=k.f*g'": "par k_f=2,g=3|y'=k_f*g",
     "y'(t)=1e -1*(x< =2)": "y'=1e-1*(x<=2)",
+    "neg(u)=u+1|y'=neg(2)": "y'=2+1",
     "x(0)=2,": "init x=2",
     "x(0)=-2;": "init x=-2",
     "@ total=2; dt=.5": "@ total=2,dt=.5",
