@@ -1,1 +1,1 @@
-"""The language of model equations. Text is parsed against a whitelist, and never run."""
+"""Defines the language of equations. Text is parsed against a whitelist, and never run."""

@@ -1,4 +1,4 @@
-"""An expression as an immutable tree, which the parser and the readers of other formats build.
+"""An expression is an immutable tree, which the parser and the readers of other formats build.
 
 A sum of 20,000 terms is a tree as deep as that, so nothing here recurses.
 """
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Apply:
-    """An operation with its arguments. Nodes are compared and hashed by identity."""
+    """Applies an operation to its arguments. Nodes are compared and hashed by identity."""
 
     operation: Operation
     args: tuple["Tree", ...]
@@ -80,7 +80,7 @@ def from_postfix(heads: Iterable[Operation | Leaf]) -> Tree:
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """A model's formula. Calling it with the values of its names evaluates it."""
+    """Holds a model's formula, and evaluates it when called with the values of its names."""
 
     tree: Tree
     shape: tuple[int, ...] = ()  # of its value

@@ -1,4 +1,4 @@
-"""A graph's nodes as products of factors, so that any spelling of a formula shows what cancels.
+"""Writes a graph's nodes as products, so that any spelling of a formula shows what cancels.
 
 A factor is an opaque node, or a `Sum`: a polynomial with no common factor and no fraction in it,
 whose first coefficient is 1. So `0.1*V + 4` and `-(V + 40)/10` have the same one.
@@ -10,12 +10,28 @@ from collections.abc import Hashable, Iterable, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+
 from sweepax.expressions.graph import Node, Values
-from sweepax.expressions.guards import smooth_quotient
 
 PRODUCTS = ("mul", "div", "neg", "square", "integer_pow")
 STEEP = 8  # a power above this is a factor of its own, which may overflow
 _MOST = 24  # terms in a sum, or factors in a product. A larger one is opaque
+
+
+@jax.custom_jvp
+def smooth_quotient(above: Any, below: Any) -> jax.Array:
+    return above / below
+
+
+@smooth_quotient.defjvp
+def _quotient_derivative(args: Any, tangents: Any) -> Any:
+    """JAX's own rule squares the denominator, which leaves the range of floats twice as soon."""
+    quotient, below = smooth_quotient(*args), args[1]
+    info = jnp.finfo(quotient.dtype)
+    vanished = (jnp.abs(below) > info.max * info.eps) & (jnp.abs(quotient) < info.tiny**0.5)
+    return quotient, jnp.where(vanished, 0, (tangents[0] - quotient * tangents[1]) / below)
 
 
 class Product(NamedTuple):
@@ -41,7 +57,7 @@ class Product(NamedTuple):
         return [factor for factor, power in self.powers.items() if power < 0]
 
     def __call__(self, values: Values) -> Any:
-        """As ratios of like degree, since x·y/(x + y) is in range long after x·y has left it."""
+        """Multiplies ratios of like degree, since x·y/(x + y) is in range long after x·y is not."""
         rest, ratios = self, list[Any]()
         for below in (x for x in self.below() for _ in range(-self.powers[x])):
             above = [x for x in rest.above() if _degree(x) == 1 for _ in range(rest.powers[x])]
@@ -88,7 +104,7 @@ def terms_of(factor: Node) -> list[Product]:
 
 
 def _degree(factor: Node) -> int:
-    """In the states. What isn't a polynomial counts as one of them."""
+    """Gives the degree in the states. What isn't a polynomial counts as one of them."""
     if not isinstance(factor, Sum):
         return int(factor.moving)
     return max(sum(n * _degree(x) for x, n in term.powers.items()) for term in factor.terms)
@@ -123,7 +139,7 @@ class Algebra:
         return self._terms.get(node) or [self.product(node)]
 
     def factorised(self, terms: list[Product]) -> Product | None:
-        """None if the terms cancel, or have no such form."""
+        """Gives a sum as a product, or None if its terms cancel or have no such form."""
         merged: dict[Hashable, Product] = {}
         for term in terms:
             before = merged.get(key := _key(term), Product(0.0, {})).coefficient
@@ -145,7 +161,7 @@ class Algebra:
         return _sound(whole._replace(cancelled=False))
 
     def _expanded(self, node: Node) -> list[Product] | None:
-        """The terms of a sum, or of a multiple of one."""
+        """Gives the terms of a sum, or of a multiple of one."""
         first, last = (node.args[0], node.args[-1]) if node.args else (node, node)
         if node.op in ("add", "sub"):
             return self.terms(first) + scaled(self.terms(last), 1 if node.op == "add" else -1)

@@ -1,4 +1,4 @@
-"""A traced function as a graph in which equal subexpressions are one node, and its values."""
+"""Turns a traced function into a graph in which equal subexpressions are one node."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -42,7 +42,7 @@ class Node:
 
 
 class Values:
-    """Each node's value, worked out once. `given` holds the inputs, or stands in for some nodes."""
+    """Works out each node's value once. `given` holds the inputs, or stands in for some nodes."""
 
     def __init__(self, given: Mapping[Node, Any], outer: "Values | None" = None) -> None:
         self._known, self._outer = dict(given), outer

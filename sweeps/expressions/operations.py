@@ -1,4 +1,4 @@
-"""Every operator and function that an expression may use."""
+"""Defines every operator and function that an expression may use."""
 
 import math
 import operator
@@ -31,6 +31,13 @@ class Operation:
             with np.errstate(all="ignore"):
                 return np.asarray(self.constant(*args), float)
         return self.traced(*(_AS[kind](x) for kind, x in zip(self.takes, args, strict=True)))
+
+    def folded(self, *args: Any) -> float:
+        """Gives the value for plain numbers, or NaN if it is undefined or one isn't finite."""
+        try:
+            return self(*args) if all(map(math.isfinite, args)) else math.nan
+        except (ValueError, OverflowError):
+            return math.nan
 
 
 def as_number(x: Any) -> Any:
@@ -66,7 +73,7 @@ def _general_power(x: Any, y: Any) -> Any:
 
 
 def _power_by_base(dx: Any, power: Any, x: Any, y: Any) -> Any:
-    """From the power itself. JAX's own rule works out a second one, which doubles the cost."""
+    """Reuses the power itself. JAX's own rule works out a second one, which doubles the cost."""
     at_zero = jnp.where(y == 1, 1, jnp.where((y > 1) | (y == 0), 0, jnp.inf))
     return dx * jnp.where(x == 0, at_zero, y / x * power)
 

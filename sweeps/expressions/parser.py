@@ -6,7 +6,6 @@ Python's own parser won't do: `lambda` must be an ordinary name, and `^` a power
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -19,7 +18,7 @@ from sweepax.expressions.subscripts import Scope, reduction, subscript
 
 
 class Site(NamedTuple):
-    """A call of a function that a model adds to the language, as it is written."""
+    """A site is a call, as it is written, of a function that a model adds to the language."""
 
     name: str
     arguments: tuple[Expression, ...]
@@ -65,7 +64,7 @@ def parse(
     """
     if not isinstance(source, str):
         return Expression(float(source))
-    return Parser(source, names, reductions, calls or {}).whole()
+    return Expression(Parser(source, names, reductions, calls or {}).whole())
 
 
 def constant(source: str) -> float:
@@ -86,10 +85,10 @@ class Parser:
         self.depth = 0
         self.repeated = 0  # nodes that chained comparisons use twice
 
-    def whole(self) -> Expression:
+    def whole(self) -> Tree:
         tree = self.expression()
         self.expect("")
-        return Expression(tree)
+        return tree
 
     def expression(self, floor: int = 0) -> Tree:
         """Reads as far as operators bind more tightly than `floor`."""
@@ -205,11 +204,7 @@ class Parser:
         """Folds constants, in floating point, so that `9^9^9^9` fails at once."""
         if not all(isinstance(x, float) for x in args):
             return Apply(operation, args)
-        try:
-            value = operation(*args)
-        except (ValueError, OverflowError):
-            value = math.nan
-        return self.finite(value, token)
+        return self.finite(operation.folded(*args), token)
 
     def finite(self, value: float, token: Token) -> float:
         if not math.isfinite(value):
@@ -242,11 +237,10 @@ def parse_indexed(
     source: str | float, names: Collection[str], scope: Scope, calls: Calls | None = None
 ) -> Expression:
     """Parses a formula with subscripts, whose shape is that of the indices that `scope` binds."""
-    written = isinstance(source, str)
-    expression = (
-        _Indexed(str(source), names, scope, calls or {}).whole() if written else parse(source)
-    )
-    return replace(expression, shape=scope.shape(scope.bound))
+    if not isinstance(source, str):
+        return Expression(float(source), scope.shape(scope.bound))
+    parser = _Indexed(source, names, scope, calls or {})
+    return Expression(parser.whole(), scope.shape(scope.bound), parser.terms)
 
 
 def position(text: str, index: str, scope: Scope) -> int:
@@ -275,10 +269,7 @@ def check_alike(index: str, declared: str, scope: Scope) -> None:
 class _Indexed(Parser):
     def __init__(self, source: str, names: Collection[str], scope: Scope, calls: Calls) -> None:
         super().__init__(source, names, reductions=False, calls=calls)
-        self.scope, self._free, self._terms = scope, len(scope.bound), 0
-
-    def whole(self) -> Expression:
-        return replace(super().whole(), terms=self._terms)
+        self.scope, self._free, self.terms = scope, len(scope.bound), 0
 
     def name(self, token: Token) -> Tree:
         name, scope = token.text, self.scope
@@ -328,7 +319,7 @@ class _Indexed(Parser):
         self.scope = outer._replace(bound=outer.bound + names)
         if (terms := math.prod(outer.shape(self.scope.bound))) > MAX_TERMS:
             self.fail(token, f"{terms:,} terms in all are over the limit of {MAX_TERMS:,},")
-        self._terms += terms
+        self.terms += terms
         self.tokens.pop()
         term = self.expression()
         self.expect("for")

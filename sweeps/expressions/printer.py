@@ -21,13 +21,13 @@ class Notation(NamedTuple):
 
 @dataclass(frozen=True)
 class Notated(Operation):
-    """An operation that isn't one of the language's own, and so brings its notation."""
+    """An operation that isn't one of the language's own brings its notation with it."""
 
     notation: Notation
 
 
 class Numeral(float):
-    """A number that is printed as its author spelt it."""
+    """A numeral is a number that is printed as its author spelt it."""
 
     def __init__(self, spelling: str | int) -> None:
         self._spelling = str(spelling)

@@ -1,4 +1,4 @@
-"""Formulas that were written out one by one, rolled up again into loops.
+"""Rolls formulas that were written out one by one up into loops again.
 
 Those that differ only in their numbers and names are worked out as one formula of arrays. So are
 the like terms of a long sum.
@@ -20,7 +20,7 @@ _NUMBER, _NAME = "number", "name"
 
 
 class Form(NamedTuple):
-    """A tree with blanks for its leaves, flattened so that like ones hash alike."""
+    """A form is a tree with blanks for its leaves, flattened so that like ones hash alike."""
 
     postfix: tuple[Any, ...]  # a count in it sums over so many terms
     blanks: tuple[Any, ...]  # within a sum, a list with one for each term
@@ -61,7 +61,7 @@ def _stacked(forms: Sequence[Form]) -> Form:
 
 
 def _grouped(forms: Mapping[Any, Form], key: Any) -> list[dict[Any, Form]]:
-    """Those that are too few for a loop each come alone."""
+    """Groups forms by their keys. Those that are too few for a loop each come alone."""
     groups: dict[Hashable, dict[Any, Form]] = defaultdict(dict)
     for name, form in forms.items():
         groups[key(name, form)][name] = form
@@ -73,7 +73,7 @@ def _grouped(forms: Mapping[Any, Form], key: Any) -> list[dict[Any, Form]]:
 
 
 class Rolled:
-    """A plan for working out `formulas`, each of which comes after any of them that it uses.
+    """Works out `formulas`, each of which must come after any of them that it uses.
 
     One that is in `whole` has arrays of its own, and is worked out as it stands.
     """
@@ -89,7 +89,7 @@ class Rolled:
         self._groups = sorted(groups, key=lambda group: levels[next(iter(group))])
 
     def __call__(self, bank: "Bank") -> None:
-        """Add the value of each formula to `bank`."""
+        """Adds the value of each formula to `bank`."""
         for group in self._groups:
             first = next(iter(group))
             if first in self._whole:
@@ -118,7 +118,7 @@ def _value(form: Form, bank: "Bank") -> Any:
 
 
 def _squeezed(values: np.ndarray) -> np.ndarray:
-    """With length 1 along any axis in which it doesn't change."""
+    """Cuts to length 1 any axis along which the values don't change."""
     for axis in range(values.ndim):
         first = values.take([0], axis)
         values = first if (values == first).all() else values
@@ -126,7 +126,7 @@ def _squeezed(values: np.ndarray) -> np.ndarray:
 
 
 class Bank(dict[str, Any]):
-    """Values by name. One that lies in an array with others is picked out only when asked for."""
+    """Holds values by name. One that lies in an array is picked out only when it is asked for."""
 
     def __init__(self, values: Mapping[str, Any], dtype: np.dtype) -> None:
         super().__init__(values)
@@ -146,7 +146,7 @@ class Bank(dict[str, Any]):
         return self[name]
 
     def gathered(self, names: np.ndarray) -> Any:
-        """An array of the same shape. It is made once, so that what cancels can be seen to."""
+        """Gives an array of the names' values. It is made once, so that what cancels is seen to."""
         if (key := (names.shape, names.tobytes())) not in self._gathered:
             self._gathered[key] = self._gather(names)
         return self._gathered[key]

@@ -1,4 +1,4 @@
-"""The operations of indexed formulas: subscripts, reductions, and elements that differ.
+"""Defines the operations of indexed formulas: subscripts, reductions, and elements that differ.
 
 A value has an axis for each index that is bound where it stands, of length 1 if it doesn't depend
 on that index. A number has none.
@@ -17,7 +17,7 @@ Labels = tuple[Any, ...]
 
 
 class Scope(NamedTuple):
-    """What an indexed formula may refer to."""
+    """A scope holds the indices and arrays that a formula may refer to."""
 
     labels: Mapping[str, Labels]  # of each index: its own, or else 0, 1, …
     dims: Mapping[str, tuple[str, ...]]  # the indices that each array was declared with
@@ -27,7 +27,7 @@ class Scope(NamedTuple):
         return tuple(len(self.labels[index]) for index in indices)
 
     def axis(self, index: str) -> int:
-        """The innermost binding counts."""
+        """Gives the axis of the index's innermost binding."""
         return len(self.bound) - 1 - self.bound[::-1].index(index)
 
     def counting(self, index: str) -> np.ndarray:
@@ -37,12 +37,12 @@ class Scope(NamedTuple):
 
 
 class Linear(Operation):
-    """It only picks, moves or adds up the elements of its arguments."""
+    """A linear operation only picks, moves or adds up the elements of its arguments."""
 
 
 @dataclass(frozen=True)
 class Subscript(Linear):
-    """It is `own` if it picks the very element that the formula is for."""
+    """A subscript is `own` if it picks the very element that the formula is for."""
 
     own: bool = field(default=False, compare=False)
 
@@ -52,7 +52,7 @@ def _module(x: Any) -> Any:
 
 
 def subscript(places: Sequence[np.ndarray], shape: Sequence[int], own: bool) -> Subscript:
-    """`places` has the positions to take along each axis of an array of this `shape`."""
+    """Makes the operation that takes `places` along each axis of an array of this `shape`."""
     axes = [np.flatnonzero(np.greater(x.shape, 1)) for x in places]
     used = np.concatenate(axes).tolist()
     result = np.broadcast_shapes(*(x.shape for x in places)) if used else ()
@@ -70,7 +70,7 @@ def subscript(places: Sequence[np.ndarray], shape: Sequence[int], own: bool) -> 
 
 
 def _along(x: Any, at: np.ndarray, axis: int, size: int) -> Any:
-    """Slices, where they will do, need no table of positions."""
+    """Takes positions along one axis, by a slice if it can, since that needs no table."""
     first, xp = int(at[0]), _module(x)
     if np.array_equal(at, first + np.arange(len(at))):
         return x if len(at) == size else x[(slice(None),) * axis + (slice(first, first + len(at)),)]
@@ -82,12 +82,12 @@ def _along(x: Any, at: np.ndarray, axis: int, size: int) -> Any:
 
 
 def taken(x: Any, places: np.ndarray) -> Any:
-    """Elements of a one-dimensional array, in the shape of `places`."""
+    """Takes elements of a one-dimensional array, in the shape of `places`."""
     return _along(x, places.ravel(), 0, len(x)).reshape(places.shape)
 
 
 def reduction(name: str, sizes: tuple[int, ...]) -> Operation:
-    """Over the last axes, which have these `sizes` even where a value doesn't vary along them."""
+    """Reduces the last axes, which have these `sizes` even where a value is constant along them."""
 
     def combine(x: Any) -> Any:
         xp, count = _module(x), len(sizes)
@@ -98,7 +98,7 @@ def reduction(name: str, sizes: tuple[int, ...]) -> Operation:
 
 
 def replacing(where: tuple[Any, ...], shape: tuple[int, ...]) -> Operation:
-    """An array of this `shape`, with other values at `where`."""
+    """Makes the operation that puts other values at `where`, in an array of this `shape`."""
 
     def replace(whole: Any, part: Any) -> Any:
         if _module(whole) is np and _module(part) is np:

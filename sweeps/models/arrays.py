@@ -1,4 +1,4 @@
-"""A model's arrays: their shapes, their formulas, and elements that are set or swept."""
+"""Handles a model's arrays: their shapes, their formulas, and elements that are set or swept."""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -57,14 +57,14 @@ class Arrays:
         return self.scope.shape(self.dims.get(name, ()))
 
     def axes(self, names: Collection[str]) -> dict[str, Axis]:
-        """The dimensions of these results."""
+        """Gives the dimensions of these results."""
         used = dict.fromkeys(index for name in names for index in self.dims.get(name, ()))
         return {index: Axis(np.array(self.scope.labels[index])) for index in used}
 
     def table(
         self, place: str, sources: Mapping[str, Any], parse: Parse, kept: bool = False
     ) -> dict[str, Expression]:
-        """One expression for each name. If they are `kept`, other elements stay as they are."""
+        """Gives one expression for each name. If they are `kept`, other elements don't change."""
         keys = {text: Key.of(text) for text in sources}
         parsed: dict[str, Any] = dict.fromkeys(key.name for key in keys.values())
         for text, key in sorted(keys.items(), key=lambda x: self._fixed(x[1])):  # the widest first
@@ -94,7 +94,7 @@ class Arrays:
         return Expression(tree, shape, whole.terms + part.terms)
 
     def place(self, name: str, key: Key) -> tuple[Any, ...]:
-        """The element of the array `name` that is set by `key`. All, if it has no subscript."""
+        """Finds the element of the array `name` that `key` sets, or all if it has no subscript."""
         if not key.subscripts:
             return ()
         where, scope = key._replace(name=name).within(self.dims[name], self.scope)
@@ -103,7 +103,7 @@ class Arrays:
         return where
 
     def overlaid(self, name: str, base: Any, given: Mapping[Key, Any]) -> Any:
-        """An array, with the `given` numbers in place of its own."""
+        """Gives an array with the `given` numbers in place of its own."""
         places = {self.place(name, key): value for key, value in given.items()}
         if () in places:
             base = jnp.broadcast_to(places.pop(()), self.shape(name))

@@ -1,4 +1,4 @@
-"""A condition, taken apart into the comparisons whose boundaries a noisy path may cross."""
+"""Takes a condition apart into the comparisons whose boundaries a noisy path may cross."""
 
 from functools import partial
 from typing import Any
@@ -21,7 +21,7 @@ class Comparisons:
         self.logic = self._read(condition.tree, negated=False)
 
     def boundary(self, whole: Quantity, evaluate: Any, wraps: bool = False) -> Boundary:
-        """`whole` is the condition itself, and `evaluate` its model's."""
+        """Gives the boundary of `whole`, the condition itself, by its model's `evaluate`."""
         signals = partial(evaluate, self.signals)
         return Boundary(whole, signals, tuple(self.strict), self.logic, wraps)
 

@@ -1,4 +1,4 @@
-"""The values that a delay takes in a sweep, checked before anything runs."""
+"""Checks the values that a delay takes in a sweep, before anything runs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +21,7 @@ _TRIED = 2**18  # combinations of swept values. A point that they miss is checke
 def longest_delay(
     model: Packed, delay: Expression, spec: Spec, varied: Mapping[str, Varied]
 ) -> float:
-    """A bad value is refused if one number is to blame. Otherwise its point gets a status."""
+    """Gives a delay's greatest value. A bad one is refused, if a single number is to blame."""
     reach = model.terms.reach([delay])
     used = {name: x for name, x in varied.items() if Key.of(name).name in reach}
     drawn = not reach.isdisjoint(model.randomness.draws)

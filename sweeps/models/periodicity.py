@@ -1,4 +1,4 @@
-"""How expressions change when a state is shifted, as far as their form shows."""
+"""Finds how expressions change when a state is shifted, as far as their form shows."""
 
 import math
 from collections import Counter, defaultdict
@@ -24,7 +24,7 @@ _ROUNDING = [FUNCTIONS[name] for name in ("floor", "ceil")]
 
 
 class Periodicity:
-    """`slopes` has those of each expression. They hold for any shift that `allows` accepts."""
+    """Finds each expression's `slopes`, which hold for any shift that `allows` accepts."""
 
     def __init__(
         self, expressions: Collection[Expression], terms: Terms, states: Collection[str]
@@ -43,15 +43,15 @@ class Periodicity:
         return state not in self._aperiodic and all(map(is_whole, cycles))
 
     def repeats(self, state: str, shift: float) -> bool:
-        """Whether the shift changes none of the expressions."""
+        """Tells whether the shift changes none of the expressions."""
         return self.allows(state, shift) and not self.movers[state]
 
     def slopes_in(self, number: int, state: str) -> list[float]:
-        """Of one of the expressions, in any element of the state."""
+        """Gives the slopes of one of the expressions, in any element of the state."""
         return [x for key, x in self.slopes[number].items() if _state(key) == state]
 
     def period(self, state: str) -> float | None:
-        """The least shift that is allowed, if the state goes through a periodic function."""
+        """Gives the least shift that is allowed, if the state goes through a periodic function."""
         if not (frequencies := self._frequencies[state] - {0}):
             return None
         lowest = min(frequencies)

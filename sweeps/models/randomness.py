@@ -1,7 +1,7 @@
-"""What is random in a model: its noise, its draws, and the key that each point gets."""
+"""Keeps track of what is random in a model: its noise, its draws, and each point's key."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ _NONLINEAR = 2  # any degree above 1
 
 
 class Draw(NamedTuple):
-    """One `normal()` or `uniform()`, or half of the key of `uniform_at`."""
+    """A draw is one `normal()` or `uniform()`, or half of the key of `uniform_at`."""
 
     law: str
     purpose: str  # its place in the spec, so that a change elsewhere leaves its numbers alone
@@ -47,7 +47,7 @@ _UNIFORM_AT = Operation("nnnn", _uniform_at, _uniform_at)
 
 
 class Randomness:
-    """`noise` has the shape of each name in `model.noise`. Draws join `inputs` as they are read."""
+    """Holds the shapes of `model.noise`, and adds draws to `inputs` as they are read."""
 
     def __init__(self, noise: Mapping[str, Shape], inputs: dict[str, Shape]) -> None:
         self.noise, self._inputs = dict(noise), inputs
@@ -88,7 +88,7 @@ class Randomness:
     def columns(
         self, numbers: Mapping[str, Any], shape: Shape, dtype: np.dtype, draws: bool
     ) -> dict[str, np.ndarray]:
-        """The keys of points with these `numbers`, and if wanted their `draws`.
+        """Gives the keys of points with these `numbers`, and if wanted their `draws`.
 
         They are made before any search or ramp, so that all of a point's runs are of one model.
         """
@@ -100,11 +100,15 @@ class Randomness:
     def check_linear(self, slopes: Mapping[str, Expression], terms: Terms) -> None:
         """White noise has no value at any moment, and so no square, and no sign."""
         degrees = dict.fromkeys(self.noise, 1)
+
+        def degree(leaf: Any) -> int:
+            return degrees.get(leaf, 0) if isinstance(leaf, str) else 0
+
         for name, term in terms.needed(slopes.values()).items():
-            degrees[name] = _degree(term, degrees)
+            degrees[name] = fold(term.tree, degree, _degree)
         for state, slope in slopes.items():
-            if _degree(slope, degrees) > 1:
-                names = _listed(terms.reach([slope]), self.noise)
+            if fold(slope.tree, degree, _degree) > 1:
+                names = [name for name in self.noise if name in terms.reach([slope])]
                 raise InputError(
                     f"model.equations.{state}: white noise can only be added, times a factor that "
                     f"is free of noise, and {' or '.join(names)} enters otherwise. For a "
@@ -113,17 +117,7 @@ class Randomness:
                 )
 
 
-def _listed(used: Collection[str], names: Collection[str]) -> list[str]:
-    return [name for name in names if name in used]
-
-
-def _degree(expression: Expression, degrees: Mapping[str, int]) -> int:
-    return fold(
-        expression.tree, lambda x: degrees.get(x, 0) if isinstance(x, str) else 0, _combined
-    )
-
-
-def _combined(operation: Operation, *degrees: int) -> int:
+def _degree(operation: Operation, *degrees: int) -> int:
     if isinstance(operation, Linear) or operation in (BINARY["+"], BINARY["-"], NEGATE):
         return max(degrees)
     if operation is BINARY["*"]:

@@ -1,4 +1,4 @@
-"""A model's `tables` as functions in its expressions, and the guards on their ranges.
+"""Makes a model's `tables` functions in its expressions, and guards their ranges.
 
 A guard is 0 within a table's range and NaN outside it. It is added to a whole formula, since a
 comparison would hide a NaN from the table itself.
@@ -88,7 +88,7 @@ class Tables:
         self.watched_guard = self.guard([])
 
     def calls_in(self, expressions: Iterable[Expression], terms: Terms) -> list[Call]:
-        """Of the tables that have a range, directly or through terms. Each comes once."""
+        """Lists the distinct calls of tables that have a range, made directly or through terms."""
         if not self.bounded:
             return []
         expressions = list(expressions)
@@ -107,7 +107,7 @@ class Tables:
         return Expression(total, (), self._terms)
 
     def guarded(self, expression: Expression, terms: Terms, condition: bool = False) -> Expression:
-        """Outside the range of a table that it uses, it is NaN, or as a `condition` false."""
+        """Makes it NaN, or as a `condition` false, outside the range of a table that it uses."""
         if not (calls := self.calls_in([expression], terms)):
             return expression
         guard = self.guard(calls).tree
@@ -118,7 +118,7 @@ class Tables:
         return Expression(tree, expression.shape, expression.terms + self._terms)
 
     def watch(self, expressions: Iterable[Expression], terms: Terms) -> bool:
-        """Have a run fail where these leave a range. A field's cell can't see all of them."""
+        """Has a run fail where these leave a range, and tells whether a cell can see them all."""
         calls = self.calls_in(expressions, terms)
         seen = [x for x in calls if not terms.reduces(x.argument)]
         if seen:
@@ -127,7 +127,7 @@ class Tables:
         return len(seen) == len(calls)
 
     def watching(self, slopes: dict[str, Expression], terms: Terms) -> dict[str, Expression]:
-        """One slope also fails with `WATCHED`: if it can be, one that isn't a clock's."""
+        """Makes one slope fail with `WATCHED` too: if it can be, one that isn't a clock's."""
         moving = terms.following(slopes)
         name = max(slopes, key=lambda name: not moving.isdisjoint(slopes[name].names))
         tree = apply(BINARY["+"], slopes[name].tree, WATCHED)

@@ -1,4 +1,4 @@
-"""A model's named terms, which may use each other in any order."""
+"""Orders a model's named terms, which may use each other however they are listed."""
 
 from collections.abc import Collection, Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
@@ -28,7 +28,7 @@ class Terms:
         return set(self._terms)
 
     def without(self, names: Collection[str]) -> "Terms":
-        """For when the values of `names` are given."""
+        """Drops the terms whose values are given."""
         return Terms({name: term for name, term in self._terms.items() if name not in names}, {})
 
     def is_condition(self, expression: Expression) -> bool:
@@ -45,7 +45,7 @@ class Terms:
         return any(x.uses(*REDUCTIONS.values()) for x in (expression, *terms))
 
     def reach(self, expressions: Iterable[Expression]) -> set[str]:
-        """Every name that the expressions use, directly or through terms."""
+        """Gives every name that the expressions use, directly or through terms."""
         names = {name for expression in expressions for name in expression.names}
         for name, term in reversed(self._terms.items()):
             if name in names:
@@ -53,7 +53,7 @@ class Terms:
         return names
 
     def following(self, names: Iterable[str]) -> set[str]:
-        """These names, and every term that uses one."""
+        """Gives these names, and every term that uses one."""
         reached = set(names)
         for name, term in self._terms.items():
             if not reached.isdisjoint(term.names):
@@ -61,7 +61,7 @@ class Terms:
         return reached
 
     def needed(self, expressions: Iterable[Expression]) -> dict[str, Expression]:
-        """The terms that they use, each after those that it uses."""
+        """Gives the terms that the expressions use, each after those that it uses."""
         names = self.reach(expressions)
         return {name: term for name, term in self._terms.items() if name in names}
 

@@ -1,1 +1,1 @@
-"""Reading XPPAUT's .ode files as sweepax models."""
+"""Reads XPPAUT's .ode files as sweepax models."""

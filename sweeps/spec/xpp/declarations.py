@@ -11,14 +11,15 @@ from sweepax.errors import InputError, brief, within
 from sweepax.spec.xpp.lines import (
     RANGE,
     Command,
+    Notice,
     Statement,
     check_subscripts,
     command_in,
     is_spaced_definition,
     missing_feature,
     statements,
+    unsupported,
 )
-from sweepax.spec.xpp.notice import Notice, unsupported
 
 NAME = r"[A-Za-z_][\w.$]*"
 NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"

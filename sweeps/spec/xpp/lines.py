@@ -1,4 +1,4 @@
-"""Splits an XPP file into statements, with its arrays written out, and tells commands from prose.
+"""Splits an XPP file into statements, and keeps the notice of the lines that XPP reads otherwise.
 
 XPP takes any line that begins with a word and a space for a command. It goes by the word's first
 letter or two, and passes over the line if they mean nothing. So prose may or may not be harmless.
@@ -6,12 +6,45 @@ letter or two, and passes over the line if they mean nothing. So prose may or ma
 
 import operator
 import re
+import warnings
 from collections.abc import Iterator
 from itertools import takewhile
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from sweepax.errors import InputError, brief
-from sweepax.spec.xpp.notice import Notice
+
+_MOST = 12  # lines that are listed for one remark
+
+
+class Notice:
+    """Gathers a file's one notice: the lines that were passed over, and where sweepax differs."""
+
+    def __init__(self) -> None:
+        self._remarks: dict[str, dict[int, str]] = {}
+
+    def add(self, line: int, remark: str, text: str = "") -> None:
+        """Lines with the same remark are listed together, each with any `text`."""
+        self._remarks.setdefault(remark, {}).setdefault(line, text)
+
+    def pass_over(self, line: int, text: str, why: str = "it is no statement") -> None:
+        self.add(line, f"passed over, as {why}", text)
+
+    def give(self, file: str) -> None:
+        remarks = sorted(self._remarks.items(), key=lambda item: min(item[1]))
+        if parts := [f"{_listed(lines)}: {remark}" for remark, lines in remarks]:
+            gap = "\n  " if len(parts) > 1 else " "
+            warnings.warn(gap.join([f"{file}:", *parts]), stacklevel=1)
+
+
+def _listed(lines: dict[int, str]) -> str:
+    shown = [f"{n} ({brief(lines[n], 40)})" if lines[n] else str(n) for n in sorted(lines)[:_MOST]]
+    more = f" and {len(lines) - _MOST:,} more" if len(lines) > _MOST else ""
+    return f"line{'s' * (len(lines) > 1)} {', '.join(shown)}{more}"
+
+
+def unsupported(feature: str, text: str) -> NoReturn:
+    raise InputError(f"{feature} aren't supported: {brief(text)}")
+
 
 _NAME = r"[a-z_]\w*"
 # Any beginning of one of these words, and at least so many letters.

@@ -16,11 +16,18 @@ from sweepax.spec.xpp.declarations import (
     Global,
     plain_number,
 )
-from sweepax.spec.xpp.noise import FIXED_STEPS, Noise
-from sweepax.spec.xpp.notice import unsupported
+from sweepax.spec.xpp.lines import unsupported
 from sweepax.spec.xpp.syntax import parse
-from sweepax.spec.xpp.tables import Read, tables_of
-from sweepax.spec.xpp.translation import PASTED, Translator, constant, time_from
+from sweepax.spec.xpp.translation import (
+    FIXED_STEPS,
+    PASTED,
+    Noise,
+    Read,
+    Translator,
+    constant,
+    tables_of,
+    time_from,
+)
 
 # XPP goes by the first letter. A method that sweepax lacks becomes an adaptive one of its kind.
 _METHODS = {
@@ -279,7 +286,7 @@ def _start(flags: list[Global], translator: Translator) -> dict[str, Any]:
             file.notice.add(flag.line, "the flag acts once, where XPP repeats it on its own result")
         if any(names[key] in used for key in file.fixed):
             file.notice.add(flag.line, "fixed quantities have their values, where XPP has none yet")
-    return {"at": [0], "stop": stop, "reset": _reset(changed, translator)}
+    return {"at": [0], "stop": stop, "reset": {names[key]: x for key, x in changed.items()}}
 
 
 def _crossing(flag: Global, translator: Translator, noise: Noise) -> dict[str, Any]:
@@ -292,7 +299,7 @@ def _crossing(flag: Global, translator: Translator, noise: Noise) -> dict[str, A
             remark = "an action sees the parameter that another has just set, where XPP's doesn't"
             file.notice.add(flag.line, remark)
     when = translator.formula(flag.when, flag.line)
-    reset = _reset(changed, translator)
+    reset = {translator.names[key]: x for key, x in changed.items()}
     _check_no_noise(flag, [when, *reset.values()], noise)
     if translator.is_condition(when):
         raise InputError(
@@ -323,7 +330,3 @@ def _stops(source: str, line: int, translator: Translator) -> bool:
         with within(f"line {line}"):
             unsupported("values of arret that vary", source)
     return value > 0
-
-
-def _reset(changed: dict[str, Tree], translator: Translator) -> dict[str, Tree]:
-    return {translator.names[key]: value for key, value in changed.items()}

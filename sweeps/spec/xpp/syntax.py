@@ -5,6 +5,7 @@ Those are unusual: comparisons bind as tightly as powers, powers group to the le
 """
 
 import re
+from functools import lru_cache
 from typing import Any, NoReturn
 
 from sweepax.errors import InputError, brief
@@ -23,6 +24,7 @@ _BINDING |= dict.fromkeys(("^", "**", "<", ">", "<=", ">=", "==", "!="), 3)
 _MAX_DEPTH = 60
 
 
+@lru_cache  # a function is parsed at each call
 def parse(text: str) -> Syntax:
     check_subscripts(text)
     parser = _Parser(text)
