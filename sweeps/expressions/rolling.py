@@ -1,4 +1,4 @@
-"""Formulas that were written out one by one, rolled up again into loops.
+"""Rolls formulas that were written out one by one up into loops again.
 
 Those that differ only in their numbers and names are worked out as one formula of arrays. So are
 the like terms of a long sum.
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sweepax.expressions.expression import Expression
+from sweepax.expressions.expression import Expression, Leaf, fold, from_postfix
 from sweepax.expressions.operations import BINARY, NEGATE, Operation, as_number
 from sweepax.expressions.subscripts import reduction, taken
 
@@ -20,47 +20,48 @@ _NUMBER, _NAME = "number", "name"
 
 
 class Form(NamedTuple):
-    """Postfix code with blanks. A count in it sums over so many terms."""
+    """A form is a tree with blanks for its leaves, flattened so that like ones hash alike."""
 
-    code: tuple[Any, ...]
+    postfix: tuple[Any, ...]  # a count in it sums over so many terms
     blanks: tuple[Any, ...]  # within a sum, a list with one for each term
 
 
 def form_of(expression: Expression) -> Form:
-    stack: list[list[Form]] = []  # each value as the terms of a sum
-    for item in expression.code:
-        if item is BINARY["+"] or item is BINARY["-"]:
-            term = _sum(stack.pop())
-            stack[-1].append(term if item is BINARY["+"] else _applied(NEGATE, [term]))
-        elif isinstance(item, Operation):
-            stack[-len(item.takes) :] = [[_applied(item, map(_sum, stack[-len(item.takes) :]))]]
-        else:
-            stack.append([Form((_NAME if isinstance(item, str) else _NUMBER,), (item,))])
-    return _sum(stack[0])
+    def leaf(x: Leaf) -> list[Form]:  # each value is kept as the terms of a sum
+        return [Form((_NAME if isinstance(x, str) else _NUMBER,), (x,))]
+
+    def combine(operation: Operation, *args: list[Form]) -> list[Form]:
+        if operation is not BINARY["+"] and operation is not BINARY["-"]:
+            return [_applied(operation, map(_sum, args))]
+        terms, last = args[0], _sum(args[1])
+        terms.append(last if operation is BINARY["+"] else _applied(NEGATE, [last]))
+        return terms
+
+    return _sum(fold(expression.tree, leaf, combine))
 
 
 def _applied(operation: Any, args: Iterable[Form]) -> Form:
-    code, blanks = zip(*args, strict=True)
-    return Form((*sum(code, ()), operation), sum(blanks, ()))
+    postfix, blanks = zip(*args, strict=True)
+    return Form((*sum(postfix, ()), operation), sum(blanks, ()))
 
 
 def _sum(terms: list[Form]) -> Form:
     if len(terms) >= _FEWEST:
-        groups = ([*x.values()] for x in _grouped(dict(enumerate(terms)), lambda _, x: x.code))
+        groups = ([*x.values()] for x in _grouped(dict(enumerate(terms)), lambda _, x: x.postfix))
         terms = [_applied(len(x), [_stacked(x)]) if x[1:] else x[0] for x in groups]
-    code, blanks = [*terms[0].code], [*terms[0].blanks]
+    postfix, blanks = [*terms[0].postfix], [*terms[0].blanks]
     for term in terms[1:]:
-        code += [*term.code, BINARY["+"]]
+        postfix += [*term.postfix, BINARY["+"]]
         blanks += term.blanks
-    return Form(tuple(code), tuple(blanks))
+    return Form(tuple(postfix), tuple(blanks))
 
 
 def _stacked(forms: Sequence[Form]) -> Form:
-    return Form(forms[0].code, tuple(map(list, zip(*(x.blanks for x in forms), strict=True))))
+    return Form(forms[0].postfix, tuple(map(list, zip(*(x.blanks for x in forms), strict=True))))
 
 
 def _grouped(forms: Mapping[Any, Form], key: Any) -> list[dict[Any, Form]]:
-    """Those that are too few for a loop each come alone."""
+    """Groups forms by their keys. Those that are too few for a loop each come alone."""
     groups: dict[Hashable, dict[Any, Form]] = defaultdict(dict)
     for name, form in forms.items():
         groups[key(name, form)][name] = form
@@ -72,7 +73,7 @@ def _grouped(forms: Mapping[Any, Form], key: Any) -> list[dict[Any, Form]]:
 
 
 class Rolled:
-    """A plan for working out `formulas`, each of which comes after any of them that it uses.
+    """Works out `formulas`, each of which must come after any of them that it uses.
 
     One that is in `whole` has arrays of its own, and is worked out as it stands.
     """
@@ -83,12 +84,12 @@ class Rolled:
             levels[name] = 1 + max((levels.get(x, 0) for x in formula.names), default=0)
         self._whole = {name: formulas[name] for name in whole}
         forms = {name: form_of(x) for name, x in formulas.items() if name not in self._whole}
-        groups: list[Any] = _grouped(forms, lambda name, form: (levels[name], form.code))
+        groups: list[Any] = _grouped(forms, lambda name, form: (levels[name], form.postfix))
         groups += ({name: None} for name in self._whole)
         self._groups = sorted(groups, key=lambda group: levels[next(iter(group))])
 
     def __call__(self, bank: "Bank") -> None:
-        """Add the value of each formula to `bank`."""
+        """Adds the value of each formula to `bank`."""
         for group in self._groups:
             first = next(iter(group))
             if first in self._whole:
@@ -113,11 +114,11 @@ def _value(form: Form, bank: "Bank") -> Any:
             return values.item()
         return values if item == _NUMBER else bank.gathered(values)
 
-    return Expression(tuple(map(filled, form.code)))(bank)
+    return Expression(from_postfix(map(filled, form.postfix)))(bank)
 
 
 def _squeezed(values: np.ndarray) -> np.ndarray:
-    """With length 1 along any axis in which it doesn't change."""
+    """Cuts to length 1 any axis along which the values don't change."""
     for axis in range(values.ndim):
         first = values.take([0], axis)
         values = first if (values == first).all() else values
@@ -125,7 +126,7 @@ def _squeezed(values: np.ndarray) -> np.ndarray:
 
 
 class Bank(dict[str, Any]):
-    """Values by name. One that lies in an array with others is picked out only when asked for."""
+    """Holds values by name. One that lies in an array is picked out only when it is asked for."""
 
     def __init__(self, values: Mapping[str, Any], dtype: np.dtype) -> None:
         super().__init__(values)
@@ -145,7 +146,7 @@ class Bank(dict[str, Any]):
         return self[name]
 
     def gathered(self, names: np.ndarray) -> Any:
-        """An array of the same shape. It is made once, so that what cancels can be seen to."""
+        """Gives an array of the names' values. It is made once, so that what cancels is seen to."""
         if (key := (names.shape, names.tobytes())) not in self._gathered:
             self._gathered[key] = self._gather(names)
         return self._gathered[key]

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
-from sweepax.expressions.calls import Calls
 from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import with_nudged_start
 from sweepax.kernels.grids.fields.field import Edges, Field

@@ -1,12 +1,12 @@
-"""A model's named terms, which may use each other in any order."""
+"""Orders a model's named terms, which may use each other however they are listed."""
 
 from collections.abc import Collection, Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from sweepax.errors import InputError
-from sweepax.expressions.expression import Expression, Instruction
-from sweepax.expressions.operations import LOGIC, REDUCTIONS
+from sweepax.expressions.expression import Expression, Leaf, head
+from sweepax.expressions.operations import LOGIC, REDUCTIONS, Operation
 
 
 class Terms:
@@ -28,24 +28,24 @@ class Terms:
         return set(self._terms)
 
     def without(self, names: Collection[str]) -> "Terms":
-        """For when the values of `names` are given."""
+        """Drops the terms whose values are given."""
         return Terms({name: term for name, term in self._terms.items() if name not in names}, {})
 
     def is_condition(self, expression: Expression) -> bool:
         return any(self.outermost(expression) is operation for operation in LOGIC)
 
-    def outermost(self, expression: Expression) -> Instruction:
-        last = expression.code[-1]
-        while isinstance(last, str) and last in self._terms:
-            last = self._terms[last].code[-1]
-        return last
+    def outermost(self, expression: Expression) -> Operation | Leaf:
+        tree = expression.tree
+        while isinstance(tree, str) and tree in self._terms:
+            tree = self._terms[tree].tree
+        return head(tree)
 
     def reduces(self, expression: Expression) -> bool:
         terms = (self._terms[name] for name in self.reach([expression]) & self.names)
-        return any(item in REDUCTIONS.values() for e in (expression, *terms) for item in e.code)
+        return any(x.uses(*REDUCTIONS.values()) for x in (expression, *terms))
 
     def reach(self, expressions: Iterable[Expression]) -> set[str]:
-        """Every name that the expressions use, directly or through terms."""
+        """Gives every name that the expressions use, directly or through terms."""
         names = {name for expression in expressions for name in expression.names}
         for name, term in reversed(self._terms.items()):
             if name in names:
@@ -53,7 +53,7 @@ class Terms:
         return names
 
     def following(self, names: Iterable[str]) -> set[str]:
-        """These names, and every term that uses one."""
+        """Gives these names, and every term that uses one."""
         reached = set(names)
         for name, term in self._terms.items():
             if not reached.isdisjoint(term.names):
@@ -61,7 +61,7 @@ class Terms:
         return reached
 
     def needed(self, expressions: Iterable[Expression]) -> dict[str, Expression]:
-        """The terms that they use, each after those that it uses."""
+        """Gives the terms that the expressions use, each after those that it uses."""
         names = self.reach(expressions)
         return {name: term for name, term in self._terms.items() if name in names}
 

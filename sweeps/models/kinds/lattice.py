@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
-from sweepax.expressions.calls import Calls, Site
 from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.lattices.evolution import Evolution
 from sweepax.kernels.grids.lattices.lattice import Lattice, Transition
