@@ -79,7 +79,11 @@ class Events(Wrapper):
         return step._replace(end=end._replace(status=self._status(point, end)))
 
     def refresh(self, point: Point, at: Position) -> Position:
-        return self.inner.refresh(within(point, at), at)
+        point = within(point, at)
+        if self.switched.slides and self.system.tangents:
+            projected = partial(self.switched.along_surfaces, point, at.t)
+            at = at._replace(y=lax.cond((point.held.normal != 0).any(), projected, tuple, at.y))
+        return self.inner.refresh(point, at)
 
     def turned(self, point: Point, at: Position, y: Vector) -> Position:
         """Shifts the signals too, since a whole turn is no crossing."""

@@ -126,6 +126,16 @@ class Switched:
         """Gives each signal's `back` and `forth`, as a `Mixture` has them."""
         return self._mixed("rhs", point, within_piece(point, t), y)[1:]
 
+    def along_surfaces(self, point: Point, t: Array, state: Vector) -> Vector:
+        """Projects any tangents onto the surfaces of sliding, to which a neighbour soon returns."""
+        y, *vectors = (state[i : i + self.size] for i in range(0, len(state), self.size))
+
+        def projected(v: Vector) -> Vector:
+            return self._mixed("rhs", point, within_piece(point, t), y, v=v).value
+
+        rows = vectors[0][0].ndim > y[0].ndim
+        return sum(map(jax.vmap(projected) if rows else projected, vectors), y)
+
     def are_entangled(self, point: Point, t: Array, y: Vector) -> Array:
         """Tells whether crossing all the surfaces at once does more than each crossing adds up to.
 
@@ -166,8 +176,13 @@ class Switched:
         own, free = (self.in_states.value(name, point, t, y, x) for x in (modes, None))
         return jax.tree.map(lambda x, z: jnp.where(jnp.isfinite(x), x, z), own, free)
 
-    def _mixed(self, name: str, point: Point, t: Array, y: Vector, whole: bool = False) -> Mixture:
-        """Each surface adds a share of what crossing it changes, or with `whole`, all of that."""
+    def _mixed(
+        self, name: str, point: Point, t: Array, y: Vector, whole: bool = False, v: Vector = ()
+    ) -> Mixture:
+        """Each surface adds a share of what crossing it changes, or with `whole`, all of that.
+
+        The share keeps the slope along the surface. Given a tangent `v`, it does so for that.
+        """
         held, count = point.held, len(self.in_states)
         here, none = self._side(name, point, t, y, held.modes), jnp.zeros_like(held.modes)
         if not self.slides:
@@ -179,6 +194,8 @@ class Switched:
             return held.normal[:count] * jax.jvp(arguments, (t, y), (jnp.ones_like(t), slope))[1]
 
         near = rates(here, held.modes)
+        if v:
+            across = held.normal[:count] * jax.jvp(partial(arguments, t), (y,), (v,))[1]
 
         def adding(leader: Array, so_far: Mixture) -> Mixture:
             group = held.other != held.modes
@@ -189,7 +206,8 @@ class Switched:
                 jnp.where(leader[:count], x, 0).sum() for x in (-near, rates(there, modes))
             )
             sliding = back + forth != 0
-            share = 1 if whole else back / jnp.where(sliding, back + forth, 1)
+            excess = -jnp.where(leader[:count], across, 0).sum() if v else back
+            share = 1 if whole else excess / jnp.where(sliding, back + forth, 1)
             value = jax.tree.map(lambda x, a, b: x + share * (b - a), so_far.value, here, there)
             pushes = (
                 jnp.where(group, a, b) for a, b in zip((back, forth), so_far[1:], strict=True)
@@ -198,7 +216,7 @@ class Switched:
 
         leaders = held.normal != 0
         first = first_of(leaders) if self.several else leaders
-        mixture = adding(first, Mixture(here, none, none))
+        mixture = adding(first, Mixture(v or here, none, none))
         if not self.several:
             return mixture
         # The rest are summed apart, since bounds and magnitudes can't be followed through a loop.

@@ -56,8 +56,9 @@ def test_a_kick_frees_one_block_and_leaves_the_other(kick):
 
 def test_tangents_die_on_each_surface():
     model = inline({"u": "x/4 - sign(u)", "v": "x/5 - sign(v)", "x": "-x/10"}, u=0.1, v=0.2, x=1)
-    data = run(analysed(model, "lyapunov", transient=5, t_end=60))
-    assert_allclose(data.lyapunov, -0.1, atol=1e-4)
+    data = run(analysed(model, "lyapunov", transient=5, t_end=60, exponents=3))
+    assert_allclose(data.lyapunov, -0.1, atol=1e-6)
+    assert (data.lyapunov_spectrum[1:] < -10).all()
 
 
 @pytest.mark.parametrize(

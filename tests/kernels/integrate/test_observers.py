@@ -1,18 +1,9 @@
-"""Observers read a run's interpolants, leave its steps alone, and combine."""
+"""Observers read a run's interpolants, and leave its steps alone."""
 
 import numpy as np
 import pytest
-from helpers import analysed, inline, run, run_program
+from helpers import analysed, inline, run
 from numpy.testing import assert_allclose
-from test_solvers import SPIRAL, exact
-
-from sweepax.kernels.analyses.statistics import Statistics
-from sweepax.kernels.analyses.trajectory import SampleTimes
-from sweepax.kernels.integrate.control import PIControl
-from sweepax.kernels.integrate.integrator import Integrator
-from sweepax.kernels.integrate.loop import follow
-from sweepax.kernels.integrate.methods.catalogue import METHODS
-from sweepax.kernels.integrate.observers import Sampling
 
 WAVE = inline({"x": "w*y", "y": "-w*x"}, x=1, y=0, parameters={"w": 1}, outputs={"c": "cos(w*t)"})
 
@@ -33,8 +24,8 @@ def test_a_crossing_takes_no_steps():
     ball = inline(
         {"x": "v", "v": "-1"}, x=0.5, v=0, events=[{"when": "x < 0", "reset": {"v": "-v"}}]
     )
-    data = run(analysed(ball, "final", None, {"method": "rk4", "dt": 0.3}, t_end=6))
-    assert (data.events, data.steps) == (3, 20 + 2)  # the second bounce is on a multiple of dt
+    data = run(analysed(ball, "final", None, {"method": "rk4", "dt": 0.4}, t_end=6))
+    assert (data.events, data.steps) == (3, 15 + 3)  # each bounce splits a step in two
     assert_allclose(data.x, 0.5, atol=1e-9)
 
 
@@ -51,13 +42,3 @@ def test_an_output_of_a_delayed_value_is_read_from_the_past(backend):
     model = inline({"x": "-delay(x, pi/2)"}, x=1, **keys)
     data = run(analysed(model, "trajectory", t_end=12, samples=1001), backend=backend)
     assert_allclose([data.x, data.lag], [np.cos(data.time), np.sin(data.time)], atol=1e-7)
-
-
-def test_statistics_and_samples_watch_one_run(backend):
-    stepper = Integrator(SPIRAL, METHODS["tsit5"], PIControl(automatic=True))
-    sampling = Sampling(SPIRAL, SampleTimes(501, 0.01, whole=False), SPIRAL.observe)
-    values = {"t_end": 6.0, "analysis.transient": 1.0, "solver.dt": 0.0, "solver.rtol": 1e-8}
-    program = follow(stepper, Statistics(stepper, ()), sampling)
-    found = run_program(program, values | {"solver.max_steps": [10**5] * 2}, backend)
-    assert_allclose(found["x"][1], exact(np.linspace(1, 6, 501))[0], atol=1e-7)
-    assert_allclose(found["x_max"], exact(np.linspace(1, 6, 10**6))[0].max(), atol=1e-7)

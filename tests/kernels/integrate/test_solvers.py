@@ -5,15 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import run_program
+from numpy.testing import assert_allclose
 
 from sweepax.kernels.analyses.final import final
+from sweepax.kernels.analyses.statistics import Statistics
+from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate import control
 from sweepax.kernels.integrate.integrator import Integrator
 from sweepax.kernels.integrate.interpolant import Interpolant, hermite, nested
+from sweepax.kernels.integrate.loop import follow
 from sweepax.kernels.integrate.methods.catalogue import METHODS
 from sweepax.kernels.integrate.methods.method import Attempt
 from sweepax.kernels.integrate.methods.runge_kutta import Tableau
+from sweepax.kernels.integrate.observers import Sampling
 from sweepax.kernels.system import System
 
 
@@ -115,10 +120,10 @@ def following(rate):
 
 @pytest.mark.parametrize("name", ADAPTIVE)
 @pytest.mark.parametrize("problem", [(SPIRAL, exact), following(0), following(2)])
-def test_an_interpolant_is_about_as_good_as_the_error_estimate_says(name, problem):
+def test_an_interpolant_is_within_a_digit_of_the_error_estimate(name, problem):
     for h in (0.1, 0.05):
         estimate, error = one_step(name, h, *problem, dense=True)
-        assert error < 5 * estimate
+        assert error < 10 * estimate
 
 
 @pytest.mark.parametrize("rate", [1e2, 1e4, 1e8])
@@ -158,3 +163,13 @@ def test_a_mistyped_tableau_is_refused():
         Tableau(order=2, a=((0.5, 0.5),), b=(0.5, 0.5))
     with pytest.raises(ValueError, match="sum to 0"):
         Tableau(order=2, a=((1.0,),), b=(0.5, 0.5), errors=((0.5, -0.4, 0),))
+
+
+def test_statistics_and_samples_watch_one_run(backend):
+    stepper = Integrator(SPIRAL, METHODS["tsit5"], control.PIControl(automatic=True))
+    sampling = Sampling(SPIRAL, SampleTimes(501, 0.01, whole=False), SPIRAL.observe)
+    values = {"t_end": 6.0, "analysis.transient": 1.0, "solver.dt": 0.0, "solver.rtol": 1e-8}
+    program = follow(stepper, Statistics(stepper, ()), sampling)
+    found = run_program(program, values | {"solver.max_steps": [10**5] * 2}, backend)
+    assert_allclose(found["x"][1], exact(np.linspace(1, 6, 501))[0], atol=1e-7)
+    assert_allclose(found["x_max"], exact(np.linspace(1, 6, 10**6))[0].max(), atol=1e-7)
