@@ -24,6 +24,7 @@ Values = Mapping[str, np.ndarray]
 Results = dict[str, np.ndarray]
 """What a batch gave, by name, with the points on the first axis."""
 
+FILLED = "samples.filled"  # a result of a dense program: how many rows it has filled
 _SHARED = 64  # points that are worth sharing among threads
 
 

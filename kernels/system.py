@@ -79,6 +79,11 @@ class System:
         return sum(map(math.prod, self.shapes))
 
     @property
+    def rough(self) -> bool:
+        """Tells whether it has no smooth path between its steps, being a map or noisy."""
+        return self.discrete or bool(self.white)
+
+    @property
     def guarded(self) -> list[int]:
         """The indices of the nonnegative states."""
         return [i for i, bounded in enumerate(self.nonnegative) if bounded]

@@ -46,8 +46,7 @@ class SampleTimes(Schedule):
     def passed(self, point: Point, t: Array, known: Array) -> Array:
         """Needs no loop, since the nearest sample is the only one that is in doubt."""
         gone = (t - point.transient) * (1 / self.stride if self.stride else 0)
-        nearest = smaller(larger(gone + 0.5, 0), self.samples - 1).astype(np.int32)
-        nearest = nearest.astype(known.dtype)
+        nearest = smaller(larger(gone + 0.5, 0), self.samples - 1).astype(known.dtype)
         passed = jnp.where(
             t >= point.t_end, self.samples, nearest + (self.time(point, nearest) <= t)
         )
@@ -69,7 +68,7 @@ def trajectory(stepper: Stepper, times: SampleTimes, stop: Quantity | None, most
         return results | doubted
 
     program = replace(program, host=concluding(conclude))
-    return row_by_row(program) if system.discrete or system.white else program
+    return row_by_row(program) if system.rough else program
 
 
 class _Path(Observer):
@@ -124,7 +123,7 @@ def _aliasing(system: System, results: Results, count: int, most: int) -> Result
     for index, (name, at) in enumerate(zip(system.names, places(shapes), strict=False)):
         samples = np.moveaxis(results[name], 1, -1).reshape(-1, count)  # by element and point
         own, angles = path[:, at].ravel(), tuple(a for a in system.angles if a.state == index)
-        rows, needed = _suspects(samples, angles, own), np.zeros(len(own))
+        rows, needed = _suspects(samples, angles, own, results["steps"].max()), np.zeros(len(own))
         facts = (
             own[rows],
             reach[:, at].ravel()[rows],
@@ -136,12 +135,16 @@ def _aliasing(system: System, results: Results, count: int, most: int) -> Result
 
 
 @np.errstate(all="ignore")
-def _suspects(samples: np.ndarray, angles: Angles, path: np.ndarray) -> np.ndarray:
+def _suspects(samples: np.ndarray, angles: Angles, path: np.ndarray, steps: int) -> np.ndarray:
     """Finds the points that a few of their intervals don't clear, so that most need no look."""
     intervals = samples.shape[-1] - 1
     some = (np.arange(_SCREENED) * 0.618034 % 1 * intervals).astype(int)  # in step with no cycle
     drawn = np.abs(samples[:, some + 1] - samples[:, some]).mean(-1) * intervals
-    return np.flatnonzero((path > 0) & (~(path <= 1.1 * drawn) | bool(angles)))
+    cleared = path <= 1.1 * drawn
+    if intervals > steps and not cleared.all():  # a line through fewer samples is no longer
+        fewer = samples[:, :: _PER_SWING * intervals // max(steps, 1)]
+        cleared |= path <= _MISSED * np.abs(np.diff(fewer)).sum(-1)
+    return np.flatnonzero((path > 0) & (~cleared | bool(angles)))
 
 
 @np.errstate(all="ignore")

@@ -83,7 +83,6 @@ def follow(
     The program's state is a `Position`. Unless it takes samples, it reports the state at its end.
     """
     system, samples = stepper.system, sum(x.samples for x in observers)
-    rough = system.discrete or bool(system.white)
 
     def watching(at: Position) -> Any:
         return zip(observers, at.observed, strict=True)
@@ -107,10 +106,10 @@ def follow(
         return Turn(at, done, next((x._replace(rows=0 * x.rows) for x in forms), None))
 
     def advance(point: Point, start: Position, t_stop: Array) -> Step:
-        if rough and not stop and all(x.skips for x in observers):
+        if system.rough and not stop and all(x.skips for x in observers):
             return Step(start, iterated(stepper, point, start, t_stop))
         step = stepper.step(point, start, t_stop, any(x.dense for x in observers))
-        if rough and samples:  # a map can't take a step of no length
+        if system.rough and samples:  # a map can't take a step of no length
             return Step(start, choose(_is_going(start, t_stop, point.max_steps), step.end, start))
         return step
 

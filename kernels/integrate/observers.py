@@ -7,17 +7,19 @@ between its steps, so those end on the samples.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import Observation, Observer, Verdicts
 from sweepax.kernels.integrate.stepper import Dense, Position, Step, is_jumping
-from sweepax.kernels.program import Sample, Samples, blank
+from sweepax.kernels.program import FILLED, Sample, Samples, blank
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, Vector, choose, eps
 
@@ -39,7 +41,7 @@ class Schedule(ABC):
         )
 
 
-def reached(at: Position, system: System) -> Array:
+def _reached(at: Position, system: System) -> Array:
     """Gives the time up to which samples are due. One at the time of an event is taken after it."""
     if system.discrete:
         return at.t
@@ -61,27 +63,39 @@ def _states(dense: Dense | None, last: Array, y: Vector, point: Point, t: Array)
     return choose(t < last, dense(point, t), y) if dense else y
 
 
+class _Taken(NamedTuple):
+    rows: Array  # in 32 bits, which every processor converts to floats a vector at a time
+    next: Array  # the time of the next
+
+
 class Sampling(Observer):
-    """Fills a row with what `observe` gives at each time of a schedule. Its memory counts them."""
+    """Fills a row with what `observe` gives at each time of a schedule."""
 
     dense = skips = many = True
 
     def __init__(self, system: System, schedule: Schedule, observe: Observe) -> None:
         self._system, self._schedule, self._observe = system, schedule, observe
-        self.samples, self._rough = schedule.samples, system.discrete or bool(system.white)
+        self.samples = schedule.samples
 
-    def init(self, point: Point, start: Position) -> Array:
-        return jnp.zeros_like(start.steps)
+    def init(self, point: Point, start: Position) -> _Taken:
+        return self._after(point, jnp.zeros((), np.int32))
 
-    def limit(self, point: Point, at: Position, taken: Array) -> Array | None:
-        if not self._rough:
-            return None
-        return jnp.where(taken < self.samples, self._schedule.time(point, taken), jnp.inf)
+    def limit(self, point: Point, at: Position, taken: _Taken) -> Array | None:
+        return taken.next if self._system.rough else None
 
-    def observe(self, point: Point, step: Step, taken: Array) -> Observation:
-        passed = self._schedule.passed(point, reached(step.end, self._system), taken)
-        read = Partial(self._read, states_in(step, passed > taken))
-        return Observation(passed, Samples(taken, passed - taken, read))
+    def observe(self, point: Point, step: Step, taken: _Taken) -> Observation:
+        t = _reached(step.end, self._system)
+        due, onward = taken.next <= t, partial(self._schedule.passed, point, t, taken.rows)
+        after = lax.cond(due, lambda: self._after(point, onward()), lambda: taken)
+        read = Partial(self._read, states_in(step, due))
+        return Observation(after, Samples(taken.rows, after.rows - taken.rows, read))
+
+    def results(self, point: Point, end: Position, taken: _Taken) -> dict[str, Array]:
+        return {FILLED: taken.rows}
+
+    def _after(self, point: Point, rows: Array) -> _Taken:
+        time = self._schedule.time(point, rows)
+        return _Taken(rows, jnp.where(rows < self.samples, time, jnp.inf))
 
     def _read(self, states: Dense, point: Point, row: Array) -> dict[str, Array]:
         t = self._schedule.time(point, row)
@@ -111,7 +125,7 @@ class Stroboscope(Sampling):
         super().__init__(system, _Multiples(every), _moment)
         self._every = every
 
-    def verdicts(self, point: Point, at: Position, taken: Array) -> Verdicts:
+    def verdicts(self, point: Point, at: Position, taken: _Taken) -> Verdicts:
         every = self._every(point)
         valid, too_many = (every > 0) & jnp.isfinite(every), point.t_end > every * point.max_steps
         return [(~valid, Status.INVALID), (too_many, Status.MAX_STEPS)]

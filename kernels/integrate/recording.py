@@ -136,7 +136,9 @@ class _Run(NamedTuple):
         inner, done, sample = self.program.step(point, state.inner)
         start, end = _position(state.inner), _position(inner)
         wanted = (point["record.parts"] > 0) & _has_moved(start, end)
-        joined = ~wanted | ((end.steps <= start.steps + 1) & (self._is_rough | (end.t == start.t)))
+        joined = ~wanted | (
+            (end.steps <= start.steps + 1) & (self.stepper.system.rough | (end.t == start.t))
+        )
         parts = self._parts(point, start, end)
         left = jnp.where(wanted & joined, parts, 0)
         at = choose(joined, end, start)
@@ -177,10 +179,6 @@ class _Run(NamedTuple):
         left = jnp.where(_has_moved(was.at, at), parts, 0)
         states = states_in(step, parts > 1)
         return _Follower(was.at.t, at, states, parts, left, there | lost, strayed)
-
-    @property
-    def _is_rough(self) -> bool:
-        return self.stepper.system.discrete or bool(self.stepper.system.white)
 
     def _parts(self, point: Point, start: Position, end: Position) -> Array:
         h = end.t - start.t

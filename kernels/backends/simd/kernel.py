@@ -14,7 +14,7 @@ from sweepax.kernels.backends.llvm.workspace import Constants, Layout
 from sweepax.kernels.backends.simd.loops import ENTRY, write_module
 from sweepax.kernels.backends.simd.machine import Machine, vectors_to_fill
 from sweepax.kernels.jaxpr.tracing import INLINE, one_point, precision
-from sweepax.kernels.program import Program, Results, Values, Watch, row_by_row
+from sweepax.kernels.program import FILLED, Program, Results, Values, Watch, row_by_row
 from sweepax.kernels.tape import trace_apart
 
 _LINE = 64  # bytes, in a line of the cache
@@ -71,7 +71,8 @@ class SimdKernel:
             _fill(array, value, values[name], count)
         lengths = [(count, self._rows)] * len(table.samples) + [(padded,)] * len(table.results)
         outputs = _allocate(table.samples + table.results, lengths)
-        for array in outputs[: len(table.samples)]:
+        sampled = outputs[: len(table.samples)]
+        for array in () if traced.read else sampled:
             array.fill(np.nan)
 
         addresses = np.array([x for array in working + outputs for x in _rows(array)], np.uintp)
@@ -80,6 +81,12 @@ class SimdKernel:
             count, addresses, watch.cells, work[-work.ctypes.data % _LINE :], self._constants
         )
         watch.raise_if_stopped()
+        if traced.read:  # most runs fill all their rows, so that none need be cleared first
+            filled = outputs[len(sampled) + traced.results.index(FILLED)][0, :count]
+            if filled.min(initial=self._rows) < self._rows:
+                empty = np.arange(self._rows) >= filled[:, None]
+                for array in sampled:
+                    np.copyto(array, np.nan, where=empty)
 
         named = zip(
             traced.sampled + traced.results, table.samples + table.results, outputs, strict=True

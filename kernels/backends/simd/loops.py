@@ -125,7 +125,7 @@ class _Advance:
     def _record_many(self, samples: list[Any], live: Lanes) -> None:
         """Takes each point that has rows due in turn, and fills the lanes with those rows."""
         b, (start, count, *source) = self.builder, samples
-        due = live & (count.item().astype(I64) > 0)
+        due = live & (count.item() > 0)
         with b.if_then(due.any()):
             begin, length = (Cell.of(x.item().astype(I64)) for x in (start, count))
             cells = [each(Cell.of, x) for x in source]
@@ -148,12 +148,12 @@ class _Advance:
                     self._write_rows(place * self.rows + row, self.rows - row, values, wanted)
 
     def _write_rows(self, place: Index, room: Index, values: list[Lanes], wanted: Lanes) -> None:
-        """Rows fall due in order, so a whole vector may leave NaN in those still to come."""
+        """Rows fall due in order, so a whole vector may spill into those still to come."""
         b, columns = self.builder, list(zip(flat(self.table.samples), values, strict=True))
         with b.if_else(room >= b.width) as (whole, partly):
             with whole:
                 for column, value in columns:
-                    self.function.write(column, place.value, wanted.where(value, np.nan))
+                    self.function.write(column, place.value, value)
             with partly:
                 cells = [(column, Cell.of(value)) for column, value in columns]
                 with self._each_lane(wanted) as lane:

@@ -74,7 +74,7 @@ class _Layout:
 
     def numbers(self, point: Values, order: Burst) -> np.ndarray:
         floats = [*(point[name] for name in self.names), order.t, order.h, *order.edges]
-        columns = [np.asarray(x, self.dtype) for x in (*floats, *order.piece)]
+        columns = [np.asarray(x, self.dtype) for x in (*floats, *(order.piece or ()))]
         words = (np.asarray(x, self.word) for x in jax.tree.leaves(order.counter))
         return np.stack([*columns, *(x.view(self.dtype) for x in words)], -1)
 

@@ -5,14 +5,14 @@ looks at the field cost no precision in `t_final`.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.analyses.steady_state import Extremes, rests
 from sweepax.kernels.analyses.trajectory import SampleTimes
-from sweepax.kernels.context import ABSENT, Point
+from sweepax.kernels.context import ABSENT, Piece, Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.grids.fields.noise import Cell, Moment, passage
 from sweepax.kernels.grids.fields.pace import Diagnostics, Pace, Taken, diagnose, outran
@@ -169,9 +169,9 @@ class Evolution:
         target, piece = self._target(point, state.memory.samples), state.order.piece
         return limited(piece, target) if piece else target
 
-    def _piece_from(self, point: Point, piece: Any, t: Array) -> Any:
+    def _piece_from(self, point: Point, piece: Piece, t: Array) -> Piece:
         if not (breaks := self.stencil.breaks):
-            return ()
+            return piece
         return lax.cond(is_over(piece, t), lambda: breaks.piece(point, t), lambda: piece)
 
     def _ends_early(self, point: Point, t: Array, y: Vector, resting: Array) -> Array:
