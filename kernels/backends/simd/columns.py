@@ -33,7 +33,7 @@ class Function:
     def __init__(self, module: ir.Module, name: str, layout: Layout) -> None:
         function = ir.Function(module, SIGNATURE, name)
         function.attributes.add("noinline")  # or arithmetic could move out of the flushing mode
-        self.builder = Builder(function, layout.slots)
+        self.builder, self.vector = Builder(function, layout.slots), layout.across
         self.count, self._columns, self.watch, work, constants = function.args
         Workspace(self.builder, layout, work, constants)
 

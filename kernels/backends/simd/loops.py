@@ -23,6 +23,7 @@ from sweepax.kernels.backends.llvm.lanes import (
     first,
     span,
     stored,
+    with_width,
 )
 from sweepax.kernels.backends.llvm.looped import in_memory
 from sweepax.kernels.backends.llvm.lowering import lower, variable
@@ -129,13 +130,13 @@ class _Advance:
         with b.if_then(due.any()):
             begin, length = (Cell.of(x.item().astype(I64)) for x in (start, count))
             cells = [each(Cell.of, x) for x in source]
-            with self._each_lane(due) as lane:
+            # A step has few rows, so they take one vector at a time, however many the points have.
+            with self._each_lane(due) as lane, with_width(b, min(b.width, self.function.vector)):
 
                 def spread(cell: Cell) -> Lanes:
                     return b.splat(b.load(cell.lane(lane)), stored(cell.dtype)).astype(cell.dtype)
 
-                own = {x: self.cells[x] for x in flat(self.table.point)}
-                point = {x: cell.get() if x.shared else spread(cell) for x, cell in own.items()}
+                point = {x: spread(self.cells[x]) for x in flat(self.table.point)}
                 args = arrange(self.table.point, point) + [each(spread, x) for x in cells]
                 row, rows, place = (
                     Index(b, b.load(x.lane(lane))) for x in (begin, length, self.holds)

@@ -42,3 +42,10 @@ def test_an_output_of_a_delayed_value_is_read_from_the_past(backend):
     model = inline({"x": "-delay(x, pi/2)"}, x=1, **keys)
     data = run(analysed(model, "trajectory", t_end=12, samples=1001), backend=backend)
     assert_allclose([data.x, data.lag], [np.cos(data.time), np.sin(data.time)], atol=1e-7)
+
+
+def test_a_small_models_samples_may_sum_over_a_large_array():
+    outputs = {"s": "sum(exp(-x*i/500) for i)"}
+    model = inline({"x": "k"}, x=0, parameters={"k": 1}, indices={"i": 500}, outputs=outputs)
+    data = run(analysed(model, "trajectory", {"k": np.linspace(0, 1, 30)}, t_end=2, samples=37))
+    assert_allclose(data.s, np.exp(-data.x.values[..., None] * np.arange(1, 501) / 500).sum(-1))
