@@ -27,7 +27,6 @@ from sweepax.kernels.system import (
     System,
     Vector,
     all_finite,
-    choose,
     eps,
     greatest,
     larger,
@@ -212,8 +211,7 @@ class PIControl(Controller):
                 slope = tuple((b - a) / h for a, b in zip(start.y, trial.y, strict=True))
             longest = _e_folding(system, aim, trial.y, slope)
             h_next = smaller(jnp.where(accepted, longest, jnp.inf), h_next)
-        floor = choose(accepted, floor, start.floor) if history else ()
-        return Verdict(accepted, status, _Next(h_next, level, history), floor)
+        return Verdict(accepted, status, _Next(h_next, level, history), floor if history else ())
 
     def noise(self, point: Point, size: Array) -> Array:
         return point.rtol * size if self.automatic else point.atol + point.rtol * size

@@ -63,9 +63,10 @@ class Integrator(Stepper):
         accepted, status, memory, floor = self.controller.judge(
             self.system, self.method, point, start, aim, trial
         )
-        t, y, slope = choose(accepted, (aim.t, trial.y, trial.slope), start[:3])
-        end = start._replace(t=t, y=y, slope=slope, steps=start.steps + 1, status=status)
-        return end._replace(memory=memory, floor=floor), accepted
+        tried, kept = (aim.t, trial.y, trial.slope, floor), (*start[:3], start.floor)
+        t, y, slope, floor = choose(accepted, tried, kept)
+        end = start._replace(t=t, y=y, slope=slope, floor=floor, status=status, memory=memory)
+        return end._replace(steps=start.steps + 1), accepted
 
     def _line(self, at: Position) -> Interpolant:
         flat = self.method.degree - 1

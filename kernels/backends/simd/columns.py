@@ -65,6 +65,13 @@ class Function:
         with b.count(INDEX(b.width)) as lane:
             self.give(column, b.add(start, lane), array, lane)
 
+    def prefetch(self, column: Column, index: ir.Value) -> None:
+        """Asks for an entry that is soon to be written. It may lie past the column's end."""
+        address = self.builder.bitcast(self.address(column, index), ADDRESS)
+        self.builder.invoke(
+            "llvm.prefetch", ir.VoidType(), address, *map(ir.IntType(32), (1, 3, 1))
+        )
+
     def take(self, column: Column, index: ir.Value, holder: Any, lane: ir.Value) -> None:
         """Copies one entry of a column into a lane of a `Cell` or a `Stored` array."""
         self._copy(column, index, holder, lane, inward=True)

@@ -37,6 +37,7 @@ from sweepax.kernels.program import Watch
 from sweepax.kernels.tape import Ring
 
 ENTRY = "run"
+_AHEAD = 48  # rows. Each lane writes a stream for each column, more than a processor foresees
 
 
 def write_module(
@@ -155,6 +156,7 @@ class _Advance:
             with whole:
                 for column, value in columns:
                     self.function.write(column, place.value, value)
+                    self.function.prefetch(column, (place + _AHEAD).value)
             with partly:
                 cells = [(column, Cell.of(value)) for column, value in columns]
                 with self._each_lane(wanted) as lane:

@@ -48,4 +48,4 @@ def test_a_small_models_samples_may_sum_over_a_large_array():
     outputs = {"s": "sum(exp(-x*i/500) for i)"}
     model = inline({"x": "k"}, x=0, parameters={"k": 1}, indices={"i": 500}, outputs=outputs)
     data = run(analysed(model, "trajectory", {"k": np.linspace(0, 1, 30)}, t_end=2, samples=37))
-    assert_allclose(data.s, np.exp(-data.x.values[..., None] * np.arange(1, 501) / 500).sum(-1))
+    assert_allclose(data.s, np.exp(-data.x.values[..., None] * np.arange(500) / 500).sum(-1))
