@@ -18,9 +18,9 @@ from sweepax.kernels.integrate.breakpoints import within_piece
 from sweepax.kernels.integrate.delays.lags import own_states
 from sweepax.kernels.integrate.enclosure import SAMPLES, Path, Unseen
 from sweepax.kernels.integrate.loop import Observation, Observer, follow, outcome
+from sweepax.kernels.integrate.noise.statistics import gathered
 from sweepax.kernels.integrate.stepper import Position, Step, Stepper, floor_of, is_jumping, within
 from sweepax.kernels.jaxpr.intervals import Interval
-from sweepax.kernels.noise.statistics import gathered
 from sweepax.kernels.program import Program
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (

@@ -20,8 +20,8 @@ from jax.extend.core import Literal
 from sweepax.kernels.jaxpr.graph import Graph, Node
 from sweepax.kernels.jaxpr.intervals import Interval, bounded, lifted
 from sweepax.kernels.jaxpr.moves import MOVES
+from sweepax.kernels.jaxpr.powers import plain_power
 from sweepax.kernels.jaxpr.tracing import is_real
-from sweepax.kernels.powers import plain_power
 from sweepax.kernels.system import Vector, eps, larger, smaller, some
 
 STAGES, SAMPLES, ENDS = 8, 2, 1

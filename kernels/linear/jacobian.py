@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.linear.sparsity import pattern_of
+from sweepax.kernels.jaxpr.sparsity import pattern_of
 from sweepax.kernels.program import TooLarge
 from sweepax.kernels.system import Vector, choose, flatten, shapes_of, total, unflatten
 

@@ -11,9 +11,9 @@ from sweepax.analyses.common.comparison import Comparison
 from sweepax.analyses.common.delayed import is_delayed_flow, roots_kept, with_past
 from sweepax.analyses.common.on_host import on_host
 from sweepax.errors import InputError
+from sweepax.kernels.analyses.equilibria.delay_roots import with_roots
 from sweepax.kernels.analyses.equilibria.newton import FOLLOW, MOST_STEPS
 from sweepax.kernels.analyses.stability import stability
-from sweepax.kernels.delays.stability import with_roots
 from sweepax.kernels.integrate.delays.lags import without_delays
 from sweepax.kernels.program import Program, Results
 from sweepax.models.computation import Computation, counting

@@ -31,7 +31,7 @@ from sweepax.expressions.factors import (
 )
 from sweepax.expressions.graph import Graph, Node, Rule, Values
 from sweepax.expressions.operations import POWER
-from sweepax.kernels.powers import is_plain, plain_power
+from sweepax.kernels.jaxpr.powers import is_plain, plain_power
 
 
 # A name that begins with `smooth_` says that a comparison inside is no switch of the model's.

@@ -6,7 +6,7 @@ from jax.extend.core import Literal
 
 from sweepax.kernels.backends.llvm.arrays import is_small
 from sweepax.kernels.jaxpr.moves import MOVES
-from sweepax.kernels.powers import is_plain
+from sweepax.kernels.jaxpr.powers import is_plain
 
 # Roughly: instructions, and cycles from the arguments to the result.
 _COSTS = {

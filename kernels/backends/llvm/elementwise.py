@@ -11,8 +11,8 @@ from llvmlite import ir
 
 from sweepax.kernels.backends.llvm import maths
 from sweepax.kernels.backends.llvm.lanes import ADDRESS, F64, I64, INDEX, Index, Lanes, Memory
+from sweepax.kernels.jaxpr.powers import is_plain
 from sweepax.kernels.knots import Column
-from sweepax.kernels.powers import is_plain
 
 Rule = Callable[..., Lanes]
 _EITHER_FLOAT = "exp", "exp2", "expm1", "log", "log2", "log1p", "tanh", "sin", "cos", "tan"

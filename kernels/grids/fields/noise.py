@@ -20,9 +20,9 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.grids.fields.field import Field
 from sweepax.kernels.grids.fields.grid import Pair, moved
-from sweepax.kernels.noise.boundaries import Boundary, Look
-from sweepax.kernels.noise.brownian import chances
-from sweepax.kernels.noise.poles import Equations, Poles
+from sweepax.kernels.integrate.noise.boundaries import Boundary, Look
+from sweepax.kernels.integrate.noise.brownian import chances
+from sweepax.kernels.integrate.noise.poles import Equations, Poles
 from sweepax.kernels.system import Vector, choose, dot, eps, larger, smaller, total
 
 _VECTOR = 16  # numbers in the widest one

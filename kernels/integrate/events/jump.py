@@ -1,14 +1,13 @@
 """The step of no length at a crossing or a breakpoint: new modes, resets, sliding, and tangents.
 
-The events that fire there go through one cascade, in which a reset may set off others. A signal
-that has only just crossed a level, and now heads back, either rebounds or slides.
+A signal that has only just crossed a level, and now heads back, either rebounds or slides.
 
 A neighbouring orbit meets the crossing a little sooner or later. Carrying a tangent to that moment,
 through the resets and back again is the saltation matrix (di Bernardo et al., Piecewise-smooth
 Dynamical Systems, 2008).
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -18,24 +17,30 @@ from jax import Array, lax
 
 from sweepax.kernels.context import Held, Point
 from sweepax.kernels.integrate.breakpoints import Breakpoints, within_piece
+from sweepax.kernels.integrate.events.cascade import (
+    Cascade,
+    along,
+    cascade,
+    crosses,
+    for_each,
+    tallied,
+    with_times,
+)
 from sweepax.kernels.integrate.events.signals import Look, Search, has_crossed, look_at
 from sweepax.kernels.integrate.events.switched import Switched, first_of
 from sweepax.kernels.integrate.methods.method import slope_at, stage
 from sweepax.kernels.integrate.stepper import Happenings, Position, first_status, within
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
-    Event,
     Trigger,
     Vector,
     all_finite,
-    choose,
     counted,
     eps,
     larger,
     some,
 )
 
-_ROUNDS = 64  # of resets at one moment, beyond four for each event
 _PILE = 32  # hurried jumps in a row, beyond four for each signal, at which they have piled up
 
 
@@ -57,98 +62,25 @@ class Passage(NamedTuple):
         return jnp.abs(self.values[1] - self.values[0]) > 4 * self.blur
 
 
-def crosses(event: Event, before: Array, after: Array) -> Array:
-    """Tells from the signal's modes whether it has crossed. Leaving zero is no crossing."""
-    return _along(event, (before < 0) & (after >= 0), (before > 0) & (after <= 0))
-
-
-def _along(event: Event, up: Array, down: Array) -> Array:
-    return {1: up, -1: down, 0: up | down}[event.direction]
-
-
 def _fires(switched: Switched, index: int, passage: Passage) -> Array:
     """A remainder's jump is no crossing, unless it starts or ends at zero. So it is one a turn."""
     event = switched.model.events[index]
     plain = crosses(event, *passage.modes)
     if event.trigger is Trigger.TURN:
         return plain
-    touch = passage.touches & _along(event, passage.rate > 0, passage.rate < 0)
+    touch = passage.touches & along(event, passage.rate > 0, passage.rate < 0)
     if switched.wraps_in_state[index]:
         return jnp.where(passage.leaps, touch, plain)
     if switched.wraps_in_time[index]:  # time runs one way, so a jump may be all that goes the other
-        against = _along(event, passage.values[1] > passage.values[0], passage.rate > 0)
+        against = along(event, passage.values[1] > passage.values[0], passage.rate > 0)
         other_way = (plain | (passage.touches & against)) & (event.direction != 0)
         return jnp.where(passage.leaps, touch | other_way, plain)
     return jnp.where(passage.leaps & passage.touches, touch, plain)
 
 
-class Cascade(NamedTuple):
-    y: Vector
-    vectors: list[Vector]  # tangents, as at the moment at which their own orbits jump
+class _Seen(NamedTuple):
     modes: Array
-    truths: Vector
-    due: Vector
-    fired: Vector
-    rounds: Array
-
-    @property
-    def unfinished(self) -> Array:
-        return reduce(jnp.logical_or, self.due, jnp.asarray(False))
-
-
-Settle = Callable[[Vector], tuple[Array, list[Array]]]
-"""Gives the modes, and the truth of each event's condition, at these states."""
-
-
-def _cascade(
-    switched: Switched, point: Point, t: Array, delays: list[Array], settle: Settle, start: Cascade
-) -> Cascade:
-    """Makes one reset at a time, in the listed order, while any is due. One that is stays so."""
-    events, clip = switched.model.events, switched.model.clip
-
-    def one(state: Cascade) -> Cascade:
-        y, vectors, waiting, turns = state.y, state.vectors, jnp.asarray(True), []
-        for event, due in zip(events, state.due, strict=True):
-            turns.append(due & waiting)
-            waiting &= ~due
-            if event.reset:
-                after, carry = _with_derivative(partial(event.reset, point), t, state.y, delays)
-                carried = _for_each(carry, delays, state.vectors)
-                y, vectors = choose(turns[-1], (clip(after), carried), (y, vectors))
-        modes, truths = settle(y)
-        fired = tuple(map(jnp.add, state.fired, turns))
-        queued = [due & ~turn for due, turn in zip(state.due, turns, strict=True)]
-        for place, i in enumerate(switched.crossing, len(switched.in_states)):
-            if events[i].chain:
-                carried_across = crosses(events[i], state.modes[place], modes[place])
-                queued[i] |= carried_across & (fired[i] == start.fired[i])
-        later = _now_due(switched, point, t, state._replace(due=tuple(queued), fired=fired), truths)
-        return Cascade(y, vectors, modes, tuple(truths), later, fired, state.rounds + 1)
-
-    most = _ROUNDS + 4 * len(events)
-    return lax.while_loop(lambda state: state.unfinished & (state.rounds < most), one, start)
-
-
-def _for_each(function: Any, delays: list[Array], vectors: list[Vector]) -> list[Vector]:
-    """Calls `function(delay, tangent)`. An array of delays goes with tangents that are rows."""
-    pairs = zip(delays, vectors, strict=True)
-    return [(jax.vmap(function) if delay.ndim else function)(delay, v) for delay, v in pairs]
-
-
-def _now_due(
-    switched: Switched, point: Point, t: Array, state: Cascade, truths: list[Array]
-) -> Vector:
-    """Adds to the events that are due any whose condition has turned true, or time has come."""
-    due = []
-    for i, event in enumerate(switched.model.events):
-        owed = event.schedule.passed(point, t) > state.fired[i] if event.schedule else False
-        turned = truths[i] & ~state.truths[i] & event.counted
-        due.append(state.due[i] | turned | owed)
-    return tuple(due)
-
-
-def _with_derivative(reset: Any, t: Array, y: Vector, delays: list[Array]) -> tuple[Vector, Any]:
-    return jax.linearize(reset, t, y) if delays else (reset(t, y), lambda *_: None)
+    truths: Vector  # of each event's condition
 
 
 class Contact(NamedTuple):
@@ -255,8 +187,8 @@ def _released(switched: Switched, point: Point, y: Vector, contact: Contact) -> 
     return held._replace(modes=modes, other=other, normal=normal)
 
 
-def _moved(vectors: list[Vector], delays: list[Array], slope: Vector) -> list[Vector]:
-    return _for_each(lambda delay, v: stage(v, delay, (1.0,), [slope]), delays, vectors)
+def _moved(vectors: Sequence[Vector], delays: list[Array], slope: Vector) -> list[Vector]:
+    return for_each(lambda delay, v: stage(v, delay, (1.0,), [slope]), delays, vectors)
 
 
 class Jump:
@@ -293,7 +225,7 @@ class Jump:
         arrival, passages = self._arrival(delays)
         end = arrival
         if self.events:
-            end = _cascade(switched, self.point, t, delays, self._settle, arrival)
+            end = cascade(switched.model, self.point, t, arrival, self._reacted, delays)
         turn = self._turn(end, passages)
         return self._onward(arrival, end, turn, delays)
 
@@ -328,14 +260,26 @@ class Jump:
             passages[i] = passage = Passage(*pairs, self.look.rate[i], blur[i])
             fresh = (t - search.latest[index] > 4 * moment) | ~passage.leaps
             due[index] = _fires(switched, index, passage) & fresh & (t > 0)
-        slope = self.position.slope[: switched.size]
-        vectors = _moved(self.vectors, delays, slope)
-        none = jnp.zeros((), int)
-        state = Cascade(self.y, vectors, modes, search.truths, tuple(due), search.fired, none)
+        timed = with_times(switched.model, self.point, t, tuple(due), search.fired)
         # A run that reaches its stop along the flow ends there, before any reset.
         halts = self.crossed.any() & self._stops(truths)
-        due = [x & ~halts for x in _now_due(switched, self.point, t, state, truths)]
-        return state._replace(truths=tuple(truths), due=tuple(due)), passages
+        queue = tuple(x & ~halts for x in self._with_turned(timed, search.truths, truths))
+        tangents = _moved(self.vectors, delays, self.position.slope[: switched.size])
+        return Cascade(self.y, _Seen(modes, tuple(truths)), queue, search.fired, tangents), passages
+
+    def _reacted(self, before: Cascade, after: Cascade) -> Cascade:
+        """A condition that has turned true is due, as is a chained signal that has crossed."""
+        (modes, truths), switched = self._settle(after.y), self.switched
+        due = self._with_turned(after.due, before.seen.truths, truths)
+        for place, i in enumerate(switched.crossing, len(switched.in_states)):
+            if self.events[i].chain:
+                carried_across = crosses(self.events[i], before.seen.modes[place], modes[place])
+                due[i] |= carried_across & (after.fired[i] == self.search.fired[i])
+        return after._replace(seen=_Seen(modes, tuple(truths)), due=tuple(due))
+
+    def _with_turned(self, due: Vector, old: Vector, new: list[Array]) -> list[Array]:
+        each = zip(due, old, new, self.events, strict=True)
+        return [waiting | (now & ~was & event.counted) for waiting, was, now, event in each]
 
     def _stops(self, truths: list[Array] | Vector) -> Array:
         own = (x for x, e in zip(truths, self.events, strict=True) if e.stop and not e.counted)
@@ -346,7 +290,7 @@ class Jump:
         contact = Contact(
             self.search, self.look, self.rounding, self.crossed, was_reset, self.crossing.slope
         )
-        turn = _turned(self.switched, self._within(end.modes), end.y, contact)
+        turn = _turned(self.switched, self._within(end.seen.modes), end.y, contact)
         for place, passage in passages.items():
             turn = _past_zero(turn, place, passage)
         return turn
@@ -357,7 +301,7 @@ class Jump:
         y = end.y
         if delays:
             slope = slope_at(switched.system, point, within_piece(point, t), end.y)
-            y = sum(_moved(end.vectors, [-delay for delay in delays], slope), y)
+            y = sum(_moved(end.tangents, [-delay for delay in delays], slope), y)
         after = self.inner.refresh(point, self.crossing._replace(y=y))
         here = look_at(switched, point, t, after.y, after.slope)[0]
         truths = switched.conditions(point, t, end.y)
@@ -368,7 +312,7 @@ class Jump:
             held=turn.held,
             slack=turn.slack,
             drift=turn.drift,
-            truths=tuple(map(jnp.logical_and, truths, end.truths)),
+            truths=tuple(map(jnp.logical_and, truths, end.seen.truths)),
             fired=end.fired,
             latest=tuple(jnp.where(x, t, old) for x, old in zip(fired, search.latest, strict=True)),
             jumped=t,
@@ -383,7 +327,7 @@ class Jump:
             sliding |= lax.cond((turn.held.normal != 0).sum() > 1, entangled, lambda: t < 0)
         status = first_status(
             (~all_finite(y), Status.DIVERGED),
-            (reduce(jnp.logical_or, stops, self._stops(end.truths)), Status.OK),
+            (reduce(jnp.logical_or, stops, self._stops(end.seen.truths)), Status.OK),
             (
                 piled & reduce(jnp.logical_or, fired, jnp.logical_not(flipped)),
                 Status.STEP_UNDERFLOW,
@@ -391,7 +335,7 @@ class Jump:
             (sliding, Status.SLIDING),
         )
         # Turning back from a level may itself make a condition true.
-        turned = (new & ~old for new, old in zip(truths, end.truths, strict=True))
+        turned = (new & ~old for new, old in zip(truths, end.seen.truths, strict=True))
         again = reduce(jnp.logical_or, turned, jnp.asarray(False)) & (status == 0)
         happened = self._happened(arrival, end, fired)._replace(jumping=again)
         return after._replace(status=status, search=renewed, happened=happened)
@@ -425,17 +369,13 @@ class Jump:
         for i, index in enumerate(switched.crossing, len(switched.in_states)):
             event = self.events[index]
             if index in own and not (switched.wraps_in_state | switched.wraps_in_time)[index]:
-                was, now, place = self.search.held.modes[i], arrival.modes[i], own.index(index)
-                leaves = (was == 0) & _along(event, now > 0, now < 0)
+                was, now, place = self.search.held.modes[i], arrival.seen.modes[i], own.index(index)
+                leaves = (was == 0) & along(event, now > 0, now < 0)
                 on_zero[place] |= leaves & (end.fired[index] == 0)
-                passed_over[place] |= crosses(event, now, end.modes[i]) & ~fired[index]
-        counts = tuple(end.fired[index] for index in own)
-        late = old.late
-        if late is not None:
-            more = sum(counts) - sum(old.counts)
-            late += jnp.where(self.t > self.point.transient * (1 + 16 * eps(self.t)), more, 0)
+                passed_over[place] |= crosses(event, now, end.seen.modes[i]) & ~fired[index]
         watched = (
             x for x, e in zip(fired, self.events, strict=True) if not e.counted and not e.stop
         )
         section = reduce(jnp.logical_or, watched, jnp.asarray(False))
-        return Happenings(old.jumping, section, counts, late, tuple(on_zero), tuple(passed_over))
+        new = tallied(old, self.point, self.t, end, self.search.fired)
+        return new._replace(section=section, on_zero=tuple(on_zero), passed_over=tuple(passed_over))

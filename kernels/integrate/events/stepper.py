@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.context import Held, Point
-from sweepax.kernels.controls import RESUMED
 from sweepax.kernels.integrate.breakpoints import Breakpoints
 from sweepax.kernels.integrate.enclosure import ENDS, Path, Unseen, is_long
+from sweepax.kernels.integrate.events.cascade import first_counts
 from sweepax.kernels.integrate.events.jump import Jump
 from sweepax.kernels.integrate.events.signals import (
     Bracket,
@@ -63,8 +63,7 @@ class Events(Wrapper):
         start = self.inner.init(point.holding(held))
         look, none, no = Look(t, zeros, zeros), start.steps, jnp.asarray(False)
         never, events = t + jnp.inf, self.system.events
-        resumed = none + (point.get(RESUMED, 0) > 0)
-        fired = tuple(resumed if x.schedule and x.schedule.every else none for x in events)
+        fired = first_counts(self.system, point)
         search = Search(
             *(held, zeros, zeros, look, look, never, never, t),
             *((no,) * len(events), fired, (-never,) * len(events), t, none, none),

@@ -6,7 +6,7 @@ from typing import Any
 from sweepax.analyses.common.analysis import Problem
 from sweepax.analyses.common.on_host import on_host
 from sweepax.errors import InputError
-from sweepax.kernels.delays.roots import FEWEST_NODES, LARGEST
+from sweepax.kernels.analyses.equilibria.delay_roots import FEWEST_NODES, LARGEST
 from sweepax.kernels.integrate.delays.room import remembering
 from sweepax.kernels.integrate.methods.catalogue import METHODS
 

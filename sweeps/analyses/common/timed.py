@@ -16,8 +16,8 @@ from sweepax.analyses.common.winding import with_windings
 from sweepax.errors import InputError, within
 from sweepax.kernels.analyses.false_cycles import doubting_cycles, short_cycle
 from sweepax.kernels.integrate.loop import reporting
+from sweepax.kernels.integrate.noise.zero import reflections
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.noise.zero import reflections
 from sweepax.kernels.program import Program, Results
 from sweepax.kernels.system import Event, Quantity, System, Trigger
 from sweepax.models.computation import Computation

@@ -12,7 +12,7 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.grids.fields.noise import Noise
 from sweepax.kernels.grids.fields.stencil import Stencil
-from sweepax.kernels.noise.poles import Poles
+from sweepax.kernels.integrate.noise.poles import Poles
 from sweepax.kernels.system import Quantity
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.kind import Length

@@ -14,15 +14,15 @@ from sweepax.expressions.operations import FUNCTIONS
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.integrate.breakpoints import Breakpoints, Breaks
+from sweepax.kernels.integrate.noise.boundaries import Boundary
+from sweepax.kernels.integrate.noise.methods import METHODS
+from sweepax.kernels.integrate.noise.passages import Passages
+from sweepax.kernels.integrate.noise.poles import Poles
+from sweepax.kernels.integrate.noise.stepper import Stochastic
 from sweepax.kernels.integrate.stepper import Stepper
 from sweepax.kernels.integrate.wrapping import Wrapping
 from sweepax.kernels.jaxpr.switches import Traced
 from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.noise.boundaries import Boundary
-from sweepax.kernels.noise.methods import METHODS
-from sweepax.kernels.noise.passages import Passages
-from sweepax.kernels.noise.poles import Poles
-from sweepax.kernels.noise.stepper import Stochastic
 from sweepax.kernels.system import Event, Quantity, System, Vector
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.equations import Equations

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from sweepax.catalogue import EXAMPLES
-from sweepax.kernels.delays.roots import Linear, rightmost
+from sweepax.kernels.analyses.equilibria.delay_roots import Linear, rightmost
 
 LINEAR = inline({"x": "-b*x - a*delay(x, tau)"}, x=1, parameters={"a": 1, "b": 0, "tau": 1})
 

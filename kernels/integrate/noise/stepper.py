@@ -12,11 +12,9 @@ from jax import Array, lax
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.integrate.methods.method import stage
-from sweepax.kernels.integrate.stepper import Position, Step, Stepper, first_status
-from sweepax.kernels.lockstep import repeat_while
-from sweepax.kernels.noise import brownian
-from sweepax.kernels.noise.brownian import Brownian, Increments, Path
-from sweepax.kernels.noise.control import (
+from sweepax.kernels.integrate.noise import brownian
+from sweepax.kernels.integrate.noise.brownian import Brownian, Increments, Path
+from sweepax.kernels.integrate.noise.control import (
     End,
     Pace,
     first_pace,
@@ -24,9 +22,11 @@ from sweepax.kernels.noise.control import (
     next_pace,
     renewed_pace,
 )
-from sweepax.kernels.noise.methods import Method, Terms, euler_maruyama, towards_middle
-from sweepax.kernels.noise.poles import Equations, Poles
-from sweepax.kernels.noise.zero import Ledger
+from sweepax.kernels.integrate.noise.methods import Method, Terms, euler_maruyama, towards_middle
+from sweepax.kernels.integrate.noise.poles import Equations, Poles
+from sweepax.kernels.integrate.noise.zero import Ledger
+from sweepax.kernels.integrate.stepper import Position, Step, Stepper, first_status
+from sweepax.kernels.lockstep import repeat_while
 from sweepax.kernels.program import blank
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, Vector, all_finite, choose, eps, smaller

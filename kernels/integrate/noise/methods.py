@@ -13,7 +13,7 @@ from jax import Array
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.methods.method import stage
-from sweepax.kernels.noise.brownian import Increments
+from sweepax.kernels.integrate.noise.brownian import Increments
 from sweepax.kernels.system import System, Vector, total
 
 

@@ -1,4 +1,4 @@
-"""Locates the events and stops of a noisy flow.
+"""Locates the events and stops of a noisy flow, and fires them in a step of no length.
 
 A rough path often crosses a level and comes back within one step. Looking only at the steps' ends
 would miss that, and make every passage late by an amount that falls only as the root of the step.
@@ -6,7 +6,7 @@ So each step also asks whether the Brownian bridge between its ends touched the 
 """
 
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,155 @@ from jax import Array, lax
 
 from sweepax.kernels import random
 from sweepax.kernels.context import Point
+from sweepax.kernels.integrate.events.cascade import (
+    Cascade,
+    cascade,
+    crosses,
+    first_counts,
+    tallied,
+    with_times,
+)
 from sweepax.kernels.integrate.methods.method import stage
-from sweepax.kernels.integrate.stepper import Position, Step, Wrapper
-from sweepax.kernels.noise.boundaries import Boundary, Look, boundaries
-from sweepax.kernels.noise.brownian import chances
-from sweepax.kernels.noise.firing import Firing, Memory, Watched
-from sweepax.kernels.noise.methods import Terms
-from sweepax.kernels.noise.stepper import Stochastic, Trial
-from sweepax.kernels.system import Vector, dot, eps, larger, smaller, some, total
+from sweepax.kernels.integrate.noise.boundaries import Boundary, Look, boundaries
+from sweepax.kernels.integrate.noise.brownian import chances
+from sweepax.kernels.integrate.noise.methods import Terms
+from sweepax.kernels.integrate.noise.stepper import Stochastic, Trial
+from sweepax.kernels.integrate.stepper import Happenings, Position, Step, Wrapper, first_status
+from sweepax.kernels.status import Status
+from sweepax.kernels.system import (
+    Event,
+    Trigger,
+    Vector,
+    all_finite,
+    dot,
+    eps,
+    larger,
+    smaller,
+    some,
+    total,
+)
+
+
+class Watched(NamedTuple):
+    """Holds the state of an event that has a `when`."""
+
+    side: Array  # of zero that its signal is on, or -1 for a false condition. At 0 it can't fire
+    furthest: Vector  # that each signal has been from zero
+    roughest: Vector  # the fastest that noise has spread each, as a variance in unit time
+    resting: Array  # it has fired on a signal that noise moves, and no reset has moved that since
+
+    def is_armed(self, event: Event) -> Array:
+        return self.side == -event.direction if event.direction else self.side != 0
+
+    def seeing(self, signals: Vector, spread: Vector) -> "Watched":
+        furthest = tuple(map(larger, map(jnp.abs, signals), self.furthest))
+        return self._replace(furthest=furthest, roughest=tuple(map(larger, spread, self.roughest)))
+
+    def moved_to(self, event: Event, signals: Vector) -> "Watched":
+        """Follows the signals to new values, without firing."""
+        side = _side(event, signals)
+        return self._replace(side=side if _has_sides(event) else jnp.minimum(side, self.side))
+
+    def firing(self, fires: Array, rough: Array) -> "Watched":
+        return self._replace(side=jnp.where(fires, 0, self.side), resting=fires & rough)
+
+
+def _has_sides(event: Event) -> bool:
+    return event.trigger is Trigger.ZERO
+
+
+def _side(event: Event, signals: Vector) -> Array:
+    boundary: Any = event.signal
+    if _has_sides(event):
+        return jnp.sign(signals[0])
+    return jnp.where(boundary.holds(boundary.each(signals)), 0, -jnp.ones_like(signals[0]))
+
+
+class _Queue(NamedTuple):
+    inner: Any
+    watched: dict[int, Watched]
+    due: Vector
+    fired: Vector  # how often each event has happened
+
+
+class Firing(NamedTuple):
+    stepper: Stochastic
+    point: Point
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return self.stepper.system.events
+
+    def first(self) -> Position:
+        point, start = self.point, self.stepper.init(self.point)
+        no = jnp.asarray(False)
+        watched, due = {}, [no] * len(self.events)
+        happened = Happenings.none(self.stepper.system, point)
+        on_zero = list(happened.on_zero)
+        for i, signals in self._signals(start).items():
+            side = _side(self.events[i], signals)
+            watched[i] = Watched(
+                side, tuple(map(jnp.abs, signals)), (0 * start.t,) * len(signals), no
+            )
+            if not _has_sides(self.events[i]):
+                due[i] = side == 0
+            elif self.events[i].counted:
+                on_zero[i] = side == 0
+        memory = _Queue(start.memory, watched, tuple(due), first_counts(self.stepper.system, point))
+        happened = happened._replace(on_zero=tuple(on_zero), recrossed=happened.on_zero)
+        return self.with_times(start._replace(memory=memory, happened=happened))
+
+    def with_times(self, at: Position) -> Position:
+        """Makes the events whose time has come due too."""
+        due = with_times(self.stepper.system, self.point, at.t, at.memory.due, at.memory.fired)
+        happened = at.happened._replace(jumping=some(due))
+        return at._replace(memory=at.memory._replace(due=due), happened=happened)
+
+    def jump(self, at: Position) -> Position:
+        """The events that are due happen. A stop waits for the others."""
+        memory: _Queue = at.memory
+        start = Cascade(at.y, (memory.watched, at.happened.passed_over), memory.due, memory.fired)
+        end = cascade(self.stepper.system, self.point, at.t, start, partial(self._reacted, at))
+        (watched, passed_over), no = end.seen, jnp.asarray(False)
+        stops = (x > 0 for x, event in zip(end.fired, self.events, strict=True) if event.stop)
+        status = first_status(
+            (~all_finite(end.y), Status.DIVERGED),
+            (end.unfinished, Status.STEP_UNDERFLOW),
+            (some([no, *stops]), Status.OK),
+        )
+        recrossed = tuple(
+            x | ((status == 0) & watched[i].resting) if i in watched else x
+            for i, x in enumerate(at.happened.recrossed)
+        )
+        happened = tallied(at.happened, self.point, at.t, end, memory.fired)
+        after = self.stepper.refresh(self.point, at._replace(y=end.y, memory=memory.inner))
+        return after._replace(
+            status=status,
+            memory=_Queue(after.memory, watched, end.due, end.fired),
+            happened=happened._replace(jumping=no, passed_over=passed_over, recrossed=recrossed),
+        )
+
+    def _reacted(self, at: Position, start: Cascade, end: Cascade) -> Cascade:
+        before, after = (self._signals(at._replace(y=x.y)) for x in (start, end))
+        watched, passed_over, due = dict(start.seen[0]), list(start.seen[1]), list(end.due)
+        for i, old in start.seen[0].items():
+            event, moved = self.events[i], some(map(jnp.not_equal, before[i], after[i]))
+            side = jnp.where(moved, _side(event, after[i]), old.side)
+            watched[i] = old._replace(side=side, resting=old.resting & ~moved)
+            if not event.counted:  # an analysis's stop goes by the state after the resets
+                due[i] = jnp.where(moved, side == 0, due[i])
+            elif not _has_sides(event):
+                due[i] |= (old.side != 0) & (side == 0)
+            elif event.chain:
+                due[i] |= crosses(event, old.side, side) & (end.fired[i] == at.memory.fired[i])
+            else:
+                passed_over[i] |= crosses(event, old.side, side)
+        return end._replace(seen=(watched, tuple(passed_over)), due=tuple(due))
+
+    def _signals(self, at: Position) -> dict[int, Vector]:
+        each = boundaries(self.stepper.system).items()
+        return {i: boundary.signals(self.point, at.t, at.y) for i, boundary in each}
+
 
 _ACROSS = 8  # steps, at least, in which noise may reach a boundary, or drift span a signal's range
 
@@ -44,7 +185,7 @@ class Passages(Wrapper):
         return renewed._replace(memory=position.memory._replace(inner=renewed.memory))
 
     def _move(self, point: Point, at: Position, t_stop: Array) -> Position:
-        memory: Memory = at.memory
+        memory: _Queue = at.memory
         start, terms = at._replace(memory=memory.inner), Terms(self.system, point)
         each = boundaries(self.system)
         before = {i: x.signals(point, at.t, at.y) for i, x in each.items()}
@@ -105,7 +246,7 @@ class Passages(Wrapper):
         chance: Array,
     ) -> Position:
         """Ends a step on the first boundary met. Events that share it get the same time."""
-        memory: Memory = at.memory
+        memory: _Queue = at.memory
         normal = random.normals(
             random.stream(point, "landing"), random.counter(at.steps), at.t.dtype
         )

@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.loop import first_in
+from sweepax.kernels.integrate.noise import brownian
+from sweepax.kernels.integrate.noise.brownian import Increments, bridge_reach
+from sweepax.kernels.integrate.noise.methods import Terms
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.noise import brownian
-from sweepax.kernels.noise.brownian import Increments, bridge_reach
-from sweepax.kernels.noise.methods import Terms
 from sweepax.kernels.system import Vector, larger, smaller, some
 
 _UNLIKELY = 20  # a bridge's chance is ignored below e to the minus this

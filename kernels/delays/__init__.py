@@ -1,1 +1,0 @@
-"""Equations that use the past: its record, the stepper, exponents and characteristic roots."""

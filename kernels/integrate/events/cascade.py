@@ -1,0 +1,101 @@
+"""The events that are due at one moment, and their resets, which may set off others in turn."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sweepax.kernels.context import Point
+from sweepax.kernels.controls import RESUMED
+from sweepax.kernels.integrate.breakpoints import just_after
+from sweepax.kernels.integrate.stepper import Happenings
+from sweepax.kernels.system import Event, System, Vector, choose, some
+
+_ROUNDS = 64  # of resets at one moment, beyond four for each event
+
+
+class Cascade(NamedTuple):
+    y: Vector
+    seen: Any  # what the stepper knows of the events' signals at `y`
+    due: Vector
+    fired: Vector  # how often each event has happened
+    tangents: Sequence[Vector] = ()  # as at the moment at which their own orbits jump
+
+    @property
+    def unfinished(self) -> Array:
+        return some([jnp.asarray(False), *self.due])
+
+
+React = Callable[[Cascade, Cascade], Cascade]
+"""Given the states before and after a reset, it renews `seen` and `due` in the second."""
+
+
+def cascade(
+    system: System, point: Point, t: Array, start: Cascade, react: React, lags: Sequence[Array] = ()
+) -> Cascade:
+    """Makes one reset at a time, in the listed order, while any is due.
+
+    Each tangent's own orbit jumps later by its element of `lags`.
+    """
+
+    def one(state: Cascade) -> Cascade:
+        y, tangents, waiting, turns = state.y, state.tangents, jnp.asarray(True), []
+        for event, due in zip(system.events, state.due, strict=True):
+            turns.append(due & waiting)
+            waiting &= ~due
+            if event.reset and lags:
+                after, carry = jax.linearize(partial(event.reset, point), t, state.y)
+                tangents = choose(turns[-1], for_each(carry, lags, state.tangents), tangents)
+            elif event.reset:
+                after = event.reset(point, t, state.y)
+            y = choose(turns[-1], system.clip(after), y) if event.reset else y
+        fired = tuple(map(jnp.add, state.fired, turns))
+        queued = (due & ~turn for due, turn in zip(state.due, turns, strict=True))
+        later = with_times(system, point, t, tuple(queued), fired)
+        return react(state, Cascade(y, state.seen, later, fired, tangents))
+
+    return lax.while_loop(
+        lambda x: x[0].unfinished & (x[1] < _ROUNDS + 4 * len(system.events)),
+        lambda x: (one(x[0]), x[1] + 1),
+        (start, jnp.zeros((), int)),
+    )[0]
+
+
+def for_each(function: Any, lags: Sequence[Array], tangents: Sequence[Vector]) -> list[Vector]:
+    """Calls `function(lag, tangent)`. An array of lags goes with tangents that are rows."""
+    pairs = zip(lags, tangents, strict=True)
+    return [(jax.vmap(function) if lag.ndim else function)(lag, v) for lag, v in pairs]
+
+
+def with_times(system: System, point: Point, t: Array, due: Vector, fired: Vector) -> Vector:
+    """Adds to the events that are `due` those whose time has come."""
+    return tuple(
+        waiting | (event.schedule.passed(point, t) > count) if event.schedule else waiting
+        for event, waiting, count in zip(system.events, due, fired, strict=True)
+    )
+
+
+def first_counts(system: System, point: Point) -> Vector:
+    """A run that goes on from another has had its periodic events for t = 0."""
+    none = jnp.zeros((), int)
+    resumed = none + (point.get(RESUMED, 0) > 0)
+    return tuple(resumed if x.schedule and x.schedule.every else none for x in system.events)
+
+
+def tallied(old: Happenings, point: Point, t: Array, end: Cascade, before: Vector) -> Happenings:
+    """Counts what has fired since `before`. The model's own events come first, and alone count."""
+    more = tuple(map(jnp.subtract, end.fired, before))[: len(old.counts)]
+    late = None if old.late is None else old.late + sum(more) * (t > just_after(point.transient))
+    return old._replace(counts=tuple(map(jnp.add, old.counts, more)), late=late)
+
+
+def crosses(event: Event, before: Array, after: Array) -> Array:
+    """Tells from the signal's sides whether it has crossed. Leaving zero is no crossing."""
+    return along(event, (before < 0) & (after >= 0), (before > 0) & (after <= 0))
+
+
+def along(event: Event, up: Array, down: Array) -> Array:
+    return {1: up, -1: down, 0: up | down}[event.direction]
