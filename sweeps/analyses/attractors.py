@@ -30,6 +30,7 @@ from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.kernels.system import unflatten
 from sweepax.models.computation import Computation, counting, flags
+from sweepax.models.stepped import Stepped
 from sweepax.spec.axes import Range
 from sweepax.spec.design import Span, as_span
 from sweepax.spec.indices import Key
@@ -102,7 +103,7 @@ class Attractors(AfterTransient):
 
     def computation(self, problem: Problem) -> Computation:
         self.check_times(problem, self.ends(problem))
-        spec, model, every = problem.spec, problem.model, self._every(problem)
+        spec, model, every = problem.spec, problem.stepped, self._every(problem)
         stepper, system = model.stepper(spec.solver), model.system()
         statistics = Statistics(kind="statistics").stepping(problem)
         exponents = min(1 if every else 2, model.dimension)
@@ -182,7 +183,7 @@ class Attractors(AfterTransient):
         return Starts(np.concatenate(places), np.stack(corners, -1).reshape(-1, len(spans))), grid
 
     def _places(self, problem: Problem) -> list[np.ndarray]:
-        model, places = problem.model, list[np.ndarray]()
+        model, places = problem.stepped, list[np.ndarray]()
         for text, span in self.box.items():
             key = Key.of(text)
             with within(f"{problem.place}.box.{text}"):
@@ -202,7 +203,7 @@ class Attractors(AfterTransient):
                     raise InputError("it has a range already")
         return places
 
-    def _concluding(self, program: Program, model: Any, grid: Mapping[str, Axis]) -> Program:
+    def _concluding(self, program: Program, model: Stepped, grid: Mapping[str, Axis]) -> Program:
         turns = model.undeclared_angles(clocks=False)
         shape = [len(axis.values) for axis in grid.values()]
 

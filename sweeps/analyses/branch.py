@@ -57,12 +57,14 @@ class Branch(Stability):
 
     def computation(self, problem: Problem) -> Computation:
         refuse_delays(problem, "branch", "it would miss their bifurcations. Sweep stability")
-        model, start = problem.model, self.equilibrium(problem)
+        model, start = problem.stepped, self.equilibrium(problem)
         if self.parameter in model.observed:
             raise InputError(f"{problem.place}.parameter: the results already use this name")
         most = min(max(_FEWEST, 2 * model.dimension), _MOST)
         ends = self.between[0], self.between[1]
-        keys = numerics.Branch(self.parameter, ends, self.samples, most, model.packing.flat)
+        keys = numerics.Branch(
+            self.parameter, ends, self.samples, most, model.equations.packing.flat
+        )
         program = numerics.branch(start, model.system(), keys)
         computation = model.computation(problem.spec, program, "sample")
         observed = {k: x for k, x in computation.variables.items() if k not in BOOKKEEPING}

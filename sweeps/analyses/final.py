@@ -16,7 +16,7 @@ class Final(Stoppable):
     models: ClassVar = ("ode", "map", "field", "lattice")
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         program = final(
             model.stepper(spec.solver, self.system(problem)), self.stop_condition(problem)
         )

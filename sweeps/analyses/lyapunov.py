@@ -37,7 +37,7 @@ class Lyapunov(AfterTransient):
     }
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         check_exponents(problem, self.exponents)
         if self.exponents > model.dimension:
             raise InputError(
@@ -48,8 +48,7 @@ class Lyapunov(AfterTransient):
             raise InputError(
                 f"model.events[{index}].stop: a run that stops has no Lyapunov exponents"
             )
-        if spec.model.noise and not model.discrete:
-            model.check_tangents()
+        model.check_tangents()
         program = lyapunov(partial(model.stepper, spec.solver), model.system(), self.exponents)
         program = followed_by(program, _chaotic_or_undecided) if spec.model.noise else program
         rate = partial(model.number, unit=model.rate_unit)

@@ -27,6 +27,7 @@ from sweepax.kernels.program import Results
 from sweepax.kernels.stepper import Position
 from sweepax.kernels.system import Event, Trigger
 from sweepax.models.computation import Computation, counting
+from sweepax.models.stepped import Stepped
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import BadKey, Direction, Formula, Positive
 from sweepax.storage.layout import STATUS, Variable
@@ -68,7 +69,7 @@ class Orbit(AfterTransient):
         return super().with_defaults(problem).filled(tolerance=tolerance)
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model, sampler = problem.spec, problem.model, self._sampler(problem)
+        spec, model, sampler = problem.spec, problem.stepped, self._sampler(problem)
         program = orbit(sampler, self.samples, crossings=isinstance(sampler, PoincareSection))
         computation = model.computation(spec, program, "sample").adding(
             {"sample": counting(self.samples)},
@@ -95,7 +96,7 @@ class Orbit(AfterTransient):
         return 2
 
     def _sampler(self, problem: Problem) -> Sampler:
-        model, solver = problem.model, problem.spec.solver
+        model, solver = problem.stepped, problem.spec.solver
         if model.discrete and not self.moments:
             return Iterates(model.stepper(solver), _PERIOD_WINDOW * self.samples)
         if not self.moments:
@@ -112,13 +113,14 @@ class Orbit(AfterTransient):
         stepper = model.stepper(solver, model.system(*sections))
         return Stroboscope(stepper, every) if every else PoincareSection(stepper)
 
-    def _section(self, model: Any) -> Event:
+    def _section(self, model: Stepped) -> Event:
         if self.maxima is not None:
-            for name in model.terms.reach([model.parse(self.maxima)]).intersection(model.delays):
+            used = model.formulas.terms.reach([model.formulas.parse(self.maxima)])
+            for name in used.intersection(model.delays):
                 raise InputError(f"it can't use a delayed value, such as {name}. Use a section")
             return Event(Trigger.TURN, model.quantity(self.maxima), direction=-1, counted=False)
         direction = 1 if self.direction is None else self.direction
-        return Event(Trigger.ZERO, model.quantity(self.section), direction, counted=False)
+        return Event(Trigger.ZERO, model.quantity(str(self.section)), direction, counted=False)
 
     @classmethod
     def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:

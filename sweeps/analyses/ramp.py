@@ -51,7 +51,7 @@ class Ramp(Wrapper):
                 f"{self.of.kind} doesn't"
                 + (" without settle" if self.of.kind == "stability" else "")
             )
-        if Key.of(self.parameter).name in (*problem.model.starts, "t_end"):
+        if Key.of(self.parameter).name in (*problem.model.formulas.starts, "t_end"):
             raise InputError(f"{problem.place}.parameter: {self.parameter} is not a parameter")
         return super().with_defaults(problem)
 
@@ -63,7 +63,7 @@ class Ramp(Wrapper):
         return {START: (problem.model.dimension,), RESUMED: ()}
 
     def computation(self, problem: Problem) -> Computation:
-        model, inner = problem.model, self.of.computation(self.inner(problem))
+        model, inner = problem.stepped, self.of.computation(self.inner(problem))
         path = Path(
             self.parameter, self.varies()[self.parameter].values, _DIRECTIONS[self.direction]
         )

@@ -48,7 +48,7 @@ class Stability(Analysis):
         return bool(self.settle)
 
     def equilibrium(self, problem: Problem) -> Program:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         if not model.autonomous:
             raise InputError(
                 f"{problem.place}.kind: equations that depend on t, even through a table of "
@@ -70,7 +70,7 @@ class Stability(Analysis):
         return with_past(problem, program) if settler else program
 
     def computation(self, problem: Problem) -> Computation:
-        spec, model, program = problem.spec, problem.model, self.equilibrium(problem)
+        spec, model, program = problem.spec, problem.stepped, self.equilibrium(problem)
         rate = partial(model.number, unit=None if model.discrete else model.rate_unit)
         return model.computation(spec, program).adding(
             {"eigenvalue": counting(roots_kept(problem))},

@@ -25,11 +25,9 @@ class Statistics(AfterTransient, Stoppable):
     averages: ClassVar = True
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         skipped = self._skipped(problem)
-        angles = tuple(
-            angle for angle in model.angles if angle.name not in (*skipped, *model.delays)
-        )
+        angles = tuple(a for a in model.equations.angles if a.name not in (*skipped, *model.delays))
         system = with_circles(self.system(problem, outputs=True), angles)
         stepper = model.stepper(spec.solver, system)
         program = circular(statistics(stepper, self.stop_condition(problem), skipped), angles)

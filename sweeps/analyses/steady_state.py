@@ -61,7 +61,7 @@ class SteadyState(Stoppable):
         return super().default_end(problem, why)
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         stepper = model.stepper(spec.solver, self.system(problem), settling=True)
         if is_delayed_flow(problem):
             run = delayed_steady_state(stepper, self.stop_condition(problem), bool(self.tolerance))

@@ -63,7 +63,7 @@ class Threshold(Wrapper):
 
     def search(self, problem: Problem, inner: Computation) -> Search:
         with within(f"{problem.place}.when"):
-            condition = _Condition(self.when, problem.model, inner)
+            condition = _Condition(self.when, problem.model.formulas, inner)
         low, high = self.between
         return Search(self.parameter, (low, high), self.scan, self.tolerance or 0.0, condition)
 
@@ -91,9 +91,9 @@ class Threshold(Wrapper):
 class _Condition:
     """`when`, over the inner analysis's results, the words of its flags, parameters and terms."""
 
-    def __init__(self, when: str, equations: Formulas, inner: Computation) -> None:
-        declared = [*equations.model.parameters, *equations.model.define, *equations.observed]
-        declared += equations.arrays.dims
+    def __init__(self, when: str, formulas: Formulas, inner: Computation) -> None:
+        declared = [*formulas.model.parameters, *formulas.model.define, *formulas.observed]
+        declared += formulas.arrays.dims
         self._words = {
             word: float(code)
             for variable in inner.variables.values()
@@ -101,21 +101,21 @@ class _Condition:
             if word not in declared
         }
         names = dict.fromkeys([*inner.variables, *declared, *self._words])
-        if equations.model.indices and "[" in when:
+        if formulas.model.indices and "[" in when:
             raise InputError("it can't have subscripts. Make that part an output, and use its name")
         self._expression = parse(when, names)
-        self._terms = equations.terms.without(inner.variables)
+        self._terms = formulas.terms.without(inner.variables)
         reach = self._terms.reach([self._expression]) - self._terms.names
         self._results = [name for name in inner.variables if name in reach]
-        drawn = [name for name, draw in equations.randomness.draws.items() if not draw.shape]
-        self._parameters = [name for name in (*equations.model.parameters, *drawn) if name in reach]
+        drawn = [name for name, draw in formulas.randomness.draws.items() if not draw.shape]
+        self._parameters = [name for name in (*formulas.model.parameters, *drawn) if name in reach]
 
-        for name in sorted(reach & equations.arrays.dims.keys()):
+        for name in sorted(reach & formulas.arrays.dims.keys()):
             raise InputError(f"it depends on the array {name}. Make that part an output")
         for name in reach - {*names, *drawn}:
             raise InputError(f"it depends on {name}, which isn't a result. Use t_final")
         for name in self._results:
-            if name in declared and name not in equations.observed:
+            if name in declared and name not in formulas.observed:
                 raise InputError(f"{name!r} is both a result and a name of the model's. Rename it")
             if dims := inner.variables[name].dims:
                 raise InputError(f"{name!r} has many values a point, along {dims[0]}")

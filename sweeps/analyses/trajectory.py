@@ -42,7 +42,7 @@ class Trajectory(AfterTransient, Stoppable):
         return run.model_copy(update={key: float(x[0]) for key, x in times.items()})
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         times, axis = self._times(problem)
         stepper = model.stepper(spec.solver, self.system(problem))
         program = trajectory(stepper, times, self.stop_condition(problem))

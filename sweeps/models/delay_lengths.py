@@ -9,8 +9,7 @@ import numpy as np
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
 from sweepax.kernels.tracing import precision
-from sweepax.models.kind import Varied
-from sweepax.models.packed import Packed
+from sweepax.models.kind import ModelKind, Varied
 from sweepax.spec.indices import Key
 from sweepax.spec.schema import Spec
 
@@ -19,12 +18,12 @@ _TRIED = 2**18  # combinations of swept values. A point that they miss is checke
 
 
 def longest_delay(
-    model: Packed, delay: Expression, spec: Spec, varied: Mapping[str, Varied]
+    model: ModelKind, delay: Expression, spec: Spec, varied: Mapping[str, Varied]
 ) -> float:
     """A bad value is refused if one number is to blame. Otherwise its point gets a status."""
-    reach = model.terms.reach([delay])
+    reach = model.formulas.terms.reach([delay])
     used = {name: x for name, x in varied.items() if Key.of(name).name in reach}
-    drawn = not reach.isdisjoint(model.randomness.draws)
+    drawn = not reach.isdisjoint(model.formulas.randomness.draws)
     if model.discrete and (drawn or any(x.continuous for x in used.values())):
         how = "drawn at random" if drawn else "bisected"
         raise InputError(f"in a map it is a whole number, and can't be {how}")
@@ -46,16 +45,18 @@ def longest_delay(
 
 
 def _lengths(
-    model: Packed, delay: Expression, spec: Spec, used: Mapping[str, Varied]
+    model: ModelKind, delay: Expression, spec: Spec, used: Mapping[str, Varied]
 ) -> np.ndarray:
     most = max(2, int(_TRIED ** (1 / max(1, len(used)))))
     axes = (np.unique(x.values) for x in used.values())
     spread = (x[np.linspace(0, len(x) - 1, min(most, len(x))).round().astype(int)] for x in axes)
     grid = dict(zip(used, np.meshgrid(*spread), strict=True))
     columns = {name: x.ravel().astype(model.dtype) for name, x in grid.items()}
-    numbers = dict.fromkeys(model.elements, 0.0) | model.model.parameters | spec.set
+    numbers = dict.fromkeys(model.formulas.elements, 0.0) | model.model.parameters | spec.set
     fixed: dict[str, Any] = {name: np.asarray(x, model.dtype) for name, x in numbers.items()}
-    fixed |= {name: np.zeros(x.shape, model.dtype) for name, x in model.randomness.draws.items()}
+    fixed |= {
+        name: np.zeros(x.shape, model.dtype) for name, x in model.formulas.randomness.draws.items()
+    }
 
     def length(point: dict[str, jax.Array]) -> jax.Array:
         return model.evaluate([delay], fixed | point, 0.0, ())[0]

@@ -1,133 +1,163 @@
-"""An ODE or a map, parsed and checked, and the `System` that it becomes."""
+"""A flow or a map as data, which passes transform, and the `System` that it stands for.
 
-from functools import cached_property, partial
+A pass takes `Equations` and gives new ones. Beside changing the data, it may add a *view*, which
+changes what formulas see of the states, or a *wrapper*, which changes the system.
+"""
 
-import jax
-import jax.numpy as jnp
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
 import numpy as np
 from jax import Array
 
-from sweepax.errors import within
-from sweepax.expressions.finite import kept_finite
-from sweepax.expressions.subscripts import taken
-from sweepax.kernels.angles import wrap
-from sweepax.kernels.delays.registers import shifted
-from sweepax.kernels.program import Point
-from sweepax.kernels.restart import restarted
-from sweepax.kernels.system import Event, System, Vector, flatten, places, unflatten
-from sweepax.models.angles import as_seen
-from sweepax.models.computation import Computation
-from sweepax.models.delays import Delaying
-from sweepax.models.function import Function
-from sweepax.models.periodicity import Periodicity
+from sweepax.expressions.expression import Expression
+from sweepax.kernels.angles import Angles
+from sweepax.kernels.program import Point, Results
+from sweepax.kernels.system import Shapes, System, Vector
+from sweepax.models.formulas import Formulas
+from sweepax.models.tables import WATCHED
 from sweepax.spec.indices import Key
-from sweepax.spec.schema import Model
+
+Expressions = Collection[Expression]
 
 
-class Equations(Delaying):
-    """Its kinds add `stepper(solver, system, settling)`, which moves a system through time."""
+class Packing:
+    """The `leaves` of a `Vector`, which stand for `names`. Each of the `packs` holds several."""
 
-    def __init__(self, model: Model, dtype: np.dtype) -> None:
-        super().__init__(model, dtype)
-        self._guess = self.table("equilibrium", model.equilibrium)
-        self.forbid("equilibrium", self._guess, self.states, "A guess may use only parameters")
-        self._function: Function | None = None
-        if callable(model.equations):
-            states = {name: self.arrays.shape(name) for name in self.states}
-            with within("model.equations"):
-                self._function = Function(
-                    model.equations, states, self.model.parameters | self.arrays.values, dtype
-                )
-            self.autonomous = self._function.autonomous
-            self.fingerprint = self._function.fingerprint
-        else:
-            for angle in self.named_angles if self.discrete else ():
-                self.slopes[angle.name] = self.lifted(angle, self.slopes[angle.name])
-            self.autonomous = self.terms.reach(self.slopes.values()).isdisjoint(self.time)
+    def __init__(self, names: Sequence[str], packs: dict[str, list[str]] | None = None) -> None:
+        self.names, self.packs = [*names], packs or {}
+        self.places = {x: (pack, k) for pack, xs in self.packs.items() for k, x in enumerate(xs)}
+        self.leaves = [*self.packs, *(name for name in names if name not in self.places)]
 
-    def system(self, *watched: Event, outputs: bool = False) -> System:
-        """A flow's also finds where the `watched` happen, and with `outputs` their switches."""
-        leaves = self.packing.leaves
-        return System(
-            start=self._start,
-            rhs=jax.jit(self._rhs),  # traced once, however many stages call it
-            observe=self.observe,
-            admits=self.admits,
-            nonnegative=tuple(self.packing.members(x)[0] in self.model.nonnegative for x in leaves),
+    def members(self, leaf: str) -> list[str]:
+        return self.packs.get(leaf, [leaf])
+
+    def pick(self, name: str, leaves: Sequence[Any]) -> Any:
+        pack, place = self.places.get(name, (name, None))
+        value = leaves[self.leaves.index(pack)]
+        return value if place is None else value[place]
+
+    def flat(self, results: Results) -> np.ndarray:
+        """Gives a row for each point, with the elements of all the leaves."""
+        return np.concatenate([results[x].reshape(len(results[x]), -1) for x in self.leaves], 1)
+
+    def updated(self, leaves: Sequence[Any], new: Mapping[str, Any]) -> tuple[Any, ...]:
+        values = dict(zip(self.leaves, leaves, strict=True))
+        for name, value in new.items():
+            pack, place = self.places.get(name, (name, None))
+            values[pack] = value if place is None else values[pack].at[place].set(value)
+        return tuple(values.values())
+
+
+class Delayed(NamedTuple):
+    """A value `delay(state, text)`."""
+
+    state: str
+    text: str
+    delay: Expression
+    place: str  # where it is first used
+    longest: float = 0  # in the sweep, as far as that is known
+
+
+class Moment(NamedTuple):
+    """What formulas are evaluated at."""
+
+    point: Point
+    t: Any
+    y: Vector  # empty for formulas that use no state
+    more: dict[str, Array]  # the values of any further names
+
+
+View = Callable[["Equations", Expressions, Moment], Moment]
+Wrapper = Callable[["Equations", System], System]
+Evaluator = Callable[["Equations", Expressions, Packing | None, dict[str, Any]], Iterable[Any]]
+
+
+def one_by_one(
+    equations: "Equations", expressions: Expressions, packing: Packing | None, given: dict[str, Any]
+) -> Iterable[Any]:
+    return equations.formulas.terms.evaluate(expressions, given)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    formulas: Formulas
+    discrete: bool
+    slopes: Mapping[str, Expression]  # or a map's next values
+    initial: Mapping[str, Expression]
+    packing: Packing  # of the states
+    seen: Packing  # of the outputs
+    ranges: Mapping[str, list[float]]  # of the states that are angles
+    autonomous: bool
+    guess: Mapping[str, Expression] = field(default_factory=dict)  # of an equilibrium
+    delays: Mapping[str, Delayed] = field(default_factory=dict)  # by the state that holds each
+    angles: Angles = ()  # among the leaves
+    evaluator: Evaluator = one_by_one
+    views: tuple[View, ...] = ()
+    wrappers: tuple[Wrapper, ...] = ()
+
+    @property
+    def shapes(self) -> Shapes:
+        """Gives those of the leaves. A map's delayed value is a register of the latest iterates."""
+        shapes = {pack: (len(members),) for pack, members in self.packing.packs.items()}
+        if self.discrete:
+            shapes |= {name: (max(1, round(x.longest)),) for name, x in self.delays.items()}
+        shape = self.formulas.arrays.shape
+        return tuple((*shapes.get(leaf, ()), *shape(leaf)) for leaf in self.packing.leaves)
+
+    def evaluate(
+        self,
+        expressions: Expressions,
+        point: Point,
+        t: Any,
+        y: Vector,
+        packing: Packing | None = None,
+    ) -> Vector:
+        """Gives their values, or with the `packing` of the names that they are for, its leaves."""
+        formulas, at = self.formulas, Moment(point, t, y, {})
+        for view in self.views:
+            at = view(self, expressions, at)
+        given = dict.fromkeys(formulas.time, t) | at.more
+        used = formulas.terms.reach(expressions) | self.packing.packs.keys()
+        if WATCHED in used:
+            (given[WATCHED],) = self.evaluate([formulas.tables.watched_guard], point, t, y)
+        given |= zip(self.packing.leaves, at.y, strict=False)
+        values = partial(self.evaluator, self, expressions, packing)
+        return formulas.finitely(values, used, point, given)
+
+    def started(self, point: Point, others: Mapping[str, Expression]) -> Vector:
+        """Gives the start, but for the states that have `others`."""
+        formulas, packing, starts = self.formulas, self.packing, {**self.initial, **others}
+        y = self.evaluate([starts[x] for x in packing.names], point, 0.0, (), packing)
+        new, keys = {}, {Key.of(key).name for key in point}
+        for key, name in formulas.starts.items():
+            if key in keys and name not in others:
+                own, array = packing.pick(name, y), name in formulas.arrays.dims
+                new[name] = formulas.overlaid(name, own, point, key, point) if array else point[key]
+        return packing.updated(y, new)
+
+    def system(self) -> System:
+        packing, nonnegative = self.packing, self.formulas.model.nonnegative
+        system = System(
+            start=partial(self.started, others={}),
+            rhs=partial(self.evaluate, self.slopes.values(), packing=packing),
+            observe=self._observe,
+            admits=partial(self.formulas.admits, self.evaluate),
+            nonnegative=tuple(packing.members(x)[0] in nonnegative for x in packing.leaves),
             autonomous=self.autonomous,
             discrete=self.discrete,
             angles=self.angles,
-            guess=partial(self.started, others=self._guess),
+            guess=partial(self.started, others=self.guess),
             shapes=self.shapes,
-            names=(*(x for x in leaves if x not in self.delays), *self.seen.leaves),
-            delays=self.lags(),
+            names=(*(x for x in packing.leaves if x not in self.delays), *self.seen.leaves),
         )
+        for wrapper in self.wrappers:
+            system = wrapper(self, system)
+        return system
 
-    def with_counts(self, computation: Computation, transient: bool) -> Computation:
-        """With the variables that count what happens along a run."""
-        return computation
-
-    def undeclared_angles(self, clocks: bool) -> dict[str, float]:
-        """The turn of each state in which the equations are periodic, but that isn't an angle.
-
-        `clocks` are those whose own equation uses no other state, nor any function of themselves.
-        """
-        known = {*self.model.angles, *self.delays}
-        others = [name for name in self.states if name not in known]
-        if self._function:
-            turns = self._function.periods(self.discrete)
-            return {name: turns[name] for name in others if name in turns}
-        others = [name for name in others if clocks or not self._is_clock(name)]
-        form, turns = Periodicity(self.slopes.values(), self.terms, others), {}
-        numbers = {name: k for k, name in enumerate(self.states)}
-        for name in (name for name in others if form.period(name)):
-            own = form.slopes[numbers[name]].get(name, 0)
-            if own == self.discrete and form.movers[name] == self.discrete:
-                turns[name] = form.period(name) or 0.0
-        return turns
-
-    def _is_clock(self, name: str) -> bool:
-        own = self.slopes[name]
-        used = self.terms.reach([own]).intersection(self.states)
-        return used <= {name} and not Periodicity([own], self.terms, [name]).period(name)
-
-    def _start(self, point: Point) -> Vector:
-        return wrap(self.angles, restarted(point, self.started(point, {})))
-
-    def _rhs(self, point: Point, t: Array, y: Vector) -> Vector:
-        if not (function := self._function):
-            values = self.evaluate(self.slopes.values(), point, t, y, packing=self.packing)
-            delays = self.lags() if self.discrete else None
-            return shifted(delays, y, values) if delays else values
-        parameters = self.parameters(point)
-        given = {name: x for name, x in parameters.items() if isinstance(x, Array)}
-
-        def slopes(given: Point, at: tuple[Array, Vector]) -> Vector:
-            if not any(self.shapes):
-                return function(*at, parameters | dict(given))
-            flat = taken(flatten(at[1]), np.argsort(self._order))
-            flat = function.flat(at[0], flat, parameters | dict(given))
-            return unflatten(taken(flat, self._order), self.shapes)
-
-        at = t, as_seen(self.angles, y, self.discrete)
-        values = kept_finite(slopes, given, at, self.known)
-        return tuple(jnp.asarray(slope, self.dtype) for slope in values)
-
-    def elements_of(self, key: Key) -> np.ndarray:
-        """Their places among those of all the leaves. A bare name is for all of an array's."""
-        numbers = self.packing.pick(key.name, unflatten(np.arange(self.dimension), self.shapes))
-        where = (
-            key.within(self.arrays.dims.get(key.name, ()), self.arrays.scope)[0]
-            if key.subscripts
-            else ()
-        )
-        return np.ravel(np.asarray(numbers)[where])
-
-    @cached_property
-    def _order(self) -> np.ndarray:
-        """For each element of the leaves, its place among the states as they are declared."""
-        own = dict(
-            zip(self.states, places(tuple(map(self.arrays.shape, self.states))), strict=True)
-        )
-        spans = (own[x] for leaf in self.packing.leaves for x in self.packing.members(leaf))
-        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    def _observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
+        outputs = self.evaluate(self.formulas.outputs.values(), point, t, y, self.seen)
+        values = zip(self.packing.leaves + self.seen.leaves, y + outputs, strict=True)
+        return {name: x for name, x in values if name not in self.delays}

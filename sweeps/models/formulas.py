@@ -1,4 +1,4 @@
-"""What models of every kind share: names, terms, starts, outputs and requirements."""
+"""A model's names, and the formulas that every kind has: terms, starts, outputs, requirements."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial, reduce
@@ -15,7 +15,7 @@ from sweepax.expressions.operations import as_truth
 from sweepax.expressions.parser import Calls, parse, parse_indexed
 from sweepax.expressions.subscripts import Scope
 from sweepax.kernels.program import Point
-from sweepax.kernels.system import Quantity, Vector
+from sweepax.kernels.system import Vector
 from sweepax.models.arrays import Arrays
 from sweepax.models.names import check_names, states_of
 from sweepax.models.randomness import Randomness
@@ -24,16 +24,31 @@ from sweepax.models.terms import Terms
 from sweepax.spec.indices import Key
 from sweepax.spec.schema import Model
 
+_CONSTANT = "may use only parameters, and terms made of them"
+_START = f"A start {_CONSTANT}"
+
+Evaluate = Callable[[Collection[Expression], Point, Any, Vector], Vector]
+"""Gives the values of some formulas at a point, a time and a state."""
+
 
 class Formulas:
-    """`more` are the names that a kind of model adds, unless the model declares them itself."""
+    """The table of a model's names, which parses formulas in them and evaluates those."""
 
-    autonomous = True
-    reductions = False  # whether expressions may take the mean, max or min of a whole grid
-    fingerprint: str | None = None  # of a Python function
-    known: Mapping[str, float] = {}  # the parameters that no point of a sweep changes
+    def __init__(
+        self,
+        model: Model,
+        dtype: np.dtype,
+        more: Iterable[str],
+        calls: Callable[["Formulas", str], Calls],
+        reductions: bool,
+    ) -> None:
+        """A kind of model adds `more` names, and `calls` for a formula at a place in the spec.
 
-    def __init__(self, model: Model, dtype: np.dtype, more: Iterable[str] = ()) -> None:
+        With `reductions`, a formula may take the mean, max or min of a whole grid.
+        """
+        self._calls, self._reductions = calls, reductions
+        self.known: Mapping[str, float] = {}  # the parameters that no point of a sweep changes
+        self.elements: list[str] = []  # of array parameters, that are set or swept
         self.arrays, keyed = Arrays(model), model
         check_names(model := self.arrays.bare)
         numbers = {k: x for k, x in model.parameters.items() if k not in self.arrays.values}
@@ -65,20 +80,16 @@ class Formulas:
         self.terms = Terms(outputs | self._parsed("define", keyed.define), homes)
         self.outputs = {name: self.tables.guarded(x, self.terms) for name, x in outputs.items()}
         self.tables.watch(outputs.values(), self.terms)
-        self._initial = self.table("initial", keyed.initial)
+        self.initial = self.table("initial", keyed.initial)
         self.requires = self.table("requires", {text: text for text in model.requires})
-        self.forbid("initial", self._initial, self.moving, _START)
-
-    def calls(self, place: str) -> Calls:
-        """The functions that it adds, for a formula at this place in the spec, if that is known."""
-        return self.randomness.calls(place)
+        self.forbid("initial", self.initial, self.moving, _START)
 
     def parse(self, source: Any, place: str = "", scope: Scope | None = None) -> Expression:
-        calls = {name: x for name, x in self.calls(place).items() if name not in self._names}
-        calls |= self.tables.calls
+        calls = {**self.randomness.calls(place), **self._calls(self, place)}
+        calls = {k: x for k, x in calls.items() if k not in self._names} | {**self.tables.calls}
         if self.model.indices:
             return parse_indexed(source, self._names, scope or self.arrays.scope, calls)
-        return parse(source, self._names, self.reductions, calls)
+        return parse(source, self._names, self._reductions, calls)
 
     def table(self, table: str, sources: Mapping[str, Any]) -> dict[str, Expression]:
         parsed = self._parsed(table, sources)
@@ -116,13 +127,8 @@ class Formulas:
     def declares(self, name: str) -> bool:
         return name in self._names and name not in self.added
 
-    def unit(self, name: str) -> str | None:
-        """Of anything that can be swept."""
-        name = Key.of(name).name
-        return self.model.units.get({**self.starts, "t_end": "t"}.get(name, name))
-
-    def quantity(self, source: str, condition: bool = False) -> Quantity:
-        """An expression whose value changes along a run."""
+    def signal(self, source: str, condition: bool) -> Expression:
+        """Parses a number or a `condition` that a run watches, and that must change along it."""
         expression = self.parse(source)
         if self.terms.is_condition(expression) != condition:
             wanted = "a number, not a comparison: for x = 1, write x - 1"
@@ -131,26 +137,15 @@ class Formulas:
             raise InputError("it depends on no state, and so never changes")
         if not self.tables.watch([expression], self.terms):
             raise InputError("here only a periodic table can take a whole field's mean, max or min")
-        if condition:
-            expression = self.tables.guarded(expression, self.terms, condition)
-        return lambda point, t, y: self.evaluate([expression], point, t, y)[0]
+        return self.tables.guarded(expression, self.terms, condition) if condition else expression
 
-    def constant(self, source: Any) -> Callable[[Point], Array]:
+    def constant(self, source: Any) -> Expression:
         expression = self.tables.guarded(self.parse(source), self.terms)
         self.check_free_of(expression, [*self.moving, *self.added], f"It {_CONSTANT}")
-        return lambda point: self.evaluate([expression], point, 0.0, ())[0]
+        return expression
 
-    def initial(self, point: Point) -> dict[str, Array]:
-        given = {state: point[key] for key, state in self.starts.items() if key in point}
-        rest = {name: start for name, start in self._initial.items() if name not in given}
-        return given | dict(zip(rest, self.evaluate(rest.values(), point, 0.0, ()), strict=True))
-
-    def observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
-        outputs = self.evaluate(self.outputs.values(), point, t, y)
-        return dict(zip(self.observed, y + outputs, strict=True))
-
-    def admits(self, point: Point, y: Vector) -> Array:
-        verdicts = self.evaluate(self.requires.values(), point, 0.0, y)
+    def admits(self, evaluate: Evaluate, point: Point, y: Vector) -> Array:
+        verdicts = evaluate(self.requires.values(), point, 0.0, y)
         return reduce(jnp.logical_and, (as_truth(x).all() for x in verdicts), jnp.asarray(True))
 
     def evaluate(
@@ -159,12 +154,14 @@ class Formulas:
         point: Point,
         t: Any,
         y: Vector,
-        more: Mapping[str, Any] | None = None,
+        more: Mapping[str, Any],
     ) -> Vector:
-        states = dict(zip(self.states, y, strict=False))
-        more = self.surroundings(point, y) if more is None else more
-        values = partial(self.terms.evaluate, expressions)
-        return self.finitely(values, self.terms.reach(expressions), point, {"t": t, **more}, states)
+        """Takes the states as they are declared, and `more` values of the names that were added."""
+        given = {name: x for name, x in {"t": t, **more}.items() if name in self.added}
+        if WATCHED in (used := self.terms.reach(expressions)):
+            (given[WATCHED],) = self.evaluate([self.tables.watched_guard], point, t, y, more)
+        given |= zip(self.states, y, strict=False)
+        return self.finitely(partial(self.terms.evaluate, expressions), used, point, given)
 
     def finitely(
         self,
@@ -172,32 +169,27 @@ class Formulas:
         used: Collection[str],
         point: Point,
         more: Mapping[str, Any],
-        states: Mapping[str, Array],
     ) -> Vector:
-        """The `values` of some formulas, each with its limit where it would be 0/0."""
-        added = {name: value for name, value in more.items() if name in self.added}
-        if WATCHED in used:
-            guard, y = self.tables.watched_guard, tuple(states.values())
-            (added[WATCHED],) = self.evaluate([guard], point, more["t"], y, more)
-        given = (parameters := self.parameters(point)) | added | dict(states)
+        """Gives the `values` of some formulas, each with its limit where it would be 0/0."""
+        given = (parameters := self.parameters(point)) | dict(more)
         arrays = {k: x for k, x in given.items() if k in used and isinstance(x, Array)}
-        moves = self.inputs.keys() & self.moving if self.inputs else ()
-        fixed = {k: arrays.pop(k) for k in parameters if k in arrays and k not in moves}
+        fixed = {k: arrays.pop(k) for k in parameters if k in arrays and k not in self.model.noise}
 
         def formulas(fixed: Point, moving: Point) -> Vector:
             return tuple(jnp.asarray(x, self.dtype) for x in values({**given, **fixed, **moving}))
 
         return kept_finite(formulas, fixed, arrays, self.known)
 
-    def surroundings(self, point: Point, y: Vector) -> Mapping[str, Any]:
-        """The values of the names that a kind of model adds."""
-        return {}
+    def parameters(self, point: Point) -> dict[str, Any]:
+        """Reads the parameters and inputs. Where a point holds no noise, that is zero."""
+        values = {k: jnp.zeros(shape, self.dtype) for k, shape in self.randomness.noise.items()}
+        values |= {name: point[name] for name in self.model.parameters}
+        values |= {name: point[name] for name in self.inputs if name in point}
+        for name, base in self.arrays.values.items():
+            values[name] = self.overlaid(name, base, point, name, self.elements)
+        return values
 
-    def parameters(self, point: Point) -> dict[str, Array]:
-        """With those of the `inputs` that this point has."""
-        inputs = {name: point[name] for name in self.inputs if name in point}
-        return {name: point[name] for name in self.model.parameters} | inputs
-
-
-_CONSTANT = "may use only parameters, and terms made of them"
-_START = f"A start {_CONSTANT}"
+    def overlaid(self, name: str, base: Any, point: Point, key: str, keys: Iterable[str]) -> Any:
+        """Gives the array `name`, with the point's value for those `keys` that are `key[…]`."""
+        given = {Key.of(x): point[x] for x in keys if Key.of(x).name == key}
+        return self.arrays.overlaid(name, base, given)

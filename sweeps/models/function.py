@@ -1,8 +1,9 @@
-"""A Python function as a model's equations."""
+"""The pass for a model whose equations are a Python function."""
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,27 +14,55 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from sweepax.errors import InputError
-from sweepax.kernels.system import Vector, flatten, places, unflatten
+from sweepax.expressions.finite import kept_finite
+from sweepax.expressions.subscripts import taken
+from sweepax.kernels.program import Point
+from sweepax.kernels.system import System, Vector, flatten, places, unflatten
 from sweepax.kernels.tracing import precision
+from sweepax.models.angles import as_seen
+from sweepax.models.equations import Equations
+from sweepax.models.formulas import Formulas
+
+
+def with_function(equations: Equations, function: "Function") -> Equations:
+    """Has the function give the slopes."""
+    wrapper = partial(_calling, function)
+    return replace(
+        equations, autonomous=function.autonomous, wrappers=(*equations.wrappers, wrapper)
+    )
+
+
+def _calling(function: "Function", equations: Equations, system: System) -> System:
+    formulas, packing, shapes = equations.formulas, equations.packing, system.shapes
+
+    def rhs(point: Point, t: Array, y: Vector) -> Vector:
+        parameters = formulas.parameters(point)
+        given = {name: x for name, x in parameters.items() if isinstance(x, Array)}
+
+        def slopes(given: Point, at: tuple[Array, Vector]) -> Vector:
+            if not any(shapes):
+                return function(*at, parameters | dict(given))
+            order = function.order(x for leaf in packing.leaves for x in packing.members(leaf))
+            flat = taken(flatten(at[1]), np.argsort(order))
+            flat = function.flat(at[0], flat, parameters | dict(given))
+            return unflatten(taken(flat, order), shapes)
+
+        at = t, as_seen(equations.angles, y, equations.discrete)
+        values = kept_finite(slopes, given, at, formulas.known)
+        return tuple(jnp.asarray(slope, formulas.dtype) for slope in values)
+
+    return replace(system, rhs=rhs)
 
 
 class Function:
     """`function(t, y, p)`: `y` is one array of all the states, and `p` a dict of the parameters."""
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        states: Mapping[str, tuple[int, ...]],
-        parameters: Mapping[str, Any],
-        dtype: np.dtype,
-    ) -> None:
-        """`states` have their shapes, and `parameters` their default values."""
-        self._function, self._states, self._defaults = function, [*states], parameters
-        self._shapes = tuple(states.values())
-        self._size, like = (
-            sum(map(math.prod, self._shapes)),
-            partial(jax.ShapeDtypeStruct, dtype=dtype),
-        )
+    def __init__(self, function: Callable[..., Any], formulas: Formulas) -> None:
+        dtype, parameters = formulas.dtype, formulas.model.parameters | formulas.arrays.values
+        self._function, self._states, self._defaults = function, formulas.states, parameters
+        self._shapes = tuple(map(formulas.arrays.shape, self._states))
+        self._size = sum(map(math.prod, self._shapes))
+        like = partial(jax.ShapeDtypeStruct, dtype=dtype)
         args = (
             like(()),
             tuple(map(like, self._shapes)),
@@ -66,6 +95,11 @@ class Function:
         if getattr(result, "shape", ()) == y.shape and not jnp.iscomplexobj(result):
             return jnp.asarray(result)
         return flatten(self._each(result))
+
+    def order(self, names: Iterable[str]) -> np.ndarray:
+        """Gives the place in the function's `y` of each element of these states."""
+        spans = dict(zip(self._states, places(self._shapes), strict=True))
+        return np.concatenate([np.arange(spans[x].start, spans[x].stop) for x in names])
 
     def _result(self, t: Array, y: Array, parameters: Mapping[str, Any]) -> Any:
         arrays = {k: jnp.asarray(x, y.dtype) for k, x in parameters.items() if np.ndim(x)}

@@ -1,10 +1,12 @@
 """What fields and lattices share: a grid, and what an analysis may ask of a run on it."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import ClassVar, Literal, NamedTuple, NoReturn
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
+from typing import Any, ClassVar, Literal, NamedTuple, NoReturn
 
 import numpy as np
+from jax import Array
 
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
@@ -12,9 +14,11 @@ from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.fields.grid import Grid
 from sweepax.kernels.program import Point
-from sweepax.kernels.system import Quantity
+from sweepax.kernels.system import Quantity, Vector
+from sweepax.models.computation import Computation
+from sweepax.models.formulas import Formulas
 from sweepax.models.kind import ModelKind
-from sweepax.spec.schema import Model
+from sweepax.spec.schema import Model, Spec
 from sweepax.spec.space import SIDES
 from sweepax.storage.layout import Axis
 
@@ -30,7 +34,7 @@ class Goal(NamedTuple):
 
 
 class Gridded(ModelKind):
-    """Its kinds add `evolution(spec, goal)`, which gives a `Computation`."""
+    """A model on a grid, whose runs are a `GridProgram`."""
 
     gridded = True
     grid_keys: ClassVar[tuple[str, ...]]
@@ -40,23 +44,37 @@ class Gridded(ModelKind):
         self.grid, self.dims = _grid_of(model, self.grid_keys, self.most_cells)
         self.sizes = {f"L{dim}": size for dim, size in zip(self.dims, self.grid.size, strict=True)}
         super().__init__(model, dtype, [*self.dims, *self.sizes, *more])
+        self.admits = partial(self.formulas.admits, self.evaluate)
 
-    def calls(self, place: str) -> Calls:
+    def evolution(self, spec: Spec, goal: Goal) -> Computation:
+        raise NotImplementedError
+
+    def evaluate(
+        self, expressions: Collection[Expression], point: Point, t: Any, y: Vector
+    ) -> Vector:
+        """Evaluates them on the whole grid."""
+        return self.formulas.evaluate(
+            expressions, point, t, y, self.at(self.grid.places(self.dtype))
+        )
+
+    def at(self, place: Vector) -> dict[str, Any]:
+        """Gives the values of the names that describe a place."""
+        return self.sizes | dict(zip(self.dims, place, strict=True))
+
+    def initial(self, point: Point) -> dict[str, Array]:
+        given = {state: point[key] for key, state in self.formulas.starts.items() if key in point}
+        rest = {name: start for name, start in self.formulas.initial.items() if name not in given}
+        return given | dict(zip(rest, self.evaluate(rest.values(), point, 0.0, ()), strict=True))
+
+    def observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
+        outputs = self.evaluate(self.formulas.outputs.values(), point, t, y)
+        return dict(zip(self.observed, y + outputs, strict=True))
+
+    def calls(self, formulas: Formulas, place: str) -> Calls:
         def delay(site: Site) -> NoReturn:
-            raise InputError(f"delay is for flows and maps, and not for a {self.model.kind}")
+            raise InputError(f"delay is for flows and maps, and not for a {formulas.model.kind}")
 
-        return {**super().calls(place), "delay": delay}
-
-    def with_draws(self, point: Point, used: Iterable[str]) -> Point:
-        """With each `normal()` or `uniform()` among the names `used`, in every cell."""
-        draws, shape = self.randomness.draws, self.grid.shape
-        lacking = (name for name in used if name in draws and name not in point)
-        return {**point, **{name: draws[name].of(point, self.dtype, shape) for name in lacking}}
-
-    def check_not_drawn(self, expression: Expression, why: str) -> None:
-        for name in sorted(self.terms.reach([expression]) & self.randomness.draws.keys()):
-            law = self.randomness.draws[name].law
-            raise InputError(f"depends on {law}(), which is drawn for each cell. {why}")
+        return {"delay": delay}
 
     def places(self) -> dict[str, Axis]:
         units = self.model.units

@@ -1,19 +1,26 @@
 """What planning and the analyses ask of a kind of model."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from sweepax.errors import InputError
+from sweepax.errors import InputError, within
+from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls
 from sweepax.kernels.grids.program import GridProgram
-from sweepax.kernels.program import Program, Values
+from sweepax.kernels.program import Point, Program, Values
+from sweepax.kernels.solvers.audit_controls import NEUTRAL
 from sweepax.kernels.status import Status
+from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.computation import Computation, flags
+from sweepax.models.equations import Delayed
 from sweepax.models.formulas import Formulas
 from sweepax.models.randomness import check_seeds
 from sweepax.models.refinement import Remedy, Settings
+from sweepax.spec.indices import Key
 from sweepax.spec.registry import MODEL_KINDS, NOISY_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Axis, Variable
@@ -30,15 +37,27 @@ class Varied(NamedTuple):
     continuous: bool = False  # any value between them may be tried too
 
 
-class ModelKind(Formulas):
+class ModelKind:
     """A model that has been parsed and checked. Each kind is a file in `kinds/`."""
 
     keys: ClassVar[tuple[str, ...]]  # of [model], beyond those that every kind takes
     discrete: ClassVar[bool] = False  # its time counts iterations
     gridded: ClassVar[bool] = False  # it has an `evolution`, and no `stepper`
+    reductions: ClassVar[bool] = False  # formulas may take the mean, max or min of a whole grid
+
+    autonomous = True
+    fingerprint: str | None = None  # of a Python function
+    delays: Mapping[str, Delayed] = {}
+    past_size = 0  # roughly how many numbers of its past a point holds, beside its states
+
+    def __init__(self, model: Model, dtype: np.dtype, more: Iterable[str] = ()) -> None:
+        """`more` are the names that this kind adds, unless the model declares them itself."""
+        self.formulas = formulas = Formulas(model, dtype, more, self.calls, self.reductions)
+        self.model, self.dtype, self.arrays = formulas.model, dtype, formulas.arrays
+        self.states, self.observed = formulas.states, formulas.observed
 
     @classmethod
-    def of(cls, model: Model, dtype: np.dtype) -> Any:
+    def of(cls, model: Model, dtype: np.dtype) -> "ModelKind":
         own = MODEL_KINDS[model.kind]
         for key in (key for key, value in model if value and key not in own.keys):
             if kinds := [name for name, kind in MODEL_KINDS.items() if key in kind.keys]:
@@ -50,23 +69,42 @@ class ModelKind(Formulas):
             raise InputError("model.noise: the equations must be expressions, and not a function")
         return (NOISY_KINDS.get(model.kind, own) if model.noise else own)(model, dtype)
 
+    def calls(self, formulas: Formulas, place: str) -> Calls:
+        """Gives the functions that this kind adds, for a formula at this place in the spec."""
+        return {}
+
+    def evaluate(
+        self, expressions: Collection[Expression], point: Point, t: Any, y: Vector
+    ) -> Vector:
+        return self.formulas.evaluate(expressions, point, t, y, {})
+
+    def quantity(self, source: str, condition: bool = False) -> Quantity:
+        """Turns a formula whose value changes along a run into a function."""
+        expression = self.formulas.signal(source, condition)
+        return lambda point, t, y: self.evaluate([expression], point, t, y)[0]
+
+    def constant(self, source: Any) -> Callable[[Point], Array]:
+        """Turns a formula in the parameters into a function."""
+        expression = self.formulas.constant(source)
+        return lambda point: self.evaluate([expression], point, 0.0, ())[0]
+
     @property
     def extra_numbers(self) -> dict[str, float]:
         """Those that can be set or swept, and their defaults."""
-        return {"seed": 0.0} if self.randomness else {}
+        return {"seed": 0.0} if self.formulas.randomness else {}
 
     def random_columns(
         self, spec: Spec, swept: Mapping[str, np.ndarray], shape: tuple[int, ...]
     ) -> dict[str, np.ndarray]:
         """Of points with `swept` values. A key follows from the seed, parameters and starts."""
-        if not self.randomness:
+        if not self.formulas.randomness:
             return {}
-        starts = {key: self.model.initial[state] for key, state in self.starts.items()}
+        starts = {key: self.model.initial[state] for key, state in self.formulas.starts.items()}
         numbers: dict[str, Any] = {key: x for key, x in starts.items() if isinstance(x, float)}
         numbers |= {**self.model.parameters, **spec.set, **swept}
         for name in ("t_end", *spec.analysis.varies()):
             numbers.pop(name, None)
-        return self.randomness.columns(numbers, shape, self.dtype, draws=not self.gridded)
+        return self.formulas.randomness.columns(numbers, shape, self.dtype, draws=not self.gridded)
 
     def solver(self, given: Solver, length: Length) -> Solver:
         """With its defaults filled in. Keys that this kind can't use are refused."""
@@ -75,7 +113,8 @@ class ModelKind(Formulas):
     def numbers(self, solver: Solver) -> dict[str, float]:
         """The solver's, for the kernel. A dot keeps them apart from a model's names."""
         given = {f"solver.{key}": x for key, x in solver if isinstance(x, int | float)}
-        return {"solver.dt": 0.0, **given}  # at 0, the step is the solver's to choose
+        given = {"solver.dt": 0.0, **given}  # at 0, the step is the solver's to choose
+        return given if self.discrete else given | NEUTRAL
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         """An audit's numbers for runs of length `span`, and how many of `spare` steps they add."""
@@ -97,12 +136,26 @@ class ModelKind(Formulas):
 
     def settable(self, names: Iterable[str]) -> list[str]:
         """The parameters and starts, with any of `names` that are elements of arrays."""
-        return [*self.model.parameters, *self.starts]
+        starts, arrays = self.formulas.starts, {x: x for x in self.arrays.values}
+        arrays |= {key: x for key, x in starts.items() if x in self.arrays.dims}
+        named: dict[Any, str] = {}
+        for text, key in ((x, Key.of(x)) for x in names if Key.of(x).name in arrays):
+            with within(text):
+                place = key.name, self.arrays.place(arrays[key.name], key)
+                if named.setdefault(place, text) != text:
+                    raise InputError(f"it is the same element as {named[place]}")
+        self.formulas.elements = [x for x in named.values() if Key.of(x).name in self.arrays.values]
+        return list(dict.fromkeys([*self.model.parameters, *starts, *arrays, *named.values()]))
+
+    def unit(self, name: str) -> str | None:
+        """Gives the unit of anything that can be swept."""
+        name = Key.of(name).name
+        return self.model.units.get({**self.formulas.starts, "t_end": "t"}.get(name, name))
 
     @property
     def turns(self) -> dict[str, float]:
         """The period of each state that is an angle."""
-        return {name: high - low for name, (low, high) in self.model.angles.items()}
+        return {}
 
     def check_values(self, spec: Spec, varied: Mapping[str, Varied]) -> None:
         """Refuse what is set or swept, where this kind can't take it."""

@@ -1,62 +1,91 @@
-"""Many states that are single numbers, packed into arrays so that the solvers' code is in loops.
+"""The pass that packs many numbers into arrays, so that the solvers' code is in loops.
 
 A kernel knows each pack by a name of its own. Its results get their members' names on the host.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from sweepax.expressions.expression import Expression
+from sweepax.expressions.rolling import Bank, Rolled
 from sweepax.kernels.doubts import is_doubt
 from sweepax.kernels.program import Results, Values
+from sweepax.models.equations import Equations, Evaluator, Expressions, Packing, one_by_one
+from sweepax.models.formulas import Formulas
 
 MOST_LOOSE = 16  # numbers that stay in registers
 _PACK = re.compile(r"<\w+>")
 
 
-class Packing:
-    """`leaves` are the names of the arrays and numbers that stand for `names`.
+def packed(equations: Equations) -> Equations:
+    """Packs the states and the outputs that are single numbers, if there are many of them."""
+    formulas, names = equations.formulas, equations.packing.names
+    on_states, arrays = formulas.terms.following(names), formulas.arrays.dims
 
-    Numbers share a pack if they are of one `kind`. That of an array is None.
-    """
+    def kind(name: str) -> Hashable:
+        """A clock is kept apart, since a kink in it must be found, as one in time is."""
+        own = equations.slopes.get(name)
+        clock = own is not None and on_states.isdisjoint(own.names)
+        return name in formulas.model.nonnegative, tuple(equations.ranges.get(name, ())), clock
 
-    def __init__(self, role: str, names: Sequence[str], kind: Callable[[str], Hashable]) -> None:
-        groups: dict[Hashable, list[str]] = defaultdict(list)
-        for name in names:
-            groups[kind(name)].append(name)
-        self.names, arrays = names, groups.pop(None, [])
-        many = len(names) - len(arrays) > MOST_LOOSE
-        self.packs = {f"<{role}{k}>": x for k, x in enumerate(groups.values()) if many}
-        self.leaves = [*self.packs, *arrays] if many else list(names)
-        self.places = {x: (pack, k) for pack, xs in self.packs.items() for k, x in enumerate(xs)}
+    states = {x: kind(x) for x in names if x not in arrays and x not in equations.delays}
+    outputs = {x: 0 for x in equations.seen.names if x not in arrays}
+    return replace(
+        equations,
+        packing=Packing(names, _packs("states", states)),
+        seen=Packing(equations.seen.names, _packs("outputs", outputs)),
+        evaluator=_in_loops(formulas),
+    )
 
-    def members(self, leaf: str) -> list[str]:
-        return self.packs.get(leaf, [leaf])
 
-    def leaf_of(self, name: str) -> str:
-        return self.places[name][0] if name in self.places else name
+def _packs(role: str, kinds: Mapping[str, Hashable]) -> dict[str, list[str]]:
+    """Groups the numbers that are of one kind."""
+    groups: dict[Hashable, list[str]] = defaultdict(list)
+    for name, kind in kinds.items() if len(kinds) > MOST_LOOSE else ():
+        groups[kind].append(name)
+    return {f"<{role}{k}>": names for k, names in enumerate(groups.values())}
 
-    def pick(self, name: str, leaves: Sequence[Any]) -> Any:
-        value = leaves[self.leaves.index(self.leaf_of(name))]
-        return value[self.places[name][1]] if name in self.places else value
 
-    def flat(self, results: Results) -> np.ndarray:
-        """A row for each point, with the elements of all the leaves."""
-        return np.concatenate([results[x].reshape(len(results[x]), -1) for x in self.leaves], 1)
+def _in_loops(formulas: Formulas) -> Evaluator:
+    """Gives an evaluator that rolls formulas of one form into a loop over the packs."""
 
-    def updated(self, leaves: Sequence[Any], new: Mapping[str, Any]) -> tuple[Any, ...]:
-        values = dict(zip(self.leaves, leaves, strict=True))
-        for name, value in new.items():
-            pack, place = self.places.get(name, (name, None))
-            values[pack] = value if place is None else values[pack].at[place].set(value)
-        return tuple(values.values())
+    @cache
+    def rolled(*expressions: Expression) -> Rolled:
+        named = formulas.terms.needed(expressions) | {f"={k}": x for k, x in enumerate(expressions)}
+        arrays = formulas.arrays.dims.keys()
+        whole = (k for k, x in named.items() if x.shape or x.terms or arrays & x.names)
+        return Rolled(named, whole)
+
+    def evaluate(
+        equations: Equations, expressions: Expressions, into: Packing | None, given: dict[str, Any]
+    ) -> Iterable[Any]:
+        if not ((packs := equations.packing.packs) or (into and into.packs)):
+            return one_by_one(equations, expressions, into, given)
+        bank = Bank(given, formulas.dtype)
+        for pack in packs.keys() & given.keys():
+            bank.add_row(packs[pack], given[pack])
+        rolled(*expressions)(bank)
+        if not into:
+            return [bank[f"={k}"] for k in range(len(expressions))]
+        own = {name: f"={k}" for k, name in enumerate(into.names)}
+        return [
+            bank.gathered(np.array([own[x] for x in into.packs[leaf]]))
+            if leaf in into.packs
+            else bank[own[leaf]]
+            for leaf in into.leaves
+        ]
+
+    return evaluate
 
 
 def unpacking(packs: Mapping[str, list[str]]) -> Callable[[Values, Results], Results]:
-    """A doubt about any element of an array is one about the array."""
+    """Names the members of `packs` in results. A doubt about an element is one about its array."""
 
     def conclude(values: Values, results: Results) -> Results:
         named: Results = {}

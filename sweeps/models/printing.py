@@ -1,11 +1,13 @@
 """A model file of any format as TOML."""
 
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import tomli_w
 
 from sweepax.models.kind import ModelKind
+from sweepax.models.stepped import Stepped
 from sweepax.spec.arrays import with_arrays
 from sweepax.spec.files import beside
 from sweepax.spec.loading import read_model
@@ -22,6 +24,8 @@ def model_as_toml(path: Path) -> str:
         ).model
         series = with_values(model.tables, lambda name: beside(path.parent))
         loaded = loaded.model_copy(update={"tables": series})
-        ModelKind.of(loaded, np.dtype(float)).system()  # what wouldn't run is refused
+        cast(
+            Stepped, ModelKind.of(loaded, np.dtype(float))
+        ).system()  # what wouldn't run is refused
     tables = model.model_dump(by_alias=True, exclude_defaults=True)
     return tomli_w.dumps({"model": {"kind": model.kind, **tables}})

@@ -57,6 +57,13 @@ def step_remedy(step: float, order: int, excess: float) -> list[Remedy]:
     return [(shorter, shorter)]
 
 
+def noisy_remedy(solver: Solver, step: float, order: int, excess: float) -> list[Remedy]:
+    """Advises a shorter step under noise, as a cap unless the step is fixed."""
+    ((shorter, _),) = step_remedy(solver.dt or step, order, excess)
+    advice = {"solver.dt" if solver.dt else "solver.max_dt": shorter["solver.dt"]}
+    return [(advice, advice)]
+
+
 def rounded_down(value: float) -> float:
     """To 1, 2 or 5 times a power of ten."""
     power = math.floor(math.log10(value) + 1e-9)

@@ -120,7 +120,7 @@ class Options:
         if plan.problem.model.dimension <= _SMALL:
             return min(most, max(32, math.ceil(plan.points / pieces)))
         most = min(most, max(1, _CPU_WORKING_BYTES // plan.working_bytes))
-        vector = 1 if _runs_alone(plan) else _VECTOR_BYTES // plan.dtype.itemsize
+        vector = 1 if runs_alone(plan) else _VECTOR_BYTES // plan.dtype.itemsize
         return min(most, vector * math.ceil(plan.points / max(pieces, 4) / vector))
 
     def compile(self, plan: Plan, capacity: int, scratch: Path | None = None) -> Kernel:
@@ -182,7 +182,7 @@ class Options:
         program, example, machine = plan.program, plan.sample(1), processor()
         if isinstance(program, Program):
             single = self.ran_alone is not None
-            alone = bool(self.ran_alone) if single else _runs_alone(plan)
+            alone = bool(self.ran_alone) if single else runs_alone(plan)
             return SimdKernel(program, example, plan.dtype, machine, alone, single)
         native: Native
         if isinstance(program.motion, Stencil):
@@ -193,7 +193,7 @@ class Options:
         return GridKernel(program, example, plan.dtype, capacity, native, scratch)
 
 
-def _runs_alone(plan: Plan) -> bool:
+def runs_alone(plan: Plan) -> bool:
     """Whether lanes would stand empty, or a vector of points overflow the cache."""
     vector = _VECTOR_BYTES // plan.dtype.itemsize
     few = plan.points * plan.runs < vector and not plan.problem.spec.analysis.looks_ahead

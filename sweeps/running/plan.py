@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from sweepax.analyses.common.analysis import Problem
+from sweepax.analyses.common.timed import AfterTransient, Timed
 from sweepax.analyses.common.times import time_at
 from sweepax.errors import InputError, within
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Program, Values
+from sweepax.models.angles import named_angles
 from sweepax.models.kind import ModelKind, Varied
 from sweepax.models.solver_defaults import check_max_steps, check_noise_keys
+from sweepax.models.stepped import Stepped
 from sweepax.running.asked import ASKED, as_asked, asked_of
 from sweepax.running.checks import check_names
 from sweepax.running.table_ranges import check_ranges
@@ -69,9 +72,11 @@ class Plan:
     def check_new(self) -> None:
         """Refuses what can only be resumed: older stores lack a result that a model has named."""
         run, model = self.problem.spec.analysis.innermost, self.problem.model
-        if hasattr(run, "transient") and not model.gridded:
-            rates = [f"{angle.name}_winding" for angle in model.named_angles]
-            for name in filter(model.declares, rates + ["event_rate"] * bool(model.model.events)):
+        if isinstance(run, AfterTransient) and isinstance(model, Stepped):
+            rates = [f"{angle.name}_winding" for angle in named_angles(model.equations)]
+            for name in filter(
+                model.formulas.declares, rates + ["event_rate"] * bool(model.model.events)
+            ):
                 raise InputError(
                     f"model: the results of {run.kind} already use the name {name!r}. Rename yours"
                 )
@@ -142,12 +147,14 @@ def record_of(source: Source) -> Record:
 def _resolved(loaded: Spec, varying: Collection[str] = ()) -> tuple[Problem, dict[str, Axis]]:
     dtype = np.dtype(loaded.solver.dtype)
     model = ModelKind.of(loaded.model, dtype)
-    timed = ["t_end"] * hasattr(loaded.analysis.innermost, "t_end")
+    timed = ["t_end"] * isinstance(loaded.analysis.innermost, Timed)
     settable = model.settable([*loaded.varied, *loaded.set, *loaded.analysis.varies()])
     check_names(loaded, [*settable, *timed, *model.extra_numbers])
     changing = {*loaded.varied, *loaded.analysis.varies(), *varying}
     numbers = model.model.parameters.items()
-    model.known = {name: loaded.set.get(name, x) for name, x in numbers if name not in changing}
+    model.formulas.known = {
+        name: loaded.set.get(name, x) for name, x in numbers if name not in changing
+    }
     axes = _axes(loaded, model, dtype)
     return _with_defaults(Problem(loaded, model, _varied(loaded, axes, dtype))), axes
 
@@ -173,7 +180,7 @@ def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
     model.check_program(spec, kept.program, axes, shared)
     computed = kept if model.gridded else whole  # a grid computes no more than is kept
     values = sum(v.size(computed.inner) for v in computed.variables.values())
-    values += _DRAWING * sum(math.prod(x.shape) for x in model.randomness.draws.values())
+    values += _DRAWING * sum(math.prod(x.shape) for x in model.formulas.randomness.draws.values())
     return Plan(
         spec=loaded,
         record=record(spec, model.fingerprint),

@@ -13,6 +13,7 @@ from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import as_truth
 from sweepax.kernels.program import Point, Values
 from sweepax.kernels.tracing import precision
+from sweepax.models.kind import ModelKind
 from sweepax.models.tables import Call
 from sweepax.storage.layout import Axis
 
@@ -22,10 +23,10 @@ _TRIED = 256  # points, unless a step is costly
 def check_ranges(problem: Problem, axes: Mapping[str, Axis], shared: Values) -> None:
     """It looks at both ends of some runs, for arguments that don't depend on a state."""
     model = problem.model
-    if not model.tables.bounded:
+    if not model.formulas.tables.bounded:
         return
     calls = [(x, short) for x, short in _calls(problem) if _is_known(model, x.argument)]
-    requires = [x for x in model.requires.values() if _is_known(model, x) and x.names]
+    requires = [x for x in model.formulas.requires.values() if _is_known(model, x) and x.names]
     if not calls:
         return
     swept = _some_points(problem, axes, int(np.clip(0.01 / model.step_cost, 4, _TRIED)))
@@ -46,7 +47,7 @@ def check_ranges(problem: Problem, axes: Mapping[str, Axis], shared: Values) -> 
     for (call, _), rows in zip(calls, found, strict=True):
         for row in np.flatnonzero(valid):
             for u in call.table.outside(rows[row, 1:])[:1]:
-                used = model.terms.reach([call.argument])
+                used = model.formulas.terms.reach([call.argument])
                 at = {"t": rows[row, 0]} | {name: x[row] for name, x in swept.items()}
                 raise _refusal(call, u, {name: x for name, x in at.items() if name in used})
 
@@ -54,18 +55,22 @@ def check_ranges(problem: Problem, axes: Mapping[str, Axis], shared: Values) -> 
 def _calls(problem: Problem) -> Iterator[tuple[Call, float]]:
     """Each with how long before the end of a run it is last made."""
     model, given = problem.model, {*problem.varied, *problem.spec.set}
-    for table, formulas in model.guarded.items():
+    for table, formulas in model.formulas.guarded.items():
         if table == "initial":
             formulas = {name: x for name, x in formulas.items() if f"{name}_init" not in given}
         short = {"equations": model.discrete, "initial": np.inf}.get(table, 0)
         if table in ("equations", "initial", "grid.values"):
-            yield from ((x, short) for x in model.tables.calls_in(formulas.values(), model.terms))
-    yield from ((call, 0) for call in model.tables.watched)
+            yield from (
+                (x, short)
+                for x in model.formulas.tables.calls_in(formulas.values(), model.formulas.terms)
+            )
+    yield from ((call, 0) for call in model.formulas.tables.watched)
 
 
-def _is_known(model: Any, expression: Expression) -> bool:
-    fixed = {*model.model.parameters, *model.arrays.values, *model.terms.names, *model.added}
-    return model.terms.reach([expression]) <= fixed - {*model.moving, *model.inputs}
+def _is_known(model: ModelKind, expression: Expression) -> bool:
+    own = model.formulas
+    fixed = {*model.model.parameters, *model.arrays.values, *own.terms.names, *own.added}
+    return own.terms.reach([expression]) <= fixed - {*own.moving, *own.inputs}
 
 
 def _runs_to_its_end(problem: Problem) -> bool:
@@ -93,7 +98,7 @@ def _refusal(call: Call, u: float, at: Mapping[str, float]) -> InputError:
     held = f"max(…, {low:.10g})" if u < low else f"min(…, {high:.10g})"
     shift = f"A run begins at t = 0, so you may mean {name}(t + {low:.10g}). "
     return InputError(
-        f"model.tables.{name}: {call.table.coverage}, but is asked for {u:.7g}"
+        f"model.formulas.tables.{name}: {call.table.coverage}, but is asked for {u:.7g}"
         f"{f' at {where}' * bool(at)}. {shift * bool(at.get('t') == 0 == u)}Keep within its range, "
         f"make it periodic, or hold the value at its end with {name}({held})"
     )

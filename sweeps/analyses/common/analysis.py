@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self, cast
 
 from pydantic import PlainValidator, field_validator
 
@@ -10,8 +10,10 @@ from sweepax.analyses.common.comparison import Compared, Comparison, extremes, m
 from sweepax.errors import InputError
 from sweepax.kernels.program import Results
 from sweepax.models.computation import Computation
-from sweepax.models.kind import Length, Varied
+from sweepax.models.grids import Gridded
+from sweepax.models.kind import Length, ModelKind, Varied
 from sweepax.models.refinement import Settings
+from sweepax.models.stepped import Stepped
 from sweepax.spec.analysis import read_analysis
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.schema import Solver, Spec
@@ -26,9 +28,14 @@ class Problem:
     """What an analysis is applied to."""
 
     spec: Spec
-    model: Any  # a `ModelKind`, of one of the kinds that the analysis serves
+    model: ModelKind  # of one of the kinds that the analysis serves
     varied: Mapping[str, Varied]  # by the sweep, or by an analysis around this one
     place: str = "analysis"  # of its table in the spec
+
+    @property
+    def stepped(self) -> Stepped:
+        """Gives the model, for an analysis that knows it to be a flow or a map."""
+        return cast(Stepped, self.model)
 
 
 class Style(NamedTuple):
@@ -112,7 +119,8 @@ class Analysis(Table):
         for name in (name for name in model.observed if name in results):
             values = results[name]
             # A pattern's details shift with any step. Only a given step answers for them.
-            if model.gridded and values.ndim > len(model.dims) and not problem.spec.solver.dt:
+            pattern = isinstance(model, Gridded) and values.ndim > len(model.dims)
+            if pattern and not problem.spec.solver.dt:
                 found |= extremes(name, values) | moments(name, values)
             else:
                 found[name] = Compared(values, of=name)
@@ -135,7 +143,7 @@ class Analysis(Table):
 
     def footprint(self, problem: Problem) -> int:
         """Roughly how many numbers a point holds while it is computed."""
-        return 16 * problem.model.dimension + getattr(problem.model, "past_size", 0)
+        return 16 * problem.model.dimension + problem.model.past_size
 
     def relative_cost(self) -> float:
         """The work of a point for each step that it reports, in steps of the model alone."""

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweepax.models.kind import ModelKind
+
 
 class Compared(NamedTuple):
     """Two runs agree in it to a small share of its size, plus its `floor` and its `margin`."""
@@ -25,7 +27,7 @@ def only_as_evidence_of_chaos(paths: Comparison) -> Comparison:
     return {name: x._replace(margin=np.inf) for name, x in paths.items() if x.pathwise}
 
 
-def unwrapped(model: Any) -> list[str]:
+def unwrapped(model: ModelKind) -> list[str]:
     """The states and outputs but for angles, whose samples' statistics jump as one wraps."""
     return [name for name in model.observed if name not in model.turns]
 

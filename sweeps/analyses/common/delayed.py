@@ -14,7 +14,7 @@ _ROOTS = 6
 
 
 def is_delayed_flow(problem: Problem) -> bool:
-    return bool(getattr(problem.model, "delays", None)) and not problem.model.discrete
+    return bool(problem.model.delays) and not problem.model.discrete
 
 
 def with_past(problem: Problem, program: Any) -> Any:
@@ -24,7 +24,8 @@ def with_past(problem: Problem, program: Any) -> Any:
     model, solver = problem.model, problem.spec.solver
     step = solver.max_dt if METHODS[str(solver.method)].adaptive else solver.dt
     compile_ = partial(on_host, model.dtype, alone=True)
-    return remembering(program, compile_, model.longest_delay / step if step else 0)
+    longest = max(use.longest for use in model.delays.values())
+    return remembering(program, compile_, longest / step if step else 0)
 
 
 def check_exponents(problem: Problem, exponents: int) -> None:
@@ -42,7 +43,7 @@ def check_exponents(problem: Problem, exponents: int) -> None:
 
 def roots_kept(problem: Problem) -> int:
     """How many eigenvalues `stability` stores. A flow with delays has no end of them."""
-    model = problem.model
+    model = problem.stepped
     if not is_delayed_flow(problem):
         return model.dimension
     if (delayed := model.delayed_elements) > (most := LARGEST // FEWEST_NODES):
@@ -54,7 +55,7 @@ def roots_kept(problem: Problem) -> int:
 
 
 def refuse_delays(problem: Problem, kind: str, why: str) -> None:
-    for use in getattr(problem.model, "delays", {}).values():
+    for use in problem.model.delays.values():
         raise InputError(
             f"{problem.place}.kind: {kind} isn't for a model with delays, such as "
             f"delay({use.state}, {use.text}), since {why}"

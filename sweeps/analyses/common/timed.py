@@ -21,7 +21,7 @@ from sweepax.kernels.program import Program, Results
 from sweepax.kernels.stepper import Position
 from sweepax.kernels.system import Event, Quantity, System, Trigger
 from sweepax.models.computation import Computation
-from sweepax.models.grids import Goal
+from sweepax.models.grids import Goal, Gridded
 from sweepax.models.kind import Length, Varied
 from sweepax.spec.values import Count, at_most
 
@@ -46,11 +46,11 @@ class Timed(Analysis):
         self.check_times(problem, self.ends(problem))
         checked = self.checked(problem, self.stepping(problem))
         checked = replace(checked, program=with_past(problem, checked.program))
-        return problem.model.with_counts(checked, hasattr(self, "transient"))
+        return problem.stepped.with_counts(checked, isinstance(self, AfterTransient))
 
     def checked(self, problem: Problem, computation: Computation) -> Computation:
         """With the doubts and further results that follow from a run's end."""
-        model, program = problem.model, computation.program
+        model, program = problem.stepped, computation.program
         if not isinstance(program, Program):
             return computation
         if problem.spec.model.noise and problem.spec.model.nonnegative and not model.discrete:
@@ -94,8 +94,7 @@ class Timed(Analysis):
         _check_time(problem, ends)
 
     def formulas(self) -> dict[str, str]:
-        times = {key: getattr(self, key, None) for key in ("t_end", "transient")}
-        return {key: x for key, x in times.items() if isinstance(x, str)}
+        return {key: x for key, x in self if key in ("t_end", "transient") and isinstance(x, str)}
 
     def times(self, problem: Problem, key: str) -> np.ndarray:
         """All that this key comes to in the sweep."""
@@ -130,7 +129,7 @@ class Stoppable(Timed):
         return Goal(problem.place, self.stop_condition(problem), bool(self.snapshots))
 
     def computation(self, problem: Problem) -> Computation:
-        if not problem.model.gridded:
+        if not isinstance(problem.model, Gridded):
             return super().computation(problem)
         self.check_times(problem, self.ends(problem))
         return problem.model.evolution(problem.spec, self.goal(problem))
@@ -144,7 +143,7 @@ class Stoppable(Timed):
         """A flow's finds where it meets `stop`, and with `outputs` the switches in those too."""
         stop = self.stop_condition(problem)
         stops = [Event(Trigger.CONDITION, stop, stop=True, counted=False)] if stop else []
-        return problem.model.system(*stops, outputs=outputs)
+        return problem.stepped.system(*stops, outputs=outputs)
 
     def stop_condition(self, problem: Problem) -> Quantity | None:
         with within(f"{problem.place}.stop"):
@@ -158,7 +157,7 @@ class AfterTransient(Timed):
     averages: ClassVar[bool] = False  # and so needs some time after the transient
 
     def checked(self, problem: Problem, computation: Computation) -> Computation:
-        return with_windings(super().checked(problem, computation), problem.model)
+        return with_windings(super().checked(problem, computation), problem.stepped)
 
     def check_times(self, problem: Problem, ends: Varied) -> None:
         super().check_times(problem, ends)

@@ -29,11 +29,11 @@ Time: Any = Annotated[NotNegative, WrapValidator(_number_or_formula), PlainSeria
 
 def time_at(problem: Problem, key: str, swept: Mapping[str, np.ndarray]) -> Any:
     """The value of this key of the innermost analysis, at points with these `swept` values."""
-    model, given = problem.model, getattr(problem.spec.analysis.innermost, key, 0.0)
+    model, given = problem.model, getattr(problem.spec.analysis.innermost, key)
     if not isinstance(given, str):
         return swept.get(key, given) if key == "t_end" else given
     numbers = {**model.model.parameters, **problem.spec.set, **swept}
-    return model.terms.evaluate([model.parse(given)], numbers)[0]
+    return model.formulas.terms.evaluate([model.formulas.parse(given)], numbers)[0]
 
 
 def combinations(problem: Problem, formulas: Mapping[str, str]) -> dict[str, np.ndarray]:
@@ -41,9 +41,12 @@ def combinations(problem: Problem, formulas: Mapping[str, str]) -> dict[str, np.
     model, spec, used = problem.model, problem.spec, {"t_end"}
     for key, text in formulas.items():
         with within(f"{problem.place}.{key}"):
-            names = model.terms.reach([model.parse(text)]) - model.terms.names
+            names = (
+                model.formulas.terms.reach([model.formulas.parse(text)])
+                - model.formulas.terms.names
+            )
             for name in sorted(names - model.model.parameters.keys()):
-                shown = "a random draw" if name in model.randomness.draws else repr(name)
+                shown = "a random draw" if name in model.formulas.randomness.draws else repr(name)
                 raise InputError(f"depends on {shown}. It may use only parameters that are numbers")
             for name in sorted(names & spec.analysis.varies().keys()):
                 raise InputError(f"depends on {name!r}, which the {spec.analysis.kind} varies")

@@ -14,18 +14,20 @@ from sweepax.kernels.program import Point, Results, Values, followed_by
 from sweepax.kernels.solvers.wrapping import windings
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position
+from sweepax.models.angles import named_angles
 from sweepax.models.computation import Computation
+from sweepax.models.stepped import Stepped
 
 Harm = Callable[[Results, str, float, np.ndarray], np.ndarray]
 """Where results suffer from a state's winding, given its name, its turn and the turns it made."""
 
 
-def with_windings(computation: Any, model: Any) -> Computation:
+def with_windings(computation: Any, model: Stepped) -> Computation:
     """Adds `theta_winding` for each angle. Only a sweep that is resumed may have taken the name."""
     wanted = {
         name: model.number(*model.arrays.dims.get(a.name, ()), unit=model.rate_unit)
-        for a in model.named_angles
-        if not model.declares(name := f"{a.name}_winding")
+        for a in named_angles(model.equations)
+        if not model.formulas.declares(name := f"{a.name}_winding")
     }
     if not wanted:
         return computation
@@ -36,22 +38,25 @@ def with_windings(computation: Any, model: Any) -> Computation:
         return {
             f"{a.name}_winding": jnp.where(ok, rate, jnp.nan)
             for a, rate in zip(system.angles, rates, strict=True)
-            if not kept.isdisjoint(model.packing.members(a.name))
+            if not kept.isdisjoint(model.equations.packing.members(a.name))
         }
 
     counting = replace(computation, program=reporting(computation.program, more))
     return model.unpacked(counting).adding(**wanted)
 
 
-def doubting_winding(computation: Any, model: Any, harm: Harm, clocks: bool = True) -> Computation:
+def doubting_winding(
+    computation: Any, model: Stepped, harm: Harm, clocks: bool = True
+) -> Computation:
     """For the states in which the equations are periodic, and that aren't declared angles."""
     if not (turns := model.undeclared_angles(clocks)):
         return computation
     keys = {name: Doubt.WINDING.key(declaration(name, turn)) for name, turn in turns.items()}
+    start, packing = model.equations.system().start, model.equations.packing
 
     def more(point: Point, end: Position, results: dict[str, Array]) -> dict[str, Array]:
-        gone = tuple(jnp.abs(b - a) for a, b in zip(model.started(point, {}), end.y, strict=False))
-        return {f"winding.{x}": model.packing.pick(x, gone) / turn for x, turn in turns.items()}
+        gone = tuple(jnp.abs(b - a) for a, b in zip(start(point), end.y, strict=False))
+        return {f"winding.{x}": packing.pick(x, gone) / turn for x, turn in turns.items()}
 
     def conclude(values: Values, results: Results) -> Results:
         spoilt = {

@@ -16,7 +16,7 @@ from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.fields.transport import Advection
 from sweepax.kernels.program import Point, Values
 from sweepax.kernels.random import KEY
-from sweepax.kernels.solvers.audit_controls import NEUTRAL, STEP_SHARE
+from sweepax.kernels.solvers.audit_controls import STEP_SHARE
 from sweepax.kernels.solvers.breakpoints import Breaks
 from sweepax.kernels.solvers.methods import TABLEAUS
 from sweepax.kernels.switches.finding import Signature, Traced
@@ -62,7 +62,7 @@ class FieldEquations(FieldFormulas):
         return solver
 
     def numbers(self, solver: Solver) -> dict[str, float]:
-        return super().numbers(solver.filled(dt=self._cap)) | NEUTRAL
+        return super().numbers(solver.filled(dt=self._cap))
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         return {"solver.dt": solver.dt / 2} if solver.dt else {STEP_SHARE: 0.5}, 0

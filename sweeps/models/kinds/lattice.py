@@ -1,8 +1,7 @@
 """A lattice model, parsed and checked, and the `Lattice` that it becomes."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +13,9 @@ from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.lattices.evolution import Evolution
 from sweepax.kernels.lattices.lattice import Lattice, Transition
 from sweepax.kernels.program import Point
-from sweepax.kernels.system import Vector, total
+from sweepax.kernels.system import Quantity, Vector, total
 from sweepax.models.computation import Computation
+from sweepax.models.formulas import Formulas
 from sweepax.models.grids import Goal, Gridded
 from sweepax.models.kind import Length
 from sweepax.models.solver_defaults import iterated, with_models_own
@@ -40,12 +40,15 @@ class LatticeRules(Gridded):
         self._counts = [f"count({state})" for state in model.states]
         super().__init__(model, dtype, self._counts)
         self._check_sizes()
-        self._local = [name for name in self.added if name in (*self.dims, *self._counts)]
-        for table, expressions in (("outputs", self.outputs), ("requires", self.requires)):
-            self.forbid(table, expressions, self._local, _WHOLE)
+        self._local = [name for name in self.formulas.added if name in (*self.dims, *self._counts)]
+        for table, expressions in (
+            ("outputs", self.formulas.outputs),
+            ("requires", self.formulas.requires),
+        ):
+            self.formulas.forbid(table, expressions, self._local, _WHOLE)
 
         chances = [self._probability(index) for index in range(len(model.transitions))]
-        reach = self.terms.reach(chances)
+        reach = self.formulas.terms.reach(chances)
         self._counted = [name for name in self._counts if name in reach]
         if len(self._counted) > MAX_COUNTED:
             raise InputError(f"model.transitions: at most {MAX_COUNTED} states can be counted")
@@ -56,7 +59,7 @@ class LatticeRules(Gridded):
                 self.states.index(way.source),
                 self.states.index(way.target),
                 partial(self._chance, chance),
-                not self.terms.reach([chance]).isdisjoint(self._counted),
+                not self.formulas.terms.reach([chance]).isdisjoint(self._counted),
             )
             for way, chance in zip(model.transitions, chances, strict=True)
         )
@@ -73,14 +76,14 @@ class LatticeRules(Gridded):
             counted,
         )
 
-    def calls(self, place: str) -> Calls:
+    def calls(self, formulas: Formulas, place: str) -> Calls:
         def draw(site: Site) -> NoReturn:
             raise InputError(
                 f"{site.name}() isn't for a lattice. Its starts and transitions are chances "
                 "already, and each site draws its own"
             )
 
-        return {**super().calls(place), "normal": draw, "uniform": draw}
+        return {**super().calls(formulas, place), "normal": draw, "uniform": draw}
 
     def solver(self, given: Solver, length: Length) -> Solver:
         if given.dtype != "float64":
@@ -94,7 +97,7 @@ class LatticeRules(Gridded):
         return {"seed": 0.0}
 
     def evolution(self, spec: Spec, goal: Goal) -> Computation:
-        keyed = ("seed", *sorted([*self.model.parameters, *self.starts]))
+        keyed = ("seed", *sorted([*self.model.parameters, *self.formulas.starts]))
         evolution = Evolution(self.lattice, keyed, goal.statistics, goal.stop, goal.sample_times)
         computation = self.computation(spec, evolution.program(self.observed), *goal.time).adding(
             goal.time, extinction_time=self.number(unit=self.unit("t_end"))
@@ -110,12 +113,9 @@ class LatticeRules(Gridded):
         sites = Variable(np.dtype("uint8"), flags, (*goal.time, *self.dims))
         return computation.adding(self.places(), sites=sites)
 
-    def quantity(self, source: str, condition: bool = False) -> Any:
-        self.check_free_of(self.parse(source), self._local, _WHOLE)
+    def quantity(self, source: str, condition: bool = False) -> Quantity:
+        self.formulas.check_free_of(self.formulas.parse(source), self._local, _WHOLE)
         return super().quantity(source, condition)
-
-    def surroundings(self, point: Point, y: Vector) -> Mapping[str, Any]:
-        return self.sizes | dict(zip(self.dims, self.grid.places(self.dtype), strict=True))
 
     def _check_sizes(self) -> None:
         for key, least, most in (("states", 2, MAX_STATES), ("transitions", 1, MAX_TRANSITIONS)):
@@ -136,15 +136,18 @@ class LatticeRules(Gridded):
         if way.source == way.target:
             raise InputError(f"{place}: it leads from {way.source!r} back to it")
         with within(f"{place}.probability"):
-            chance = self.parse(way.probability)
-            varying = [*self.states, *(name for name in self.added if name in ("t", *self.dims))]
+            chance = self.formulas.parse(way.probability)
+            varying = [
+                *self.states,
+                *(name for name in self.formulas.added if name in ("t", *self.dims)),
+            ]
             why = "A probability may use only parameters, and neighbours as count(state)"
-            self.check_free_of(chance, varying, why)
+            self.formulas.check_free_of(chance, varying, why)
         return chance
 
     def _chance(self, chance: Expression, point: Point, counts: Vector) -> Array:
         around = self.sizes | dict(zip(self._counted, counts, strict=True))
-        return self.evaluate([chance], point, 0.0, (), around)[0]
+        return self.formulas.evaluate([chance], point, 0.0, (), around)[0]
 
     def _shares(self, point: Point) -> Vector:
         given = self.initial(point)

@@ -4,23 +4,24 @@ from sweepax.kernels.solvers.iterate import Iterate
 from sweepax.kernels.solvers.wrapping import Wrapping
 from sweepax.kernels.stepper import Stepper
 from sweepax.kernels.system import System
-from sweepax.models.equations import Equations
 from sweepax.models.kind import Length
-from sweepax.models.solver_defaults import iterated, with_models_own
+from sweepax.models.solver_defaults import iterated, with_counted_steps, with_models_own
+from sweepax.models.stepped import Stepped
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Solver
 
 
 @MODEL_KINDS.register("map")
-class Map(Equations):
+class Map(Stepped):
     keys = ("equations", "nonnegative", "equilibrium", "angles", "indices", "noise", "history")
     discrete = True
 
     def solver(self, given: Solver, length: Length) -> Solver:
+        given = with_counted_steps(given, self.model.solver) if self.model.noise else given
         return iterated(with_models_own(given, self.model.solver), "map")
 
     def stepper(
         self, solver: Solver, system: System | None = None, settling: bool = False
     ) -> Stepper:
         stepper = Iterate(system or self.system(), changes=settling)
-        return Wrapping(stepper) if self.angles else stepper
+        return Wrapping(stepper) if self.equations.angles else stepper

@@ -1,22 +1,15 @@
 """A flow: ordinary differential equations, with any events."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from sweepax.errors import InputError
 from sweepax.kernels.events.switched import with_switches
 from sweepax.kernels.flow import ode_stepper
-from sweepax.kernels.solvers.audit_controls import NEUTRAL, with_nudged_start
+from sweepax.kernels.solvers.audit_controls import with_nudged_start
 from sweepax.kernels.solvers.methods import METHODS
 from sweepax.kernels.solvers.wrapping import Wrapping
 from sweepax.kernels.stepper import Stepper
-from sweepax.kernels.switches.finding import Signature
 from sweepax.kernels.system import Event, System
 from sweepax.kernels.tracing import precision
-from sweepax.models.computation import Computation, counting
-from sweepax.models.equations import Equations
-from sweepax.models.events import event_of, listed_times, uses_time
+from sweepax.models.events import listed_times
 from sweepax.models.kind import Length
 from sweepax.models.refinement import (
     Remedy,
@@ -26,15 +19,15 @@ from sweepax.models.refinement import (
     tolerance_remedies,
 )
 from sweepax.models.solver_defaults import MOST_STEPS, refuse, to_tolerance, with_models_own
+from sweepax.models.stepped import Stepped
 from sweepax.spec.registry import MODEL_KINDS
-from sweepax.spec.schema import Model, Solver
-from sweepax.storage.layout import Variable
+from sweepax.spec.schema import Solver
 
 _STEPS, _LONG_RUN_STEPS = 10**6, 10**8
 
 
 @MODEL_KINDS.register("ode")
-class Flow(Equations):
+class Flow(Stepped):
     keys = (
         "equations",
         "nonnegative",
@@ -45,11 +38,6 @@ class Flow(Equations):
         "noise",
         "history",
     )
-
-    def __init__(self, model: Model, dtype: np.dtype) -> None:
-        super().__init__(model, dtype)
-        self._events = [event_of(self, index) for index in range(len(model.events))]
-        self.autonomous &= not any(uses_time(self, keys) for keys in model.events)
 
     def solver(self, given: Solver, length: Length) -> Solver:
         solver = with_models_own(given, self.model.solver).filled(method="tsit5")
@@ -67,9 +55,6 @@ class Flow(Equations):
         )
         return solver.filled(max_steps=MOST_STEPS[solver.dtype])
 
-    def numbers(self, solver: Solver) -> dict[str, float]:
-        return super().numbers(solver) | NEUTRAL
-
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         if solver.rtol is None:
             return {"solver.dt": (solver.dt or 0) / 2}, 0
@@ -84,16 +69,9 @@ class Flow(Equations):
         return tolerance_remedies(solver, finer)
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
-        events = (*self._events, *watched)
-        model = replace(super().system(), events=events, event_rate=self._has_event_rate)
+        model = super().system(*watched)
         with precision(self.dtype):
             return with_switches(with_nudged_start(model), self.signature, outputs)
-
-    @property
-    def signature(self) -> Signature:
-        drawn = {name: draw.shape for name, draw in self.randomness.draws.items()}
-        numbers = [*self.model.parameters, *self.elements, *drawn]
-        return Signature(numbers, self.dtype, self.shapes, drawn)
 
     def stepper(
         self, solver: Solver, system: System | None = None, settling: bool = False
@@ -104,18 +82,4 @@ class Flow(Equations):
         stepper = ode_stepper(
             system or self.system(), method, settling, breakpoints, bool(solver.max_dt)
         )
-        return Wrapping(stepper, limits_steps=method.adaptive) if self.angles else stepper
-
-    @property
-    def _has_event_rate(self) -> bool:
-        return bool(self.model.events) and not self.declares("event_rate")
-
-    def with_counts(self, computation: Computation, transient: bool) -> Computation:
-        if events := len(self.model.events):
-            computation = computation.adding(events=Variable(np.dtype("int64")))
-        if events > 1:
-            each = Variable(np.dtype("int64"), dims=("event",))
-            computation = computation.adding({"event": counting(events)}, event_counts=each)
-        if transient and self._has_event_rate:
-            computation = computation.adding(event_rate=self.number(unit=self.rate_unit))
-        return computation
+        return Wrapping(stepper, limits_steps=method.adaptive) if self.equations.angles else stepper

@@ -4,21 +4,19 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from sweepax.errors import InputError
 from sweepax.kernels.fields.noise import Noise
 from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.noise.poles import Poles
-from sweepax.kernels.program import Point
 from sweepax.kernels.solvers.audit_controls import STEP_SHARE
 from sweepax.kernels.system import Quantity
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.kind import Length
 from sweepax.models.kinds.field import FieldEquations
-from sweepax.models.noisy.ode import NO_VALUE
-from sweepax.models.refinement import Remedy, Settings, step_remedy
+from sweepax.models.noise import NO_VALUE, check_white
+from sweepax.models.refinement import Remedy, Settings, noisy_remedy
 from sweepax.models.solver_defaults import with_counted_steps
 from sweepax.spec.registry import NOISY_KINDS
 from sweepax.spec.schema import Model, Solver
@@ -28,9 +26,7 @@ from sweepax.spec.schema import Model, Solver
 class NoisyField(FieldEquations):
     def __init__(self, model: Model, dtype: np.dtype) -> None:
         super().__init__(model, dtype)
-        self.randomness.check_linear(self.slopes, self.terms)
-        self.forbid("outputs", self.outputs, model.noise, NO_VALUE)
-        self.forbid("requires", self.requires, model.noise, NO_VALUE)
+        check_white(self.formulas, self.slopes)
 
     def solver(self, given: Solver, length: Length) -> Solver:
         own = self.model.solver or Solver()
@@ -46,9 +42,8 @@ class NoisyField(FieldEquations):
         return super().solver(with_counted_steps(solver, own), length)
 
     def stencil(self, solver: Solver) -> Stencil:
-        driven = (
-            x for x, slope in self.slopes.items() if self.terms.reach([slope]) & {*self.model.noise}
-        )
+        reach, names = self.formulas.terms.reach, {*self.model.noise}
+        driven = (x for x, slope in self.slopes.items() if reach([slope]) & names)
         scheme: Any = solver.calculus
         if scheme == "ito" and any(name in self.model.nonnegative for name in driven):
             scheme = "split"
@@ -61,22 +56,16 @@ class NoisyField(FieldEquations):
         return {STEP_SHARE: 0.5}, 0
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        ((shorter, _),) = step_remedy(solver.dt or step, 1, excess)
-        advice = {"solver.dt" if solver.dt else "solver.max_dt": shorter["solver.dt"]}
-        return [(advice, advice)]
+        return noisy_remedy(solver, step, 1, excess)
 
     @property
     def step_cost(self) -> float:
         """Its bursts are short, so the looks between them count."""
         return super().step_cost + 1e-5 + 4e-9 * len(self.model.noise) * math.prod(self.grid.shape)
 
-    def parameters(self, point: Point) -> dict[str, Any]:
-        """Where a point holds no noise, the equations give the drift."""
-        return dict.fromkeys(self.model.noise, jnp.zeros((), self.dtype)) | super().parameters(
-            point
-        )
-
     def quantity(self, source: str, condition: bool = False) -> Quantity:
-        self.check_free_of(expression := self.parse(source), self.model.noise, NO_VALUE)
+        self.formulas.check_free_of(
+            expression := self.formulas.parse(source), self.model.noise, NO_VALUE
+        )
         whole = super().quantity(source, condition)
-        return Comparisons(expression, self.terms).boundary(whole, self.evaluate)
+        return Comparisons(expression, self.formulas.terms).boundary(whole, self.evaluate)

@@ -1,11 +1,8 @@
 """A flow with white noise: a stochastic differential equation."""
 
-from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError
@@ -24,33 +21,24 @@ from sweepax.kernels.stepper import Stepper
 from sweepax.kernels.switches.finding import Traced
 from sweepax.kernels.system import Event, Quantity, System, Vector
 from sweepax.kernels.tracing import precision
+from sweepax.models.angles import cut_by
 from sweepax.models.comparisons import Comparisons
-from sweepax.models.equations import Equations
 from sweepax.models.events import listed_times
 from sweepax.models.kind import Length
 from sweepax.models.kinds.ode import Flow
-from sweepax.models.refinement import Remedy, Settings, step_remedy
+from sweepax.models.noise import NO_VALUE
+from sweepax.models.refinement import Remedy, Settings, noisy_remedy
 from sweepax.models.solver_defaults import refuse, with_counted_steps
+from sweepax.models.stepped import Stepped
 from sweepax.spec.registry import NOISY_KINDS
-from sweepax.spec.schema import Model, Solver
+from sweepax.spec.schema import Solver
 
 _AUTOMATIC_STEPS = 10**8
-NO_VALUE = "White noise has no value at a moment. To see its integral, add a state that it drives"
 
 
 @NOISY_KINDS.register("ode")
-class NoisyFlow(Flow):
-    def __init__(self, model: Model, dtype: np.dtype) -> None:
-        super().__init__(model, dtype)
-        if getattr(self, "delays", None):
-            raise InputError("model.noise: a flow can have noise or delays, but not both")
-        noise = self.randomness.noise
-        self.randomness.check_linear(self.slopes, self.terms)
-        self.forbid("outputs", self.outputs, noise, NO_VALUE)
-        self.forbid("requires", self.requires, noise, NO_VALUE)
-        for index, event in enumerate(model.events):
-            place = f"events[{index}].reset"
-            self.forbid(place, self.table(place, event.reset), noise, NO_VALUE)
+class NoisyFlow(Stepped):
+    keys = Flow.keys
 
     def solver(self, given: Solver, length: Length) -> Solver:
         own = self.model.solver or Solver()
@@ -72,40 +60,29 @@ class NoisyFlow(Flow):
         return {STEP_SHARE: 0.5}, 0
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        order = 1 + METHODS[str(solver.method)].areas
-        ((shorter, _),) = step_remedy(solver.dt or step, order, excess)
-        advice = {"solver.dt" if solver.dt else "solver.max_dt": shorter["solver.dt"]}
-        return [(advice, advice)]
+        return noisy_remedy(solver, step, 1 + METHODS[str(solver.method)].areas, excess)
 
     @property
     def step_cost(self) -> float:
         return 2 * super().step_cost
 
-    def parameters(self, point: Point) -> dict[str, Any]:
-        """Where a point holds no noise, the equations give the drift."""
-        noise = self.randomness.noise.items()
-        return {k: jnp.zeros(shape, self.dtype) for k, shape in noise} | super().parameters(point)
-
     def quantity(self, source: str, condition: bool = False) -> Quantity:
-        expression, whole = self.parse(source), super().quantity(source, condition)
-        self.check_free_of(expression, self.randomness.noise, NO_VALUE)
+        expression, whole = self.formulas.parse(source), super().quantity(source, condition)
+        self.formulas.check_free_of(expression, self.model.noise, NO_VALUE)
         wraps = self._wraps(expression)
         if not condition:
             return Boundary(whole, lambda *at: (whole(*at),), (False,), wraps=wraps)
-        return Comparisons(expression, self.terms).boundary(whole, self.evaluate, wraps)
+        return Comparisons(expression, self.formulas.terms).boundary(whole, self.evaluate, wraps)
 
     def _wraps(self, expression: Expression) -> bool:
-        formulas: Collection[Expression] = expression, *self.terms.needed([expression]).values()
+        formulas = [expression, *self.formulas.terms.needed([expression]).values()]
         remainder = any(x.uses(FUNCTIONS["mod"]) for x in formulas)
-        return remainder or bool(self.angles and self._cut((expression,)))
+        return remainder or bool(cut_by(self.equations, [expression]))
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
         """Its `switched` is only the trace of its switches, of which those in time end steps."""
         model = replace(
-            Equations.system(self),
-            events=(*self._events, *watched),
-            event_rate=self._has_event_rate,
-            white=tuple(self.randomness.noise.items()),
+            super().system(*watched), white=tuple(self.formulas.randomness.noise.items())
         )
 
         def everything(point: Point, t: Array, y: Vector) -> dict[str, Any]:
@@ -144,4 +121,4 @@ class NoisyFlow(Flow):
         with precision(self.dtype):
             breaks = Breaks(times, system.switched.in_time())
         stepper = Breakpoints(plain, system, breaks) if times or breaks.switches else plain(system)
-        return Wrapping(stepper) if self.angles else stepper
+        return Wrapping(stepper) if self.equations.angles else stepper

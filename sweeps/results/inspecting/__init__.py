@@ -56,8 +56,7 @@ class Inspector:
     def __init__(self, data: xarray.Dataset | Location, spec: Source | None = None) -> None:
         self._data, self._spec = dataset_of(data), spec
         self._plan = plan_behind(self._data, spec)
-        self._device = self._data.attrs.get("device", "")
-        self._replays = {"": Replay(self._plan, self._data.attrs.get("backend"), self._device)}
+        self._replays = {"": Replay(self._plan, self._data.attrs.get("backend"))}
 
     def run(self, select: Selection | None = None, watch: Watch | None = None) -> xarray.Dataset:
         point, watch = point_in(self._data, self._plan, select or {}), watch or Watch()
@@ -79,5 +78,5 @@ class Inspector:
         if (key := json.dumps([source["solver"], source["backend"]])) not in self._replays:
             record = json.loads(self._data.attrs["spec"]) | {"solver": source["solver"]}
             plan = plan_behind(self._data.assign_attrs(spec=json.dumps(record)), self._spec)
-            self._replays[key] = Replay(plan, source["backend"], self._device)
+            self._replays[key] = Replay(plan, source["backend"])
         return self._replays[key]

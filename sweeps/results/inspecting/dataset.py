@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 
 from sweepax.kernels.status import Status
+from sweepax.models.grids import Gridded
 from sweepax.results.inspecting.point import Point, unlike_stored
 from sweepax.results.inspecting.recorder import Path
 from sweepax.results.inspecting.scene import Run, Shown
@@ -68,11 +69,11 @@ def warn_of(trajectory: xarray.Dataset) -> None:
 
 def _of_run(plan: Plan, path: Path, free: Callable[[str], str], thinned: bool) -> xarray.Dataset:
     model, time = plan.problem.model, free("time")
-    axes = model.places() if model.gridded else model.arrays.axes(model.observed)
+    axes = model.places() if isinstance(model, Gridded) else model.arrays.axes(model.observed)
     variables: dict[str, Any] = {}
 
     def add(name: str, of: str, values: np.ndarray, first: str = time, **attrs: Any) -> None:
-        dims = model.dims if model.gridded else model.arrays.dims.get(of, ())
+        dims = model.dims if isinstance(model, Gridded) else model.arrays.dims.get(of, ())
         attrs |= {"units": unit} if (unit := model.unit(of)) else {}
         if of == "sites" and of not in model.observed:
             attrs |= {"flag_values": [*range(1, len(model.states) + 1)]}
@@ -82,7 +83,7 @@ def _of_run(plan: Plan, path: Path, free: Callable[[str], str], thinned: bool) -
     times, grids = path.snapshots or (None, {})
     for name, values in grids.items():
         add(name, name, values, free("snapshot"))
-    known = [*model.observed, *getattr(model, "delays", ()), *plan.searched]
+    known = [*model.observed, *model.delays, *plan.searched]
     for name in (
         name for name in dict.fromkeys([*known, *["sites"] * model.gridded]) if name in path.values
     ):

@@ -28,7 +28,7 @@ def near_equilibrium(analysis: Stability, scene: Scene) -> Shown:
     t_end = max(t_end, scene.model.model.t_end or 0)
     runs = [Run("from the start", scene.free_path(analysis.settle or t_end), level)]
     what = f"the {'' if found['stable'][0] else 'un'}stable equilibrium"
-    if getattr(scene.model, "delays", None):  # whose past is no part of a start
+    if scene.model.delays:  # whose past is no part of a start
         return Shown(f"a run from the start, and {what}", [runs[0]._replace(label="")], found)
     near = scene.free_path(t_end, _nudged(scene, level, scene.values))
     runs.append(Run("from near the equilibrium", near, level))
@@ -77,7 +77,7 @@ def _own_states(scene: Scene) -> list[str]:
 
 
 def _flat(scene: Scene, level: Results) -> np.ndarray:
-    packing = scene.model.packing
+    packing = scene.problem.stepped.equations.packing
     return np.concatenate(
         [np.ravel(level[x]) for leaf in packing.leaves for x in packing.members(leaf)]
     )

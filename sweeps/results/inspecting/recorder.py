@@ -54,13 +54,13 @@ class Path(NamedTuple):
 
 def stepper_of(plan: Plan) -> Stepper | None:
     """The one that moves the plan's program, found by watching its analysis ask for it."""
-    model, made = copy(plan.problem.model), list[Stepper]()
+    model, made = copy(plan.problem.stepped), list[Stepper]()
 
     def noting(*args: Any, **keys: Any) -> Stepper:
-        made.append(plan.problem.model.stepper(*args, **keys))
+        made.append(plan.problem.stepped.stepper(*args, **keys))
         return made[-1]
 
-    model.stepper = noting
+    model.stepper = noting  # type: ignore[method-assign]
     plan.problem.spec.analysis.computation(replace(plan.problem, model=model))
     with precision(plan.dtype):
         point = one_point(plan.sample(1))
@@ -75,7 +75,7 @@ class Recorder:
     def __init__(self, plan: Plan, stepper: Stepper, options: Options, most: int = ROWS) -> None:
         self.plan, self._options, self._stepper = plan, options, stepper
         model = plan.problem.model
-        width = model.dimension + sum(math.prod(model.arrays.shape(x)) for x in model.outputs)
+        width = model.dimension + sum(math.prod(model.arrays.shape(x)) for x in model.model.outputs)
         self._rows = int(np.clip(_NUMBERS // width, _FEWEST_ROWS, most))
 
     def call(self, values: Values, watch: Watch) -> Call:
@@ -98,9 +98,9 @@ class Recorder:
         written = first + np.flatnonzero(~np.isnan(ran["record.t"][0, first:]))
 
         def part(word: str) -> Results:
-            start, model = f"record.{word}.", self.plan.problem.model
+            start, equations = f"record.{word}.", self.plan.problem.stepped.equations
             leaves = {k.removeprefix(start): x[0, written] for k, x in ran.items() if start in k}
-            return unpacking(model.packing.packs | model.seen.packs)({}, leaves)
+            return unpacking(equations.packing.packs | equations.seen.packs)({}, leaves)
 
         time, merged, events = (ran[f"record.{x}"][0, written] for x in ("t", "merged", "events"))
         path = Path(time, part("at"), Status(ran["status"][0]))
@@ -112,10 +112,10 @@ class Recorder:
 
     def _observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
         """With a flow's delayed values, and without any states that the analysis has added."""
-        model = self.plan.problem.model
-        own = dict(zip(model.packing.leaves, y, strict=False))
+        model = self.plan.problem.stepped
+        own = dict(zip(model.equations.packing.leaves, y, strict=False))
         delayed = {} if model.discrete else {name: own[name] for name in model.delays}
-        return model.observe(point, t, tuple(own.values())) | delayed
+        return model.equations.system().observe(point, t, tuple(own.values())) | delayed
 
     def _sampled(self, results: Results) -> list[str]:
         rows = self.plan.program.samples + self._rows

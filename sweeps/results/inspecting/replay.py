@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from sweepax.analyses.common.analysis import Analysis, Problem
+from sweepax.analyses.common.timed import Timed
 from sweepax.analyses.final import Final
 from sweepax.kernels.devices import Devices
 from sweepax.kernels.grids.program import GridProgram
@@ -19,17 +20,18 @@ from sweepax.kernels.tracing import precision
 from sweepax.models.computation import Computation
 from sweepax.results.inspecting.grid_recorder import GridRecorder
 from sweepax.results.inspecting.recorder import ROWS, Call, Recorder, stepper_of
-from sweepax.running.backends import Options
+from sweepax.running.backends import Options, runs_alone
 from sweepax.running.plan import Plan, plan_of
 from sweepax.spec.schema import Solver
 
 
 class Replay:
-    def __init__(self, plan: Plan, backend: str | None, device: str) -> None:
+    def __init__(self, plan: Plan, backend: str | None) -> None:
         """The back end that made a store gives its digits again, if it can run here."""
         self.plan, self._computations = plan, dict[str, Computation]()
+        alone = backend == "simd" and runs_alone(plan)
         backend = "simd" if backend == "cuda" and not _has_gpu() else backend
-        self._options = Options(backend, ran_alone=device.endswith(" 1 lane)"))
+        self._options = Options(backend, ran_alone=alone)
 
     @cached_property
     def recorder(self) -> Recorder | GridRecorder | None:
@@ -46,7 +48,7 @@ class Replay:
     def free(self) -> Recorder:
         """Of the model alone, from any start and to any end."""
         spec, analysis = self.plan.spec, self.plan.problem.spec.analysis.innermost
-        solves = hasattr(analysis, "t_end") or analysis.integrates
+        solves = isinstance(analysis, Timed) or analysis.integrates
         solver = spec.solver if solves else Solver(dtype=spec.solver.dtype)
         spec = spec.model_copy(update={"analysis": Final(kind="final", t_end=1), "solver": solver})
         plan = plan_of(spec, self.plan.searched)
@@ -88,12 +90,12 @@ class Replay:
 
     @cached_property
     def _start(self) -> Any:
-        system = self.plan.problem.model.system()
+        system = self.plan.problem.stepped.system()
         return jax.jit(lambda point: flatten(system.start(point)))
 
     @cached_property
     def _jacobian(self) -> Any:
-        system = self.plan.problem.model.system()
+        system = self.plan.problem.stepped.system()
 
         def rhs(y: Any, point: Any) -> Any:
             return flatten(system.rhs(point, 0 * y[0], unflatten(y, system.shapes)))

@@ -10,6 +10,7 @@ import numpy as np
 from sweepax.analyses.common.analysis import Problem
 from sweepax.kernels.program import Results, Values, Watch
 from sweepax.models.computation import Computation
+from sweepax.models.kind import ModelKind
 from sweepax.results.inspecting.point import Point
 from sweepax.results.inspecting.recorder import NONE, Call, Path
 from sweepax.results.inspecting.replay import Replay
@@ -43,7 +44,7 @@ class Scene:
     watch: Watch
 
     @property
-    def model(self) -> Any:
+    def model(self) -> ModelKind:
         return self.problem.model
 
     @property

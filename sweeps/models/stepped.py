@@ -1,0 +1,203 @@
+"""What flows and maps share: the passes that make their equations, and what analyses ask."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweepax.errors import InputError, within
+from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls
+from sweepax.kernels.angles import wrap
+from sweepax.kernels.delays.room import POINT_ROWS
+from sweepax.kernels.program import Point, followed_by
+from sweepax.kernels.restart import restarted
+from sweepax.kernels.stepper import Stepper
+from sweepax.kernels.switches.finding import Signature
+from sweepax.kernels.system import Event, Quantity, System, Vector, unflatten
+from sweepax.models.angles import periodic_states, recurring, with_angles
+from sweepax.models.computation import Computation, counting
+from sweepax.models.delay_lengths import longest_delay
+from sweepax.models.delays import DelayReader, with_delays
+from sweepax.models.equations import Equations, Packing
+from sweepax.models.events import event_of, uses_time
+from sweepax.models.formulas import Formulas
+from sweepax.models.function import Function, with_function
+from sweepax.models.kind import ModelKind, Varied
+from sweepax.models.noise import with_noise
+from sweepax.models.packing import MOST_LOOSE, packed, unpacking
+from sweepax.spec.indices import Key
+from sweepax.spec.schema import Model, Solver, Spec
+from sweepax.storage.layout import Variable
+
+MAX_STATES = 1_000_000
+
+
+class Stepped(ModelKind):
+    """A model whose `Equations` a stepper moves through time."""
+
+    def __init__(self, model: Model, dtype: np.dtype) -> None:
+        self._reader = DelayReader()
+        self._function: Function | None = None
+        super().__init__(model, dtype)
+        self.equations = self._transformed(self._written(model), model)
+        self.delays = self.equations.delays
+        self._events = [event_of(self, self.equations, k) for k in range(len(model.events))]
+        if any(uses_time(self.formulas, keys) for keys in model.events):
+            self.equations = replace(self.equations, autonomous=False)
+        self.autonomous = self.equations.autonomous
+
+    def _written(self, model: Model) -> Equations:
+        """Gives the equations as they are written, before any pass."""
+        if (size := super().dimension) > MAX_STATES:
+            raise InputError(f"model: it has {size:,} states; the limit is {MAX_STATES:,}")
+        formulas, written = self.formulas, isinstance(model.equations, dict)
+        slopes = formulas.table("equations", model.equations) if written else {}
+        return Equations(
+            formulas,
+            self.discrete,
+            slopes,
+            formulas.initial,
+            packing=Packing(self.states),
+            seen=Packing([*formulas.outputs]),
+            ranges=self.model.angles,
+            autonomous=formulas.terms.reach(slopes.values()).isdisjoint(formulas.time),
+        )
+
+    def _transformed(self, equations: Equations, model: Model) -> Equations:
+        """Applies the pass for each feature that the model has. Those that add states go first."""
+        formulas = self.formulas
+        history = self._reader.finish(formulas)
+        if self._reader.delays:
+            equations = with_delays(equations, self._reader.delays, history)
+        if max(len(self.states), len(formulas.outputs)) > MOST_LOOSE:
+            equations = packed(equations)
+        if model.angles:
+            equations = with_angles(equations)
+        if model.equilibrium:
+            guess = formulas.table("equilibrium", model.equilibrium)
+            formulas.forbid("equilibrium", guess, self.states, "A guess may use only parameters")
+            equations = replace(equations, guess=guess)
+        if callable(model.equations):
+            with within("model.equations"):
+                self._function = Function(model.equations, formulas)
+            self.fingerprint = self._function.fingerprint
+            equations = with_function(equations, self._function)
+        if model.noise:
+            equations = with_noise(equations)
+        return equations
+
+    def stepper(
+        self, solver: Solver, system: System | None = None, settling: bool = False
+    ) -> Stepper:
+        """Gives what moves a system through time. By default that is the model's own."""
+        raise NotImplementedError
+
+    def system(self, *watched: Event, outputs: bool = False) -> System:
+        """A flow's also finds where the `watched` happen, and with `outputs` their switches."""
+        system = self.equations.system()
+        return replace(
+            system,
+            start=lambda point: wrap(system.angles, restarted(point, system.start(point))),
+            rhs=jax.jit(system.rhs),  # traced once, however many stages call it
+            events=() if self.discrete else (*self._events, *watched),
+            event_rate=self._has_event_rate,
+        )
+
+    def check_tangents(self) -> None:
+        """Refuses a model along whose runs a tangent vector can't be carried."""
+
+    @property
+    def signature(self) -> Signature:
+        drawn = {name: draw.shape for name, draw in self.formulas.randomness.draws.items()}
+        numbers = [*self.model.parameters, *self.formulas.elements, *drawn]
+        return Signature(numbers, self.dtype, self.equations.shapes, drawn)
+
+    def calls(self, formulas: Formulas, place: str) -> Calls:
+        return {"delay": partial(self._reader.call, formulas, place)}
+
+    def evaluate(
+        self, expressions: Collection[Expression], point: Point, t: Any, y: Vector
+    ) -> Vector:
+        return self.equations.evaluate(expressions, point, t, y)
+
+    def quantity(self, source: str, condition: bool = False) -> Quantity:
+        plain = super().quantity(source, condition)
+        if not self.equations.angles:
+            return plain
+        return recurring(self.equations, self.formulas.parse(source), condition) or plain
+
+    def check_values(self, spec: Spec, varied: Mapping[str, Varied]) -> None:
+        """Also finds how long each delay gets, which sets the room for the past."""
+        super().check_values(spec, varied)
+        longest = {}
+        for text, use in {use.text: use for use in self.delays.values()}.items():
+            with within(f"{use.place}: the delay {text}"):
+                longest[text] = longest_delay(self, use.delay, spec, varied)
+        self.delays = {k: use._replace(longest=longest[use.text]) for k, use in self.delays.items()}
+        self.equations = replace(self.equations, delays=self.delays)
+        self.past_size = 0 if self.discrete else 6 * POINT_ROWS * self.delayed_elements
+
+    @property
+    def delayed_elements(self) -> int:
+        states = {use.state for use in self.delays.values()}
+        return sum(math.prod(self.arrays.shape(state)) for state in states)
+
+    @property
+    def dimension(self) -> int:
+        return sum(map(math.prod, self.equations.shapes))
+
+    @property
+    def step_cost(self) -> float:
+        slopes = self.equations.slopes.values()
+        formulas = *slopes, *self.formulas.terms.needed(slopes).values()
+        return super().step_cost + 1e-8 * sum(x.terms for x in formulas)
+
+    @property
+    def turns(self) -> dict[str, float]:
+        return {name: high - low for name, (low, high) in self.equations.ranges.items()}
+
+    def undeclared_angles(self, clocks: bool) -> dict[str, float]:
+        """Gives the turn of each state that is no angle, though the equations repeat in it."""
+        known = {*self.equations.ranges, *self.delays}
+        others = [name for name in self.states if name not in known]
+        if not self._function:
+            return periodic_states(self.equations, others, clocks)
+        turns = self._function.periods(self.discrete)
+        return {name: turns[name] for name in others if name in turns}
+
+    def elements_of(self, key: Key) -> np.ndarray:
+        """Gives their places among those of all the leaves. A bare name is for a whole array."""
+        leaves = unflatten(np.arange(self.dimension), self.equations.shapes)
+        dims = self.arrays.dims.get(key.name, ())
+        where = key.within(dims, self.arrays.scope)[0] if key.subscripts else ()
+        return np.ravel(np.asarray(self.equations.packing.pick(key.name, leaves))[where])
+
+    def computation(self, spec: Spec, program: Any, *dims: str) -> Computation:
+        return self.unpacked(super().computation(spec, program, *dims))
+
+    def unpacked(self, computation: Any) -> Computation:
+        """Puts its results under the names that the model declares."""
+        packs = self.equations.packing.packs | self.equations.seen.packs
+        if not (packs or self.arrays.dims):
+            return computation
+        return replace(computation, program=followed_by(computation.program, unpacking(packs)))
+
+    @property
+    def _has_event_rate(self) -> bool:
+        return bool(self.model.events) and not self.formulas.declares("event_rate")
+
+    def with_counts(self, computation: Computation, transient: bool) -> Computation:
+        """Adds the variables that count a run's events."""
+        if events := len(self.model.events):
+            computation = computation.adding(events=Variable(np.dtype("int64")))
+        if events > 1:
+            each = Variable(np.dtype("int64"), dims=("event",))
+            computation = computation.adding({"event": counting(events)}, event_counts=each)
+        if transient and self._has_event_rate:
+            computation = computation.adding(event_rate=self.number(unit=self.rate_unit))
+        return computation
