@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from sweepax.analyses.common.analysis import Problem, Style
-from sweepax.analyses.common.comparison import Compared, Comparison
+from sweepax.analyses.common.analysis import Compared, Comparison, Problem, Style
 from sweepax.analyses.common.delayed import refuse_delays
 from sweepax.analyses.common.on_host import on_host
 from sweepax.analyses.common.timed import AfterTransient

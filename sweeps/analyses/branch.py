@@ -8,8 +8,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.comparison import Compared, Comparison
+from sweepax.analyses.common.analysis import Compared, Comparison, Problem
 from sweepax.analyses.common.delayed import refuse_delays
 from sweepax.analyses.stability import Stability
 from sweepax.errors import InputError, brief

@@ -6,8 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem, Style
-from sweepax.analyses.common.comparison import Compared, Comparison, only_as_evidence_of_chaos
+from sweepax.analyses.common.analysis import (
+    Compared,
+    Comparison,
+    Problem,
+    Style,
+    only_as_evidence_of_chaos,
+)
 from sweepax.analyses.common.delayed import check_exponents
 from sweepax.analyses.common.timed import AfterTransient
 from sweepax.analyses.common.winding import doubting_winding

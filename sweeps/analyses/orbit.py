@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from pydantic import model_validator
 
-from sweepax.analyses.common.analysis import Problem, Style
-from sweepax.analyses.common.comparison import (
+from sweepax.analyses.common.analysis import (
     Compared,
     Comparison,
+    Problem,
+    Style,
     extremes,
     only_as_evidence_of_chaos,
     per_point,
@@ -115,7 +116,7 @@ class Orbit(AfterTransient):
 
     def _section(self, model: Stepped) -> Event:
         if self.maxima is not None:
-            used = model.formulas.terms.reach([model.formulas.parse(self.maxima)])
+            used = model.terms.reach([model.formulas.parse(self.maxima)])
             for name in used.intersection(model.delays):
                 raise InputError(f"it can't use a delayed value, such as {name}. Use a section")
             return Event(Trigger.TURN, model.quantity(self.maxima), direction=-1, counted=False)

@@ -6,8 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem, Style, Wrapper
-from sweepax.analyses.common.comparison import Comparison, per_point
+from sweepax.analyses.common.analysis import Comparison, Problem, Style, Wrapper, per_point
 from sweepax.analyses.common.delayed import is_delayed_flow, refuse_delays
 from sweepax.errors import InputError, within
 from sweepax.kernels.analyses.ramp import Ramp as Path

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Analysis, Problem, Style
-from sweepax.analyses.common.comparison import Comparison
+from sweepax.analyses.common.analysis import Analysis, Comparison, Problem, Style
 from sweepax.analyses.common.delayed import is_delayed_flow, roots_kept, with_past
 from sweepax.analyses.common.on_host import on_host
 from sweepax.errors import InputError
@@ -17,7 +16,7 @@ from sweepax.kernels.delays.lags import without_delays
 from sweepax.kernels.delays.stability import with_roots
 from sweepax.kernels.program import Program, Results
 from sweepax.models.computation import Computation, counting
-from sweepax.models.solver_defaults import refuse_steps, to_tolerance, with_models_own
+from sweepax.models.settings import refuse_steps, to_tolerance, with_models_own
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.schema import Solver
 from sweepax.spec.values import NotNegative

@@ -4,8 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.comparison import Compared, Comparison, per_point
+from sweepax.analyses.common.analysis import Compared, Comparison, Problem, per_point
 from sweepax.analyses.common.timed import AfterTransient, Stoppable
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.kernels.analyses.circular import circular, with_circles

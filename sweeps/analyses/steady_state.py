@@ -5,8 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.comparison import Compared, Comparison
+from sweepax.analyses.common.analysis import Compared, Comparison, Problem
 from sweepax.analyses.common.delayed import is_delayed_flow
 from sweepax.analyses.common.timed import Stoppable
 from sweepax.kernels.analyses.steady_state import steady_state, steady_state_in_any_units
@@ -15,7 +14,7 @@ from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
 from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
-from sweepax.models.refinement import Settings, rounded_down
+from sweepax.models.settings import Settings, rounded_down
 from sweepax.spec.record import atol_at_rest
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.schema import Solver

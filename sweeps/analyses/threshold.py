@@ -8,8 +8,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from sweepax.analyses.common.analysis import Problem, Style, Wrapper
-from sweepax.analyses.common.comparison import Compared, Comparison
+from sweepax.analyses.common.analysis import Compared, Comparison, Problem, Style, Wrapper
 from sweepax.errors import InputError, brief, within
 from sweepax.expressions.parser import parse
 from sweepax.kernels.analyses.threshold import Search, threshold

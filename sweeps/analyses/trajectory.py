@@ -5,10 +5,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.comparison import Comparison, moments, unwrapped
-from sweepax.analyses.common.timed import MAX_SAMPLES, AfterTransient, Samples, Stoppable
-from sweepax.analyses.common.times import combinations
+from sweepax.analyses.common.analysis import Comparison, Problem, moments, unwrapped
+from sweepax.analyses.common.timed import (
+    MAX_SAMPLES,
+    AfterTransient,
+    Samples,
+    Stoppable,
+    combinations,
+)
 from sweepax.errors import InputError
 from sweepax.kernels.analyses.aliasing import doubting_samples
 from sweepax.kernels.analyses.trajectory import SampleTimes, trajectory

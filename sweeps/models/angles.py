@@ -19,7 +19,8 @@ from sweepax.expressions.subscripts import Subscript
 from sweepax.kernels.angles import Angle, Angles, replaced, wrap
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity, System, Vector
-from sweepax.models.equations import Equations, Expressions, Moment
+from sweepax.models.equations import Equations, Moment
+from sweepax.models.formulas import Expressions
 from sweepax.models.periodicity import Periodicity, is_whole
 from sweepax.models.terms import Terms
 

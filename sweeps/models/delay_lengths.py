@@ -21,7 +21,7 @@ def longest_delay(
     model: ModelKind, delay: Expression, spec: Spec, varied: Mapping[str, Varied]
 ) -> float:
     """A bad value is refused if one number is to blame. Otherwise its point gets a status."""
-    reach = model.formulas.terms.reach([delay])
+    reach = model.terms.reach([delay])
     used = {name: x for name, x in varied.items() if Key.of(name).name in reach}
     drawn = not reach.isdisjoint(model.formulas.randomness.draws)
     if model.discrete and (drawn or any(x.continuous for x in used.values())):

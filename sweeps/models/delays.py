@@ -20,8 +20,8 @@ from sweepax.kernels.delays import registers
 from sweepax.kernels.delays.lags import Delays, Lag, Source
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector
-from sweepax.models.equations import Delayed, Equations, Expressions, Moment, Packing
-from sweepax.models.formulas import Formulas
+from sweepax.models.equations import Delayed, Equations, Moment, Packing
+from sweepax.models.formulas import Expressions, Formulas
 from sweepax.spec.indices import Key
 
 History = Mapping[str, Expression]

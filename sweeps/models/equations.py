@@ -4,7 +4,7 @@ A pass takes `Equations` and gives new ones. Beside changing the data, it may ad
 changes what formulas see of the states, or a *wrapper*, which changes the system.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,12 +15,10 @@ from jax import Array
 from sweepax.expressions.expression import Expression
 from sweepax.kernels.angles import Angles
 from sweepax.kernels.program import Point, Results
-from sweepax.kernels.system import Shapes, System, Vector
-from sweepax.models.formulas import Formulas
+from sweepax.kernels.system import Event, Shapes, System, Vector
+from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.tables import WATCHED
 from sweepax.spec.indices import Key
-
-Expressions = Collection[Expression]
 
 
 class Packing:
@@ -76,7 +74,7 @@ Evaluator = Callable[["Equations", Expressions, Packing | None, dict[str, Any]],
 
 
 def one_by_one(
-    equations: "Equations", expressions: Expressions, packing: Packing | None, given: dict[str, Any]
+    equations: "Equations", expressions: Expressions, into: Packing | None, given: dict[str, Any]
 ) -> Iterable[Any]:
     return equations.formulas.terms.evaluate(expressions, given)
 
@@ -94,6 +92,7 @@ class Equations:
     guess: Mapping[str, Expression] = field(default_factory=dict)  # of an equilibrium
     delays: Mapping[str, Delayed] = field(default_factory=dict)  # by the state that holds each
     angles: Angles = ()  # among the leaves
+    events: tuple[Event, ...] = ()
     evaluator: Evaluator = one_by_one
     views: tuple[View, ...] = ()
     wrappers: tuple[Wrapper, ...] = ()
@@ -108,14 +107,9 @@ class Equations:
         return tuple((*shapes.get(leaf, ()), *shape(leaf)) for leaf in self.packing.leaves)
 
     def evaluate(
-        self,
-        expressions: Expressions,
-        point: Point,
-        t: Any,
-        y: Vector,
-        packing: Packing | None = None,
+        self, expressions: Expressions, point: Point, t: Any, y: Vector, into: Packing | None = None
     ) -> Vector:
-        """Gives their values, or with the `packing` of the names that they are for, its leaves."""
+        """Gives their values, or the leaves of the packing that they go `into`."""
         formulas, at = self.formulas, Moment(point, t, y, {})
         for view in self.views:
             at = view(self, expressions, at)
@@ -124,7 +118,7 @@ class Equations:
         if WATCHED in used:
             (given[WATCHED],) = self.evaluate([formulas.tables.watched_guard], point, t, y)
         given |= zip(self.packing.leaves, at.y, strict=False)
-        values = partial(self.evaluator, self, expressions, packing)
+        values = partial(self.evaluator, self, expressions, into)
         return formulas.finitely(values, used, point, given)
 
     def started(self, point: Point, others: Mapping[str, Expression]) -> Vector:
@@ -142,7 +136,7 @@ class Equations:
         packing, nonnegative = self.packing, self.formulas.model.nonnegative
         system = System(
             start=partial(self.started, others={}),
-            rhs=partial(self.evaluate, self.slopes.values(), packing=packing),
+            rhs=partial(self.evaluate, self.slopes.values(), into=packing),
             observe=self._observe,
             admits=partial(self.formulas.admits, self.evaluate),
             nonnegative=tuple(packing.members(x)[0] in nonnegative for x in packing.leaves),
@@ -150,6 +144,7 @@ class Equations:
             discrete=self.discrete,
             angles=self.angles,
             guess=partial(self.started, others=self.guess),
+            events=self.events,
             shapes=self.shapes,
             names=(*(x for x in packing.leaves if x not in self.delays), *self.seen.leaves),
         )

@@ -8,26 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.errors import InputError, within
+from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.finite import kept_finite
 from sweepax.expressions.operations import as_truth
-from sweepax.expressions.parser import Calls, parse, parse_indexed
+from sweepax.expressions.parser import KEYWORDS, NAME, Calls, parse, parse_indexed
 from sweepax.expressions.subscripts import Scope
 from sweepax.kernels.program import Point
+from sweepax.kernels.status import BOOKKEEPING
 from sweepax.kernels.system import Vector
 from sweepax.models.arrays import Arrays
-from sweepax.models.names import check_names, states_of
 from sweepax.models.randomness import Randomness
 from sweepax.models.tables import WATCHED, Tables
 from sweepax.models.terms import Terms
 from sweepax.spec.indices import Key
+from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model
 
+MAX_NAME = 60
 _CONSTANT = "may use only parameters, and terms made of them"
 _START = f"A start {_CONSTANT}"
 
-Evaluate = Callable[[Collection[Expression], Point, Any, Vector], Vector]
+Expressions = Collection[Expression]
+Evaluate = Callable[[Expressions, Point, Any, Vector], Vector]
 """Gives the values of some formulas at a point, a time and a state."""
 
 
@@ -50,7 +53,7 @@ class Formulas:
         self.known: Mapping[str, float] = {}  # the parameters that no point of a sweep changes
         self.elements: list[str] = []  # of array parameters, that are set or swept
         self.arrays, keyed = Arrays(model), model
-        check_names(model := self.arrays.bare)
+        _check_names(model := self.arrays.bare)
         numbers = {k: x for k, x in model.parameters.items() if k not in self.arrays.values}
         self.model, self.dtype = model.model_copy(update={"parameters": numbers}), dtype
         self.states = states_of(model)
@@ -60,6 +63,7 @@ class Formulas:
         self.added = [name for name in ("t", *more) if name not in declared]
         self.time = [name for name in self.added if name == "t"]
         self._names = dict.fromkeys(declared + self.added)
+        # The state that each name like `x_init` is the start of.
         self.starts = {
             f"{s}_init": s
             for s in self.states
@@ -149,12 +153,7 @@ class Formulas:
         return reduce(jnp.logical_and, (as_truth(x).all() for x in verdicts), jnp.asarray(True))
 
     def evaluate(
-        self,
-        expressions: Collection[Expression],
-        point: Point,
-        t: Any,
-        y: Vector,
-        more: Mapping[str, Any],
+        self, expressions: Expressions, point: Point, t: Any, y: Vector, more: Mapping[str, Any]
     ) -> Vector:
         """Takes the states as they are declared, and `more` values of the names that were added."""
         given = {name: x for name, x in {"t": t, **more}.items() if name in self.added}
@@ -193,3 +192,69 @@ class Formulas:
         """Gives the array `name`, with the point's value for those `keys` that are `key[…]`."""
         given = {Key.of(x): point[x] for x in keys if Key.of(x).name == key}
         return self.arrays.overlaid(name, base, given)
+
+
+def states_of(model: Model) -> list[str]:
+    return list(getattr(model, _states_table(model)))
+
+
+def _states_table(model: Model) -> str:
+    if "states" in MODEL_KINDS[model.kind].keys:
+        return "states"
+    return "initial" if callable(model.equations) else "equations"
+
+
+def _check_names(model: Model) -> None:
+    states = states_of(model)
+    table = _states_table(model)
+    if not states:
+        raise InputError(f"model.{table}: a model needs at least one state")
+    tables = {
+        "indices": list(model.indices),
+        "parameters": list(model.parameters),
+        "tables": list(model.tables),
+        table: states,
+        "noise": model.noise,
+        "define": list(model.define),
+        "outputs": [name for name in model.outputs if name not in model.define],
+    }
+    homes: dict[str, str] = {}
+    for home, names in tables.items():
+        for name in names:
+            _check_spelling(name, f"model.{home}")
+            if name in homes:
+                raise InputError(f"model.{home}.{name}: already declared in model.{homes[name]}")
+            homes[name] = home
+    for name in model.tables.keys() & {"t", "pi"}:
+        raise InputError(f"model.tables.{name}: this name is reserved")
+    for name in (*states, *model.outputs, *model.indices):
+        if name in BOOKKEEPING:
+            raise InputError(f"model.{homes[name]}.{name}: the results already use this name")
+    _check_references(model, states, list(homes))
+
+
+def _check_spelling(name: str, place: str) -> None:
+    if not NAME.fullmatch(name) or name.startswith("__") or len(name) > MAX_NAME:
+        raise InputError(
+            f"{place}: {brief(name)} can't be a name. Use up to {MAX_NAME} letters, digits and "
+            "underscores, and don't start with a digit or two underscores"
+        )
+    if name in (*KEYWORDS, "t_end"):
+        raise InputError(f"{place}.{name}: this name is reserved")
+
+
+def _check_references(model: Model, states: list[str], declared: list[str]) -> None:
+    for key, choices, what in (
+        ("initial", states, "a state" if model.states else "a state with an equation"),
+        ("equilibrium", states, "a state"),
+        ("nonnegative", states, "a state"),
+        ("angles", states, "a state"),
+        ("units", [*declared, "t", *"xy" * bool(model.grid)], "declared"),
+    ):
+        for name in getattr(model, key):
+            if name not in choices:
+                advice = suggestion(name, choices)
+                raise InputError(f"model.{key}: {brief(name)} is not {what}. {advice}")
+    for name in states[bool(model.states) :]:  # a lattice's first state fills the rest
+        if name not in model.initial:
+            raise InputError(f"model.initial.{name}: every state needs a start")

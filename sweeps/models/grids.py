@@ -1,7 +1,7 @@
 """What fields and lattices share: a grid, and what an analysis may ask of a run on it."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple, NoReturn
 
@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError
-from sweepax.expressions.expression import Expression
 from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.fields.grid import Grid
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.computation import Computation
-from sweepax.models.formulas import Formulas
+from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.kind import ModelKind
 from sweepax.spec.schema import Model, Spec
 from sweepax.spec.space import SIDES
@@ -49,9 +48,7 @@ class Gridded(ModelKind):
     def evolution(self, spec: Spec, goal: Goal) -> Computation:
         raise NotImplementedError
 
-    def evaluate(
-        self, expressions: Collection[Expression], point: Point, t: Any, y: Vector
-    ) -> Vector:
+    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
         """Evaluates them on the whole grid."""
         return self.formulas.evaluate(
             expressions, point, t, y, self.at(self.grid.places(self.dtype))

@@ -1,27 +1,27 @@
 """What planning and the analyses ask of a kind of model."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, within
-from sweepax.expressions.expression import Expression
 from sweepax.expressions.parser import Calls
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Point, Program, Values
 from sweepax.kernels.solvers.audit_controls import NEUTRAL
+from sweepax.kernels.solvers.breakpoints import Times
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.computation import Computation, flags
 from sweepax.models.equations import Delayed
-from sweepax.models.formulas import Formulas
+from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.randomness import check_seeds
-from sweepax.models.refinement import Remedy, Settings
+from sweepax.models.settings import Remedy, Settings
 from sweepax.spec.indices import Key
-from sweepax.spec.registry import MODEL_KINDS, NOISY_KINDS
+from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Axis, Variable
 
@@ -48,13 +48,14 @@ class ModelKind:
     autonomous = True
     fingerprint: str | None = None  # of a Python function
     delays: Mapping[str, Delayed] = {}
+    turns: Mapping[str, float] = {}  # the period of each state that is an angle
     past_size = 0  # roughly how many numbers of its past a point holds, beside its states
 
     def __init__(self, model: Model, dtype: np.dtype, more: Iterable[str] = ()) -> None:
         """`more` are the names that this kind adds, unless the model declares them itself."""
         self.formulas = formulas = Formulas(model, dtype, more, self.calls, self.reductions)
         self.model, self.dtype, self.arrays = formulas.model, dtype, formulas.arrays
-        self.states, self.observed = formulas.states, formulas.observed
+        self.states, self.observed, self.terms = formulas.states, formulas.observed, formulas.terms
 
     @classmethod
     def of(cls, model: Model, dtype: np.dtype) -> "ModelKind":
@@ -67,15 +68,18 @@ class ModelKind:
                 )
         if model.noise and callable(model.equations):
             raise InputError("model.noise: the equations must be expressions, and not a function")
-        return (NOISY_KINDS.get(model.kind, own) if model.noise else own)(model, dtype)
+        return own.variant(model)(model, dtype)
+
+    @classmethod
+    def variant(cls, model: Model) -> type["ModelKind"]:
+        """Gives the class for this model, where a key such as `noise` changes how it is run."""
+        return cls
 
     def calls(self, formulas: Formulas, place: str) -> Calls:
         """Gives the functions that this kind adds, for a formula at this place in the spec."""
         return {}
 
-    def evaluate(
-        self, expressions: Collection[Expression], point: Point, t: Any, y: Vector
-    ) -> Vector:
+    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
         return self.formulas.evaluate(expressions, point, t, y, {})
 
     def quantity(self, source: str, condition: bool = False) -> Quantity:
@@ -87,6 +91,14 @@ class ModelKind:
         """Turns a formula in the parameters into a function."""
         expression = self.formulas.constant(source)
         return lambda point: self.evaluate([expression], point, 0.0, ())[0]
+
+    def times(self, sources: list[str | float], place: str) -> Times:
+        """Turns a list of formulas in the parameters into a schedule."""
+        times = []
+        for index, source in enumerate(sources):
+            with within(f"{place}[{index}]"):
+                times.append(self.constant(source))
+        return Times(lambda point: tuple(time(point) for time in times))
 
     @property
     def extra_numbers(self) -> dict[str, float]:
@@ -151,11 +163,6 @@ class ModelKind:
         """Gives the unit of anything that can be swept."""
         name = Key.of(name).name
         return self.model.units.get({**self.formulas.starts, "t_end": "t"}.get(name, name))
-
-    @property
-    def turns(self) -> dict[str, float]:
-        """The period of each state that is an angle."""
-        return {}
 
     def check_values(self, spec: Spec, varied: Mapping[str, Varied]) -> None:
         """Refuse what is set or swept, where this kind can't take it."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
 from sweepax.kernels import random
-from sweepax.models.equations import Equations, Expressions, Moment
-from sweepax.models.formulas import Formulas
+from sweepax.models.equations import Equations, Moment
+from sweepax.models.formulas import Expressions, Formulas
 
 NO_VALUE = "White noise has no value at a moment. To see its integral, add a state that it drives"
 

@@ -16,8 +16,8 @@ from sweepax.expressions.expression import Expression
 from sweepax.expressions.rolling import Bank, Rolled
 from sweepax.kernels.doubts import is_doubt
 from sweepax.kernels.program import Results, Values
-from sweepax.models.equations import Equations, Evaluator, Expressions, Packing, one_by_one
-from sweepax.models.formulas import Formulas
+from sweepax.models.equations import Equations, Evaluator, Packing, one_by_one
+from sweepax.models.formulas import Expressions, Formulas
 
 MOST_LOOSE = 16  # numbers that stay in registers
 _PACK = re.compile(r"<\w+>")

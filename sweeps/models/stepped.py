@@ -1,40 +1,43 @@
 """What flows and maps share: the passes that make their equations, and what analyses ask."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from sweepax.errors import InputError, within
-from sweepax.expressions.expression import Expression
+from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.expressions.operations import COMPARISONS
 from sweepax.expressions.parser import Calls
 from sweepax.kernels.angles import wrap
 from sweepax.kernels.delays.room import POINT_ROWS
 from sweepax.kernels.program import Point, followed_by
 from sweepax.kernels.restart import restarted
+from sweepax.kernels.solvers.breakpoints import Times
 from sweepax.kernels.stepper import Stepper
 from sweepax.kernels.switches.finding import Signature
-from sweepax.kernels.system import Event, Quantity, System, Vector, unflatten
-from sweepax.models.angles import periodic_states, recurring, with_angles
+from sweepax.kernels.system import Event, Quantity, System, Trigger, Vector, unflatten
+from sweepax.models.angles import keeping_turns, periodic_states, recurring, with_angles
 from sweepax.models.computation import Computation, counting
 from sweepax.models.delay_lengths import longest_delay
 from sweepax.models.delays import DelayReader, with_delays
 from sweepax.models.equations import Equations, Packing
-from sweepax.models.events import event_of, uses_time
-from sweepax.models.formulas import Formulas
+from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.function import Function, with_function
 from sweepax.models.kind import ModelKind, Varied
 from sweepax.models.noise import with_noise
 from sweepax.models.packing import MOST_LOOSE, packed, unpacking
+from sweepax.spec import schema
 from sweepax.spec.indices import Key
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Variable
 
 MAX_STATES = 1_000_000
+KEYS = ("equations", "nonnegative", "equilibrium", "angles", "indices", "noise", "history")
 
 
 class Stepped(ModelKind):
@@ -45,11 +48,10 @@ class Stepped(ModelKind):
         self._function: Function | None = None
         super().__init__(model, dtype)
         self.equations = self._transformed(self._written(model), model)
-        self.delays = self.equations.delays
-        self._events = [event_of(self, self.equations, k) for k in range(len(model.events))]
-        if any(uses_time(self.formulas, keys) for keys in model.events):
-            self.equations = replace(self.equations, autonomous=False)
-        self.autonomous = self.equations.autonomous
+        if model.events:  # whose signals are quantities of the equations so far
+            self.equations = _with_events(self.equations, self)
+        self.autonomous, self.delays = self.equations.autonomous, self.equations.delays
+        self.turns = {name: high - low for name, (low, high) in self.equations.ranges.items()}
 
     def _written(self, model: Model) -> Equations:
         """Gives the equations as they are written, before any pass."""
@@ -104,7 +106,7 @@ class Stepped(ModelKind):
             system,
             start=lambda point: wrap(system.angles, restarted(point, system.start(point))),
             rhs=jax.jit(system.rhs),  # traced once, however many stages call it
-            events=() if self.discrete else (*self._events, *watched),
+            events=() if self.discrete else (*system.events, *watched),
             event_rate=self._has_event_rate,
         )
 
@@ -120,9 +122,7 @@ class Stepped(ModelKind):
     def calls(self, formulas: Formulas, place: str) -> Calls:
         return {"delay": partial(self._reader.call, formulas, place)}
 
-    def evaluate(
-        self, expressions: Collection[Expression], point: Point, t: Any, y: Vector
-    ) -> Vector:
+    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
         return self.equations.evaluate(expressions, point, t, y)
 
     def quantity(self, source: str, condition: bool = False) -> Quantity:
@@ -154,16 +154,12 @@ class Stepped(ModelKind):
     @property
     def step_cost(self) -> float:
         slopes = self.equations.slopes.values()
-        formulas = *slopes, *self.formulas.terms.needed(slopes).values()
+        formulas = *slopes, *self.terms.needed(slopes).values()
         return super().step_cost + 1e-8 * sum(x.terms for x in formulas)
-
-    @property
-    def turns(self) -> dict[str, float]:
-        return {name: high - low for name, (low, high) in self.equations.ranges.items()}
 
     def undeclared_angles(self, clocks: bool) -> dict[str, float]:
         """Gives the turn of each state that is no angle, though the equations repeat in it."""
-        known = {*self.equations.ranges, *self.delays}
+        known = {*self.turns, *self.delays}
         others = [name for name in self.states if name not in known]
         if not self._function:
             return periodic_states(self.equations, others, clocks)
@@ -201,3 +197,49 @@ class Stepped(ModelKind):
         if transient and self._has_event_rate:
             computation = computation.adding(event_rate=self.number(unit=self.rate_unit))
         return computation
+
+
+def _with_events(equations: Equations, model: ModelKind) -> Equations:
+    formulas, tables = equations.formulas, model.model.events
+
+    def uses_time(keys: schema.Event) -> bool:
+        if keys.when is None:
+            return True
+        used = [formulas.parse(keys.when), *formulas.table("reset", keys.reset).values()]
+        return not formulas.terms.reach(used).isdisjoint(formulas.time)
+
+    events = tuple(_event(equations, model, keys, f"events[{k}]") for k, keys in enumerate(tables))
+    autonomous = equations.autonomous and not any(map(uses_time, tables))
+    return replace(equations, events=events, autonomous=autonomous)
+
+
+def _event(equations: Equations, model: ModelKind, keys: schema.Event, place: str) -> Event:
+    for name in {Key.of(key).name for key in keys.reset}.difference(model.states):
+        advice = suggestion(name, model.states)
+        raise InputError(f"model.{place}.reset: {brief(name)} is not a state. {advice}")
+    changes = model.formulas.table(f"{place}.reset", keys.reset)
+
+    def reset(point: Point, t: Array, y: Vector) -> Vector:
+        new = dict(zip(changes, model.evaluate(changes.values(), point, t, y), strict=True))
+        return keeping_turns(equations, y, new)
+
+    if keys.when is not None:
+        event = _when(model, keys.when, keys.direction, f"model.{place}")
+    elif keys.at is not None:
+        event = Event(Trigger.TIME, schedule=model.times(keys.at, f"model.{place}.at"))
+    else:
+        with within(f"model.{place}.every"):
+            event = Event(Trigger.TIME, schedule=Times(every=model.constant(keys.every)))
+    return event._replace(stop=keys.stop, reset=reset if changes else None, chain=bool(keys.chain))
+
+
+def _when(model: ModelKind, source: str, direction: int, place: str) -> Event:
+    with within(f"{place}.when"):
+        expression, terms = model.formulas.parse(source), model.terms
+        # Equality lasts no time, so it is refused with the advice to write a difference.
+        exact = any(terms.outermost(expression) is COMPARISONS[x] for x in ("==", "!="))
+        condition = terms.is_condition(expression) and not exact
+        signal = model.quantity(source, condition)
+    if condition and direction:
+        raise InputError(f"{place}.direction: a comparison fires whenever it turns true. Remove it")
+    return Event(Trigger.CONDITION if condition else Trigger.ZERO, signal, direction)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from sweepax.analyses.common.comparison import Compared, Comparison, per_point
+from sweepax.analyses.common.analysis import Compared, Comparison, per_point
 from sweepax.kernels.program import Kernel, Results, Stopped, Watch, rows_of
 from sweepax.kernels.solvers.audit_controls import NUDGE, SHIFT
 from sweepax.kernels.status import Status
-from sweepax.models.refinement import Settings, deepest_floor
+from sweepax.models.settings import Settings, deepest_floor
 from sweepax.running.audit_evidence import Evidence
 from sweepax.running.audit_record import EXACT, Findings
 from sweepax.running.audit_sample import (

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sweepax.analyses.common.comparison import Compared, Comparison, per_point
+from sweepax.analyses.common.analysis import Compared, Comparison, per_point
 
 _APART = 10  # times the range of the finer runs
 _SENSITIVE = 10  # times the tolerance: what a nudge must grow to, for a path to be irreproducible

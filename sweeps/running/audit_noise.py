@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweepax.analyses.common.comparison import Compared, Comparison
+from sweepax.analyses.common.analysis import Compared, Comparison
 from sweepax.kernels.program import Results, rows_of
 from sweepax.kernels.random import rekeyed
 from sweepax.kernels.status import Status

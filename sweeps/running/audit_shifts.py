@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from sweepax.analyses.common.comparison import Compared, per_point
+from sweepax.analyses.common.analysis import Compared, per_point
 
 FEWEST = 8  # replicates
 _CHANCE = 1e-5  # that a result is found changed by luck alone

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.timed import AfterTransient, Timed
-from sweepax.analyses.common.times import time_at
+from sweepax.analyses.common.timed import AfterTransient, Timed, time_at
 from sweepax.errors import InputError, within
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Program, Values
 from sweepax.models.angles import named_angles
 from sweepax.models.kind import ModelKind, Varied
-from sweepax.models.solver_defaults import check_max_steps, check_noise_keys
+from sweepax.models.settings import check_max_steps, check_noise_keys
 from sweepax.models.stepped import Stepped
 from sweepax.running.asked import ASKED, as_asked, asked_of
 from sweepax.running.checks import check_names

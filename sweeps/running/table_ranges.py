@@ -47,7 +47,7 @@ def check_ranges(problem: Problem, axes: Mapping[str, Axis], shared: Values) -> 
     for (call, _), rows in zip(calls, found, strict=True):
         for row in np.flatnonzero(valid):
             for u in call.table.outside(rows[row, 1:])[:1]:
-                used = model.formulas.terms.reach([call.argument])
+                used = model.terms.reach([call.argument])
                 at = {"t": rows[row, 0]} | {name: x[row] for name, x in swept.items()}
                 raise _refusal(call, u, {name: x for name, x in at.items() if name in used})
 
@@ -61,8 +61,7 @@ def _calls(problem: Problem) -> Iterator[tuple[Call, float]]:
         short = {"equations": model.discrete, "initial": np.inf}.get(table, 0)
         if table in ("equations", "initial", "grid.values"):
             yield from (
-                (x, short)
-                for x in model.formulas.tables.calls_in(formulas.values(), model.formulas.terms)
+                (x, short) for x in model.formulas.tables.calls_in(formulas.values(), model.terms)
             )
     yield from ((call, 0) for call in model.formulas.tables.watched)
 

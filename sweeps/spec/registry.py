@@ -43,4 +43,3 @@ class Registry(Mapping[str, Any]):
 
 ANALYSES = Registry("sweepax.analyses")
 MODEL_KINDS = Registry("sweepax.models.kinds")
-NOISY_KINDS = Registry("sweepax.models.noisy")

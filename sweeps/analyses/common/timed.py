@@ -1,19 +1,20 @@
-"""Analyses that follow a run from t = 0 to `t_end`."""
+"""Analyses that follow a run from t = 0 to a `t_end`, which may be a formula in parameters."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
-from pydantic import StrictBool
+from pydantic import PlainSerializer, StrictBool, WrapValidator
 
-from sweepax.analyses.common.analysis import Analysis, Problem
-from sweepax.analyses.common.comparison import Compared, Comparison
+from sweepax.analyses.common.analysis import Analysis, Compared, Comparison, Problem
 from sweepax.analyses.common.delayed import with_past
-from sweepax.analyses.common.times import Time, combinations, time_at
 from sweepax.analyses.common.winding import with_windings
 from sweepax.errors import InputError, within
+from sweepax.expressions.parser import constant
 from sweepax.kernels.analyses.additions import reporting
 from sweepax.kernels.analyses.false_cycles import doubting_cycles, short_cycle
 from sweepax.kernels.noise.zero import reflections
@@ -23,7 +24,54 @@ from sweepax.kernels.system import Event, Quantity, System, Trigger
 from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal, Gridded
 from sweepax.models.kind import Length, Varied
-from sweepax.spec.values import Count, at_most
+from sweepax.spec.design import POINT
+from sweepax.spec.values import Count, NotNegative, at_most
+
+_CHECKED = 2**22  # combinations of swept values, beyond which an even selection of them is
+
+
+def _number_or_formula(value: Any, as_number: Any) -> Any:
+    if isinstance(value, str):
+        with suppress(InputError):
+            return as_number(constant(value))
+        return value
+    return as_number(value)
+
+
+Time: Any = Annotated[NotNegative, WrapValidator(_number_or_formula), PlainSerializer(lambda x: x)]
+
+
+def time_at(problem: Problem, key: str, swept: Mapping[str, np.ndarray]) -> Any:
+    """The value of this key of the innermost analysis, at points with these `swept` values."""
+    model, given = problem.model, getattr(problem.spec.analysis.innermost, key)
+    if not isinstance(given, str):
+        return swept.get(key, given) if key == "t_end" else given
+    numbers = {**model.model.parameters, **problem.spec.set, **swept}
+    return model.terms.evaluate([model.formulas.parse(given)], numbers)[0]
+
+
+def combinations(problem: Problem, formulas: Mapping[str, str]) -> dict[str, np.ndarray]:
+    """Of the swept values that these keys' `formulas` use, with an axis for each dimension."""
+    model, spec, used = problem.model, problem.spec, {"t_end"}
+    for key, text in formulas.items():
+        with within(f"{problem.place}.{key}"):
+            names = model.terms.reach([model.formulas.parse(text)]) - model.terms.names
+            for name in sorted(names - model.model.parameters.keys()):
+                shown = "a random draw" if name in model.formulas.randomness.draws else repr(name)
+                raise InputError(f"depends on {shown}. It may use only parameters that are numbers")
+            for name in sorted(names & spec.analysis.varies().keys()):
+                raise InputError(f"depends on {name!r}, which the {spec.analysis.kind} varies")
+        used |= names
+    homes = {name: POINT if name in spec.columns else name for name in used & problem.varied.keys()}
+    dims = sorted(set(homes.values()))
+    most = int(_CHECKED ** (1 / max(len(dims), 1)))
+    found = {}
+    for name, dim in homes.items():
+        values = problem.varied[name].values.astype(float)
+        rows = np.linspace(0, len(values) - 1, min(len(values), most)).astype(int)
+        found[name] = values[rows].reshape([-1 if x == dim else 1 for x in dims])
+    return found
+
 
 MAX_SAMPLES = 10_000_000
 Samples = Annotated[Count, at_most(MAX_SAMPLES)]

@@ -1,55 +1,310 @@
-"""A model of fields in space: its solver, and the runs that analyses ask of it."""
+"""Fields in space: their formulas, the `Field` that those become, its solver and its runs."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.errors import InputError
+from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.expressions.expression import Expression
+from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.fields.evolution import Evolution
+from sweepax.kernels.fields.field import Edges, Field
+from sweepax.kernels.fields.noise import Noise
 from sweepax.kernels.fields.pace import Pace
 from sweepax.kernels.fields.stencil import Stencil
-from sweepax.kernels.fields.transport import Advection
+from sweepax.kernels.fields.transport import (
+    Advection,
+    Coefficient,
+    Diffusion,
+    Taxis,
+    Transport,
+    inflow,
+)
+from sweepax.kernels.noise.poles import Poles
 from sweepax.kernels.program import Point, Values
 from sweepax.kernels.random import KEY
-from sweepax.kernels.solvers.audit_controls import STEP_SHARE
-from sweepax.kernels.solvers.breakpoints import Breaks
+from sweepax.kernels.solvers.audit_controls import STEP_SHARE, with_nudged_start
+from sweepax.kernels.solvers.breakpoints import Breaks, within_piece
 from sweepax.kernels.solvers.methods import TABLEAUS
 from sweepax.kernels.switches.finding import Signature, Traced
-from sweepax.kernels.system import Vector
+from sweepax.kernels.system import Quantity, System, Vector
 from sweepax.kernels.tracing import precision
+from sweepax.models.comparisons import Comparisons
 from sweepax.models.computation import Computation
-from sweepax.models.events import listed_times
-from sweepax.models.field_formulas import FieldFormulas
-from sweepax.models.grids import Goal
-from sweepax.models.kind import Length
-from sweepax.models.refinement import Remedy, Settings, step_remedy
-from sweepax.models.solver_defaults import MOST_STEPS, refuse
+from sweepax.models.formulas import Expressions, Formulas, states_of
+from sweepax.models.grids import Goal, Gridded
+from sweepax.models.kind import Length, ModelKind
+from sweepax.models.noise import NO_VALUE, check_white
+from sweepax.models.settings import (
+    MOST_STEPS,
+    Remedy,
+    Settings,
+    noisy_remedy,
+    refuse,
+    step_remedy,
+    with_counted_steps,
+)
 from sweepax.models.step_limit import check_step
 from sweepax.spec.registry import MODEL_KINDS
-from sweepax.spec.schema import Solver, Spec
+from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Axis
 
 _STEADY_STEPS = 10**7
+_ON_EDGE = "A value on the edge may use only parameters, t and the place"
+_IN_COEFFICIENT = "A coefficient may use only states, parameters, t and the place"
+_REDUCED = (
+    "can't use the mean, max or min of a whole field. Those are for outputs, starts and conditions"
+)
+
+
+class Flux(NamedTuple):
+    """A call of `diffuse(D, u)` or `advect(u, vx, vy)`, for which a name stands in formulas."""
+
+    function: str
+    state: str
+    coefficients: tuple[Expression, ...]
+    place: str  # in the spec, if that is known
+
+    @property
+    def names(self) -> list[list[str]]:
+        return [x.names for x in self.coefficients]
 
 
 @MODEL_KINDS.register("field")
-class FieldEquations(FieldFormulas):
+class FieldEquations(Gridded):
+    """A cell's values are its states, and then the random draws that the equations use."""
+
     keys = ("equations", "nonnegative", "grid", "noise")
     grid_keys, most_cells = ("shape", "size", "boundary", "values"), 2**26
+    reductions = True
+
+    @classmethod
+    def variant(cls, model: Model) -> type[ModelKind]:
+        return NoisyField if model.noise else cls
+
+    def __init__(self, model: Model, dtype: np.dtype) -> None:
+        if callable(model.equations):
+            raise InputError("model.equations: a field's equations must be expressions")
+        self._bends = [f"laplace({state})" for state in states_of(model)]
+        self._fluxes: dict[str, Flux] = {}  # by the call as it is written
+        super().__init__(model, dtype, self._bends)
+        formulas, tables = self.formulas, self.formulas.tables
+        self._places = {dim for dim in self.dims if dim in formulas.added}
+        self._cap = model.solver.dt if model.solver else None
+        self.slopes = formulas.table("equations", model.equations)
+        for name, slope in self.slopes.items():
+            if self.terms.reduces(slope):
+                raise InputError(f"model.equations.{name}: an equation {_REDUCED}")
+        self._edges = self._edge_values(on_edges := model.grid.values if model.grid else None)
+        self._check_fluxes()
+
+        used = self._reach([*self.slopes.values(), *self._edges.values()])
+        self.autonomous = used.isdisjoint(formulas.time)
+        if tables.bounded:  # a cell also checks the ranges of what a run watches
+            used |= self._reach([tables.watched_guard])
+        self.flows = [name for name in self._fluxes if name in used]
+        self._drawn = [name for name in formulas.randomness.draws if name in used]
+        moved = {self._fluxes[name].state for name in self.flows} | set(on_edges or ())
+        held = [x in moved or f"laplace({x})" in used for x in self.states]
+        vary = not self._places.union(formulas.time).isdisjoint(self._reach(self._edges.values()))
+        edges = Edges(self._on_edges, vary, (*held, *[False] * len(self._drawn)))
+        nonnegative = tuple(name in model.nonnegative for name in self.states)
+        system = System(
+            self._start,
+            self._rhs,
+            self._observe,
+            self.admits,
+            nonnegative,
+            self.autonomous,
+            names=tuple(self.states),
+        )
+        if tables.bounded:
+            coefficients = (x for name in self.flows for x in self._fluxes[name].coefficients)
+            formulas.guarded["equations"] |= {f"flux {i}": x for i, x in enumerate(coefficients)}
+        transports = tuple(map(self._transport, self.flows))
+        self.field = Field(
+            self.grid,
+            with_nudged_start(system),
+            self._local,
+            edges,
+            transports,
+            tuple(self._drawn),
+            self.with_draws,
+        )
+
+    def calls(self, formulas: Formulas, place: str) -> Calls:
+        flux = partial(self._read_flux, formulas, place)
+        return {**super().calls(formulas, place), "diffuse": flux, "advect": flux}
+
+    def _read_flux(self, formulas: Formulas, place: str, site: Site) -> str:
+        form = ["D", "u"] if site.name == "diffuse" else ["u", *(f"v{dim}" for dim in self.dims)]
+        if len(site.arguments) != len(form):
+            raise InputError(
+                f"{site.name} takes {len(form)} arguments{' on this grid' * (form[0] == 'u')}, "
+                f"not {len(site.arguments)}. Write {site.name}({', '.join(form)})"
+            )
+        at = form.index("u")
+        if (state := site.texts[at]) not in formulas.states:
+            raise InputError(
+                f"in {site.name}({', '.join(form)}), u must be the name of a state, not "
+                f"{brief(state)}. {suggestion(state, formulas.states)}"
+            )
+        flux = Flux(site.name, state, site.arguments[:at] + site.arguments[at + 1 :], place)
+        name = f"{site.name}({', '.join(site.texts)})"
+        # Two calls that read alike still differ, if each has its own random draw.
+        while self._fluxes.get(name, flux).names != flux.names:
+            name = name.replace("(", "( ", 1)
+        if name not in self._fluxes:
+            self._fluxes[name] = flux
+            formulas.added.append(name)
+            formulas.moving.append(name)
+        return name
+
+    def _reach(self, expressions: Expressions) -> set[str]:
+        """Gives every name that they use, with those in the coefficients of their fluxes."""
+        names = self.terms.reach(expressions)
+        fluxes = (self._fluxes[name] for name in names & self._fluxes.keys())
+        return names | self.terms.reach(x for flux in fluxes for x in flux.coefficients)
+
+    def quantity(self, source: str, condition: bool = False) -> Quantity:
+        quantity = super().quantity(source, condition)
+        self._check_fluxes()
+        return quantity
+
+    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
+        used, t = self.terms.reach(expressions), jnp.asarray(t, self.dtype)
+        more = self.at(self.grid.places(self.dtype))
+        if not used.isdisjoint(self._bends):
+            more |= dict(zip(self._bends, self.field.laplacians(point, t, y), strict=True))
+        for name in (name for name in self._fluxes if name in used):
+            sides = self.field.sides(self._transport(name), point, t, y)
+            more[name] = inflow(sides, self.grid.spacing)
+        return self.formulas.evaluate(expressions, self.with_draws(point, used), t, y, more)
+
+    def with_draws(self, point: Point, used: Iterable[str]) -> Point:
+        """With each `normal()` or `uniform()` among the names `used`, in every cell."""
+        draws, shape = self.formulas.randomness.draws, self.grid.shape
+        lacking = (name for name in used if name in draws and name not in point)
+        return {**point, **{name: draws[name].of(point, self.dtype, shape) for name in lacking}}
+
+    def factor(
+        self, name: str, state: str, point: Point, t: Array, place: Vector, y: Vector
+    ) -> Array:
+        """By which a flux is multiplied in a state's equation."""
+        zero, names = jnp.zeros_like(y[0]), (*self._bends, *self.flows)
+
+        def slope(flow: Array) -> Array:
+            terms = tuple(flow if other == name else zero for other in names)
+            return self._in_cell([self.slopes[state]], point, t, place, y, terms)[0] + zero
+
+        return jax.jvp(slope, (zero,), (zero + 1,))[1]
+
+    def _edge_values(self, values: Mapping[str, Any] | None) -> dict[str, Expression]:
+        if values is not None and not self.grid.has("dirichlet"):
+            raise InputError("model.grid.values: only a dirichlet boundary has values")
+        for name in (values or {}).keys() - self.states:
+            advice = suggestion(name, self.states)
+            raise InputError(f"model.grid.values: {brief(name)} is not a state. {advice}")
+        formulas, draws = self.formulas, self.formulas.randomness.draws
+        edges = formulas.table("grid.values", {**dict.fromkeys(self.states, 0.0), **(values or {})})
+        formulas.forbid("grid.values", edges, formulas.moving, _ON_EDGE)
+        for name, edge in edges.items():
+            with within(f"model.grid.values.{name}"):
+                used = self.terms.reach([edge])
+                for law in (draws[x].law for x in sorted(used & draws.keys())):
+                    raise InputError(
+                        f"depends on {law}(), which is drawn for each cell. {_ON_EDGE}"
+                    )
+                if self.terms.reduces(edge) and used & self._places:
+                    raise InputError(f"a value on the edge {_REDUCED}")
+        return edges
+
+    def _check_fluxes(self) -> None:
+        others = [name for name in self.formulas.moving if name not in self.states]
+        for name, flux in self._fluxes.items():
+            with within(flux.place) if flux.place else nullcontext(), within(name):
+                for coefficient in flux.coefficients:
+                    self.formulas.check_free_of(coefficient, others, _IN_COEFFICIENT)
+                    if self.terms.reduces(coefficient):
+                        raise InputError(f"a coefficient {_REDUCED}")
+            for state in self._fed(name) if flux.function == "advect" else ():
+                if state != flux.state:
+                    raise InputError(
+                        f"model.equations.{state}: {name} is taken upwind for {flux.state}, and "
+                        "belongs in no other state's equation"
+                    )
+
+    def _fed(self, name: str) -> list[str]:
+        return [state for state, x in self.slopes.items() if name in self.terms.reach([x])]
+
+    def _transport(self, name: str) -> Transport:
+        flux, fed = self._fluxes[name], self._fed(name)
+        common = self.states.index(flux.state), tuple(map(self.states.index, fed))
+        coefficients = tuple(map(self._coefficient, flux.coefficients))
+        if flux.function == "advect":
+            return Advection(*common, coefficients)
+        movers = self.terms.reach(flux.coefficients) - {flux.state}
+        if len(fed) == 1 and fed[0] in movers:
+            return Taxis(*common, coefficients[0], partial(self.factor, name, fed[0]))
+        return Diffusion(*common, coefficients[0])
+
+    def _coefficient(self, expression: Expression) -> Coefficient:
+        expression = self.formulas.tables.guarded(expression, self.terms)
+
+        def value(point: Point, t: Array, place: Vector, y: Vector) -> Array:
+            return self._in_cell([expression], point, t, place, y)[0]
+
+        varies = not self.terms.reach([expression]).isdisjoint([*self.states, *self._drawn])
+        return Coefficient(value, varies)
+
+    def _in_cell(
+        self,
+        expressions: Expressions,
+        point: Point,
+        t: Array,
+        place: Vector,
+        y: Vector = (),
+        terms: Vector = (),
+    ) -> Vector:
+        drawn = dict(zip(self._drawn, y[len(self.states) :], strict=False))
+        more = self.at(place) | dict(zip((*self._bends, *self.flows), terms, strict=False))
+        t = within_piece(point, t)
+        return self.formulas.evaluate(expressions, {**point, **drawn}, t, y, more)
+
+    def _start(self, point: Point) -> Vector:
+        return tuple(map(self._spread, map(self.initial(point).__getitem__, self.states)))
+
+    def _local(self, point: Point, t: Array, place: Vector, y: Vector, terms: Vector) -> Vector:
+        slopes = self._in_cell(self.slopes.values(), point, t, place, y, terms)
+        return tuple(jnp.broadcast_to(slope, y[0].shape) for slope in slopes)
+
+    def _rhs(self, point: Point, t: Array, y: Vector) -> Vector:
+        field, place = self.field, self.grid.places(self.dtype)
+        return self._local(point, t, place, field.values(point, y), field.terms(point, t, y))
+
+    def _on_edges(self, point: Point, t: Array, place: Vector) -> Vector:
+        return self._in_cell(self._edges.values(), point, t, place)
+
+    def _observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
+        return {k: self._spread(v) if v.ndim else v for k, v in self.observe(point, t, y).items()}
+
+    def _spread(self, value: Array) -> Array:
+        return jnp.broadcast_to(value, self.grid.shape)
 
     def solver(self, given: Solver, length: Length) -> Solver:
         """A model's own dt is left out: it only caps the step that each point finds stable."""
         own = self.model.solver or Solver()
-        most = own.max_steps or (
-            _STEADY_STEPS if length == "until rest" else MOST_STEPS[given.dtype]
-        )
+        most = _STEADY_STEPS if length == "until rest" else MOST_STEPS[given.dtype]
         usual = "heun" if self.flows else "rk4"  # only the first keeps densities positive
-        solver = given.filled(method=own.method or usual, max_steps=most)
+        solver = given.filled(method=own.method or usual, max_steps=own.max_steps or most)
         if solver.method not in ("euler", "heun", "rk4"):
             raise InputError(
                 f"solver.method: a field takes euler, heun or rk4, not {solver.method}"
@@ -120,7 +375,7 @@ class FieldEquations(FieldFormulas):
 
     def _breaks(self, solver: Solver) -> Breaks | None:
         listed, switches = solver.breakpoints, None
-        times = (listed_times(self, listed, "solver.breakpoints"),) if listed else ()
+        times = (self.times(listed, "solver.breakpoints"),) if listed else ()
         if not self.autonomous:
             with precision(self.dtype):
                 switches = self.traced().in_time()
@@ -133,13 +388,58 @@ class FieldEquations(FieldFormulas):
         with precision(self.dtype):
             return Traced(self.field.formulas, given)
 
-    @property
-    def _cap(self) -> float | None:
-        return self.model.solver.dt if self.model.solver else None
-
     def shapes(self, function: Callable[[Point, Array, Vector], Any]) -> Any:
         number = jax.ShapeDtypeStruct((), self.dtype)
         y = (jax.ShapeDtypeStruct(self.grid.shape, self.dtype),) * len(self.states)
         with precision(self.dtype):
             point = dict.fromkeys(self.model.parameters, number)
             return jax.eval_shape(function, point | dict.fromkeys(KEY, np.uint32(0)), number, y)
+
+
+class NoisyField(FieldEquations):
+    """A field with noise that is white in space and time."""
+
+    def __init__(self, model: Model, dtype: np.dtype) -> None:
+        super().__init__(model, dtype)
+        check_white(self.formulas, self.slopes)
+
+    def solver(self, given: Solver, length: Length) -> Solver:
+        own = self.model.solver or Solver()
+        solver = given.filled(method=own.method or "heun", calculus=own.calculus or "ito")
+        if solver.method not in ("euler", "heun"):
+            raise InputError(
+                f"solver.method: a field with noise takes euler or heun, not {solver.method}"
+            )
+        if (solver.method, solver.calculus) == ("euler", "stratonovich"):
+            raise InputError(
+                "solver.method: euler gives Itô's solution. For stratonovich, use heun"
+            )
+        return super().solver(with_counted_steps(solver, own), length)
+
+    def stencil(self, solver: Solver) -> Stencil:
+        reach, names = self.terms.reach, {*self.model.noise}
+        driven = (x for x, slope in self.slopes.items() if reach([slope]) & names)
+        scheme: Any = solver.calculus
+        if scheme == "ito" and any(name in self.model.nonnegative for name in driven):
+            scheme = "split"
+        traced = self.traced()
+        poles = Poles(traced, traced.graph.results[0])
+        noise = Noise(self.field, (*self.model.noise,), scheme, poles)
+        return replace(super().stencil(solver), noise=noise)
+
+    def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
+        return {STEP_SHARE: 0.5}, 0
+
+    def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
+        return noisy_remedy(solver, step, 1, excess)
+
+    @property
+    def step_cost(self) -> float:
+        """Its bursts are short, so the looks between them count."""
+        return super().step_cost + 1e-5 + 4e-9 * len(self.model.noise) * math.prod(self.grid.shape)
+
+    def quantity(self, source: str, condition: bool = False) -> Quantity:
+        expression = self.formulas.parse(source)
+        self.formulas.check_free_of(expression, self.model.noise, NO_VALUE)
+        whole = super().quantity(source, condition)
+        return Comparisons(expression, self.terms).boundary(whole, self.evaluate)

@@ -18,7 +18,7 @@ from sweepax.models.computation import Computation
 from sweepax.models.formulas import Formulas
 from sweepax.models.grids import Goal, Gridded
 from sweepax.models.kind import Length
-from sweepax.models.solver_defaults import iterated, with_models_own
+from sweepax.models.settings import iterated, with_models_own
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Variable
@@ -48,7 +48,7 @@ class LatticeRules(Gridded):
             self.formulas.forbid(table, expressions, self._local, _WHOLE)
 
         chances = [self._probability(index) for index in range(len(model.transitions))]
-        reach = self.formulas.terms.reach(chances)
+        reach = self.terms.reach(chances)
         self._counted = [name for name in self._counts if name in reach]
         if len(self._counted) > MAX_COUNTED:
             raise InputError(f"model.transitions: at most {MAX_COUNTED} states can be counted")
@@ -59,7 +59,7 @@ class LatticeRules(Gridded):
                 self.states.index(way.source),
                 self.states.index(way.target),
                 partial(self._chance, chance),
-                not self.formulas.terms.reach([chance]).isdisjoint(self._counted),
+                not self.terms.reach([chance]).isdisjoint(self._counted),
             )
             for way, chance in zip(model.transitions, chances, strict=True)
         )

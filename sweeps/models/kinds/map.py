@@ -5,16 +5,15 @@ from sweepax.kernels.solvers.wrapping import Wrapping
 from sweepax.kernels.stepper import Stepper
 from sweepax.kernels.system import System
 from sweepax.models.kind import Length
-from sweepax.models.solver_defaults import iterated, with_counted_steps, with_models_own
-from sweepax.models.stepped import Stepped
+from sweepax.models.settings import iterated, with_counted_steps, with_models_own
+from sweepax.models.stepped import KEYS, Stepped
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Solver
 
 
 @MODEL_KINDS.register("map")
 class Map(Stepped):
-    keys = ("equations", "nonnegative", "equilibrium", "angles", "indices", "noise", "history")
-    discrete = True
+    keys, discrete = KEYS, True
 
     def solver(self, given: Solver, length: Length) -> Solver:
         given = with_counted_steps(given, self.model.solver) if self.model.noise else given

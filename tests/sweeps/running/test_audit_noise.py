@@ -7,7 +7,7 @@ import pytest
 from ensembles import ou, seeds
 from helpers import analysed, inline, run
 
-from sweepax.analyses.common.comparison import Compared
+from sweepax.analyses.common.analysis import Compared
 from sweepax.running.audit_shifts import FEWEST, shared_changes, shifts
 
 KUBO = inline({"x": "-y - y*xi", "y": "x + x*xi"}, noise=["xi"], x=1, y=0)  # stays on its circle

@@ -1,1 +1,0 @@
-"""The kinds of model whose noise changes how they are run, each named as in `kinds/`."""

@@ -1,0 +1,139 @@
+"""A solver's settings: their defaults, those that are refused, and an audit's finer ones."""
+
+import math
+
+import numpy as np
+
+from sweepax.errors import InputError
+from sweepax.kernels.solvers.audit_controls import LONGEST_STEP
+from sweepax.kernels.solvers.methods import METHODS
+from sweepax.spec.registry import MODEL_KINDS
+from sweepax.spec.schema import Model, Solver
+
+_RTOL = {"float64": 1e-8, "float32": 1e-5}
+MOST_STEPS = {"float64": 2**53, "float32": 2**24}  # counted exactly in that type
+_COUNTED = 2**32 - 2**10  # by the generator of random numbers
+_FINER_RTOL = {"float64": (1e-14, 1e-7), "float32": (1e-6, 1e-5)}  # the range of a finer one
+_LOOKS = {"float64": 2**14, "float32": 2**12}  # the most steps to force on a run: rounding adds up
+
+Settings = dict[str, float]
+"""Run-time numbers, or keys of a spec, by their dotted names."""
+
+Remedy = tuple[Settings, Settings]
+"""What to write in a spec, and the run-time numbers that have the same effect."""
+
+
+def check_max_steps(solver: Solver) -> None:
+    if (solver.max_steps or 0) > (most := MOST_STEPS[solver.dtype]):
+        raise InputError(f"solver.max_steps: the limit in {solver.dtype} is {most:,}")
+
+
+def check_noise_keys(solver: Solver, model: Model) -> None:
+    if model.noise and not MODEL_KINDS[model.kind].discrete:
+        return
+    for place, keys in (("solver", solver), ("model.solver", model.solver or Solver())):
+        if keys.calculus:
+            raise InputError(f"{place}.calculus: this key is for white noise in a flow or a field")
+        if keys.method and keys.method not in METHODS:
+            raise InputError(f"{place}.method: {keys.method} is for a flow that has model.noise")
+
+
+def with_counted_steps(solver: Solver, models: Solver | None, usual: int = _COUNTED) -> Solver:
+    """For a model with noise, whose numbers would come round again after more."""
+    most = solver.max_steps or (models and models.max_steps) or min(usual, MOST_STEPS[solver.dtype])
+    if most > _COUNTED:
+        raise InputError(f"solver.max_steps: the limit with noise is {_COUNTED:,}")
+    return solver.filled(max_steps=most)
+
+
+def with_models_own(given: Solver, models: Solver | None) -> Solver:
+    """A model's step and tolerances go with its own method."""
+    own = (models or Solver()).model_dump(exclude={"dtype"})
+    method = given.method or own["method"] or "tsit5"
+    if method != (own["method"] or "tsit5"):
+        own |= dict.fromkeys(("dt", "rtol", "atol"))
+    if not METHODS[method].adaptive:
+        own["max_dt"] = None
+    return given.filled(**own)
+
+
+def refuse(solver: Solver, keys: list[str], why: str) -> None:
+    for key in keys:
+        if getattr(solver, key) is not None:
+            raise InputError(f"solver.{key}: {why}")
+
+
+def refuse_steps(solver: Solver, kind: str, *more: str) -> None:
+    keys = ["method", "dt", "max_dt", "breakpoints", *more]
+    refuse(solver, keys, f"a {kind} is iterated exactly. Remove the key")
+
+
+def iterated(solver: Solver, kind: str) -> Solver:
+    refuse_steps(solver, kind, "rtol", "atol")
+    return solver.filled(max_steps=MOST_STEPS[solver.dtype])
+
+
+def to_tolerance(solver: Solver, max_steps: int) -> Solver:
+    floor = 4 * float(np.finfo(solver.dtype).eps)
+    if solver.rtol is not None and solver.rtol < floor:
+        advice = ", or use float64" if solver.dtype == "float32" else ""
+        raise InputError(
+            f"solver.rtol: {solver.dtype} has too few digits to meet {solver.rtol:g}. "
+            f"Use {floor:.1e} or more{advice}"
+        )
+    most = min(max_steps, MOST_STEPS[solver.dtype])
+    return solver.filled(max_steps=most, rtol=_RTOL[solver.dtype])
+
+
+def finer_tolerances(solver: Solver, span: float, looks: float) -> tuple[Settings, int]:
+    """Also at least `looks` steps in a run of length `span`, and how many that comes to."""
+    low, high = _FINER_RTOL[solver.dtype]
+    rtol = solver.rtol or high
+    finer = {"solver.rtol": min(rounded_down(min(max(rtol / 100, low), high)), rtol)}
+    if solver.atol:
+        finer["solver.atol"] = rounded_down(max(solver.atol * 1e-6, 1e-300))
+    if not span > 0:
+        return finer, 0
+    longest = rounded_down(2 * span / max(1, min(looks, _LOOKS[solver.dtype])))
+    return finer | {LONGEST_STEP: longest}, int(span / longest)
+
+
+def deepest_floor(solver: Solver) -> Settings:
+    """For a state that passes through a deep trough, where a given `atol` hides its error."""
+    floor = rounded_down(float(np.finfo(solver.dtype).tiny) ** (1 / 3))
+    return {"solver.atol": min(floor, solver.atol)} if solver.atol else {}
+
+
+def tolerance_remedies(solver: Solver, finer: Settings) -> list[Remedy]:
+    """Single settings first, and last all of them together."""
+    tolerances: Settings = {
+        key: finer[key] for key in ("solver.atol", "solver.rtol") if key in finer
+    }
+    tries = [{key: value} for key, value in tolerances.items()]
+    if solver.atol:
+        tries = [{"solver.atol": rounded_down(solver.atol * 1e-6)}, *tries, tolerances]
+    remedies = [(x, x) for x in tries]
+    if longest := finer.get(LONGEST_STEP):
+        advice = {"solver.max_dt": longest}
+        return [*remedies, (advice, {LONGEST_STEP: longest}), (tolerances | advice, finer)]
+    return [*remedies, (tolerances, finer)]
+
+
+def step_remedy(step: float, order: int, excess: float) -> list[Remedy]:
+    """Halving `step` changed a result by `excess` tolerances. The error goes as its `order`."""
+    shorter = {"solver.dt": rounded_down(step / max(2, (4 * min(excess, 1e3)) ** (1 / order)))}
+    return [(shorter, shorter)]
+
+
+def noisy_remedy(solver: Solver, step: float, order: int, excess: float) -> list[Remedy]:
+    """Advises a shorter step under noise, as a cap unless the step is fixed."""
+    ((shorter, _),) = step_remedy(solver.dt or step, order, excess)
+    advice = {"solver.dt" if solver.dt else "solver.max_dt": shorter["solver.dt"]}
+    return [(advice, advice)]
+
+
+def rounded_down(value: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = math.floor(math.log10(value) + 1e-9)
+    digit = max(x for x in (1, 2, 5) if x <= value / 10.0**power + 1e-6)
+    return float(f"{digit}e{power}")
