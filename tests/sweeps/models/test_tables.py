@@ -90,6 +90,15 @@ def test_daily_steps_add_up(name, solver, named):
     np.testing.assert_allclose(data.x, wanted, rtol=1e-4 if "dtype" in solver else 1e-12)
 
 
+def test_a_map_with_a_delay_reads_a_table_and_fails_beyond_its_range():
+    tables = {"double": {"x": [0, 20], "y": [0, 40]}}
+    model = inline({"x": "x + delay(x, 1)"}, kind="map", x=1, tables=tables)
+    model["outputs"] = {"twice": "double(x)"}
+    data = run(analysed(model, "final", {"t_end": [4, 9]}))
+    assert (data.x[0], data.twice[0]) == (8, 16)  # Fibonacci's numbers
+    assert words(data) == ["ok", "diverged"]
+
+
 def test_a_map_reads_a_row_an_iteration_and_has_the_tables_slope():
     tent = {"x": [0, 0.3, 1], "y": [0, 1, 0]}
     tables = {"tent": tent, "g": {"x": [0, 0.3, 0.6, 0.9], "y": [1, 2, 3, 4], "periodic": 1.2}}

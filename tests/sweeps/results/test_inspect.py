@@ -253,6 +253,15 @@ def test_a_function_needs_its_spec_again_and_a_row_is_chosen_by_its_number():
     np.testing.assert_allclose(found.x, np.exp(-data.k[2].item() * found.time), atol=1e-7)
 
 
+@pytest.mark.parametrize("points", [2, 20])
+def test_a_large_model_is_replayed_in_the_lanes_that_it_was_swept_in(points):
+    model = {"indices": {"i": 40}, "parameters": {"k": 1}, "initial": {"u[i]": "sin(i)"}}
+    model["equations"] = {"u[i]": "u[i+1]^2 - k*u[i]"}
+    data = run(analysed(model, "final", {"k": np.linspace(1, 2, points)}, t_end=1))
+    assert data.device.endswith(" 1 lane)") == (points == 2)
+    assert Inspector(data)._replays[""].recorder._kernel.device == data.device
+
+
 def test_a_registered_analysis_needs_nothing_more(monkeypatch):
     class Escape(Timed):
         def stepping(self, problem):
