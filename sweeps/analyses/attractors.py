@@ -12,7 +12,6 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from sweepax.analyses.common.analysis import Compared, Comparison, Problem, Style
-from sweepax.analyses.common.delayed import refuse_delays
 from sweepax.analyses.common.on_host import on_host
 from sweepax.analyses.common.timed import AfterTransient
 from sweepax.analyses.common.winding import declaration
@@ -28,7 +27,7 @@ from sweepax.kernels.program import Program, Results, Values, followed_by
 from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.kernels.system import unflatten
-from sweepax.models.computation import Computation, counting, flags
+from sweepax.models.kind import Computation, counting, flags
 from sweepax.models.stepped import Stepped
 from sweepax.spec.axes import Range
 from sweepax.spec.design import Span, as_span
@@ -45,7 +44,7 @@ _SHARES = ("escaped_fraction", "unsettled_fraction", "other_fraction")
 
 @ANALYSES.register("attractors")
 class Attractors(AfterTransient):
-    """Basin stability (Menck and others, 2013), with starts grouped by their nearness to a set."""
+    """Finds basin stability (Menck and others, 2013), grouping starts by nearness to a set."""
 
     box: dict[str, Annotated[Span, BeforeValidator(as_span)]]
     starts: Any = 256
@@ -54,6 +53,8 @@ class Attractors(AfterTransient):
 
     averages: ClassVar = True
     takes_noise: ClassVar = False
+    integrates: ClassVar = False
+    drawn: ClassVar = ("attractor_count",)
     figure: ClassVar = "basins"
     styles: ClassVar = {"attractor_count": Style(counts="attractor", many=True)}
 
@@ -76,13 +77,9 @@ class Attractors(AfterTransient):
             raise BadKey("starts", f"the limit is {MAX_STARTS:,}")
         return self
 
-    @property
-    def integrates(self) -> bool:
-        return False
-
     def with_defaults(self, problem: Problem) -> Self:
         """Half of the run is the transient, unless one is given."""
-        refuse_delays(problem, "attractors", "its starts have no past. Sweep a start or a history")
+        self.refuse_delays(problem, "its starts have no past. Sweep a start or a history")
         run = super().with_defaults(problem)
         if "transient" in self.model_fields_set:
             return run
@@ -133,11 +130,8 @@ class Attractors(AfterTransient):
             period=each(unit=None if every else spec.model.units.get("t")),
             lyapunov=each(unit=model.rate_unit),
         ).adding(**{k: replace(x, dims=("attractor", *x.dims)) for k, x in measures.items()})
-        return (
-            computation.adding(basin=Variable(np.dtype("int32"), dims=(*grid,)))
-            if grid
-            else computation
-        )
+        basin = Variable(np.dtype("int32"), dims=(*grid,))
+        return computation.adding(basin=basin) if grid else computation
 
     def _every(self, problem: Problem) -> Every:
         model = problem.model
@@ -173,11 +167,8 @@ class Attractors(AfterTransient):
                 f"{problem.place}.starts: a grid takes single elements, not whole arrays"
             )
         for (text, span), count in zip(self.box.items(), self.starts, strict=True):
-            key, unit = Key.of(text), problem.model.unit(text)
-            values = Range(**span.model_dump(), num=count).values()
-            grid[str(key._replace(name=f"{key.name}_start"))] = Axis(
-                values, {"units": unit} if unit else {}
-            )
+            key, values = Key.of(text), Range(**span.model_dump(), num=count).values()
+            grid[str(key._replace(name=f"{key.name}_start"))] = problem.model.axis(text, values)
         corners = np.meshgrid(*(axis.values for axis in grid.values()), indexing="ij")
         return Starts(np.concatenate(places), np.stack(corners, -1).reshape(-1, len(spans))), grid
 
@@ -223,10 +214,6 @@ class Attractors(AfterTransient):
         """A start on the edge of a basin may go either way."""
         margin = 0.01 + 2 / math.sqrt(self.runs())
         return {"basin_fraction": Compared(results["basin_fraction"], False, margin=margin)}
-
-    @classmethod
-    def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        return ["attractor_count"]
 
 
 def _sobol(spans: list[Span], count: int) -> np.ndarray:

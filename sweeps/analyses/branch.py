@@ -9,7 +9,6 @@ import numpy as np
 from pydantic import model_validator
 
 from sweepax.analyses.common.analysis import Compared, Comparison, Problem
-from sweepax.analyses.common.delayed import refuse_delays
 from sweepax.analyses.stability import Stability
 from sweepax.errors import InputError, brief
 from sweepax.kernels.analyses.continuation import branch as numerics
@@ -17,8 +16,7 @@ from sweepax.kernels.analyses.continuation.bifurcations import Bifurcation
 from sweepax.kernels.analyses.continuation.curve import PROBE, STATE
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import BOOKKEEPING
-from sweepax.models.computation import Computation, counting, flags
-from sweepax.models.kind import Varied
+from sweepax.models.kind import Computation, Varied, counting, flags
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import BadKey, Constant, Count, at_most
 from sweepax.storage.layout import Variable
@@ -28,12 +26,14 @@ _FEWEST, _MOST = 16, 256  # bifurcations that there is room for, by the number o
 
 @ANALYSES.register("branch")
 class Branch(Stability):
-    """Pseudo-arclength continuation (Keller, 1977), from the equilibrium that `stability` finds."""
+    """Continues the equilibrium that `stability` finds, by pseudo-arclength (Keller, 1977)."""
 
     parameter: str
     between: list[Constant]
     samples: Annotated[Count, at_most(5000)] = 200
 
+    integrates: ClassVar = False
+    drawn: ClassVar = ("bifurcation_at",)
     figure: ClassVar = "branch"
 
     @model_validator(mode="after")
@@ -44,10 +44,6 @@ class Branch(Stability):
             raise BadKey("samples", "a branch needs at least 2")
         return self
 
-    @property
-    def integrates(self) -> bool:
-        return False
-
     def varies(self, place: str = "analysis") -> dict[str, Varied]:
         return {self.parameter: Varied(f"{place}.between", np.array(self.between), continuous=True)}
 
@@ -55,7 +51,7 @@ class Branch(Stability):
         return {STATE: (problem.model.dimension,), PROBE: ()}
 
     def computation(self, problem: Problem) -> Computation:
-        refuse_delays(problem, "branch", "it would miss their bifurcations. Sweep stability")
+        self.refuse_delays(problem, "it would miss their bifurcations. Sweep stability")
         model, start = problem.stepped, self.equilibrium(problem)
         if self.parameter in model.observed:
             raise InputError(f"{problem.place}.parameter: the results already use this name")
@@ -94,7 +90,3 @@ class Branch(Stability):
     @classmethod
     def in_words(cls, table: Mapping[str, Any]) -> str:
         return f"branch in {table['parameter']}"
-
-    @classmethod
-    def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        return ["bifurcation_at"]

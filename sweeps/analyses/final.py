@@ -5,14 +5,12 @@ from typing import ClassVar
 from sweepax.analyses.common.analysis import Problem
 from sweepax.analyses.common.timed import Stoppable
 from sweepax.kernels.analyses.final import final
-from sweepax.models.computation import Computation
+from sweepax.models.kind import Computation
 from sweepax.spec.registry import ANALYSES
 
 
 @ANALYSES.register("final")
 class Final(Stoppable):
-    """The initial-value problem, solved by the spec's own method and nothing more."""
-
     models: ClassVar = ("ode", "map", "field", "lattice")
 
     def stepping(self, problem: Problem) -> Computation:

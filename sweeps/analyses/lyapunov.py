@@ -1,8 +1,7 @@
 """`lyapunov`: the largest Lyapunov exponents, and the regime that they show."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from sweepax.analyses.common.analysis import (
     Style,
     only_as_evidence_of_chaos,
 )
-from sweepax.analyses.common.delayed import check_exponents
 from sweepax.analyses.common.timed import AfterTransient
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.errors import InputError
@@ -21,7 +19,7 @@ from sweepax.kernels.analyses.ending import beside
 from sweepax.kernels.analyses.lyapunov import lyapunov
 from sweepax.kernels.analyses.regimes import Regime
 from sweepax.kernels.program import Results, Values, followed_by
-from sweepax.models.computation import Computation, counting, flags
+from sweepax.models.kind import Computation, counting, flags
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import Count
 
@@ -30,11 +28,12 @@ _MANY_TURNS = 4
 
 @ANALYSES.register("lyapunov")
 class Lyapunov(AfterTransient):
-    """Tangent vectors kept orthogonal (Benettin, Galgani, Giorgilli and Strelcyn, 1980)."""
+    """Keeps tangent vectors orthogonal (Benettin, Galgani, Giorgilli and Strelcyn, 1980)."""
 
     exponents: Count = 1
 
     averages: ClassVar = True
+    drawn: ClassVar = ("lyapunov",)
     styles: ClassVar = {
         "lyapunov": Style(centre=0),
         "lyapunov_spectrum": Style(centre=0),
@@ -43,7 +42,8 @@ class Lyapunov(AfterTransient):
 
     def stepping(self, problem: Problem) -> Computation:
         spec, model = problem.spec, problem.stepped
-        check_exponents(problem, self.exponents)
+        if model.is_delayed_flow:
+            self._check_delayed(problem)
         if self.exponents > model.dimension:
             raise InputError(
                 f"{problem.place}.exponents: a model has as many as it has states, "
@@ -66,6 +66,18 @@ class Lyapunov(AfterTransient):
         inner = {"exponent": counting(self.exponents)}
         return computation.adding(inner, lyapunov_spectrum=rate("exponent"))
 
+    def _check_delayed(self, problem: Problem) -> None:
+        if self.exponents > 1:
+            raise InputError(
+                f"{problem.place}.exponents: a flow with delays gives only the largest"
+            )
+        for index, event in enumerate(problem.spec.model.events):
+            if event.when is not None and event.reset:
+                raise InputError(
+                    f"model.events[{index}]: with delays, lyapunov can't follow a reset whose time "
+                    "depends on the states"
+                )
+
     def compared(self, problem: Problem, results: Results) -> Comparison:
         skipped = 0 if isinstance(self.transient, str) else self.transient
         margin = 6 * results["lyapunov_error"] + 1 / (results["t_final"] - skipped)
@@ -78,10 +90,6 @@ class Lyapunov(AfterTransient):
 
     def relative_cost(self) -> float:
         return 1 + max(2, self.exponents)
-
-    @classmethod
-    def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        return ["lyapunov"]
 
 
 def _chaotic_or_undecided(values: Values, results: Results) -> Results:

@@ -27,7 +27,7 @@ from sweepax.kernels.analyses.orbit import orbit
 from sweepax.kernels.program import Results
 from sweepax.kernels.stepper import Position
 from sweepax.kernels.system import Event, Trigger
-from sweepax.models.computation import Computation, counting
+from sweepax.models.kind import Computation, counting
 from sweepax.models.stepped import Stepped
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import BadKey, Direction, Formula, Positive
@@ -41,7 +41,7 @@ _DIAGRAMS = 12  # that one picture can hold
 
 @ANALYSES.register("orbit")
 class Orbit(AfterTransient):
-    """Returns to an anchor that is moved on from time to time, as in Brent's method (1980)."""
+    """Looks for returns to an anchor that moves on now and then, as in Brent's method (1980)."""
 
     samples: Samples = 100
     tolerance: Positive | None = None
@@ -54,7 +54,7 @@ class Orbit(AfterTransient):
 
     @property
     def moments(self) -> list[str]:
-        """The keys that say when to sample."""
+        """Lists the given keys that say when to sample."""
         return [key for key in ("maxima", "section", "every") if getattr(self, key) is not None]
 
     @model_validator(mode="after")
@@ -83,7 +83,7 @@ class Orbit(AfterTransient):
         return results["period"]
 
     def compared(self, problem: Problem, results: Results) -> Comparison:
-        """An oscillation that dies away is sampled until it meets the solver's noise: not those."""
+        """Leaves out an oscillation that dies away, whose samples end in the solver's noise."""
         times = per_point(results["t_sample"])
         longest = np.fmax.reduce(np.diff(times, append=np.nan), 1)
         dies = results["t_final"] - np.fmax.reduce(times, 1) > 3 * longest
@@ -125,11 +125,11 @@ class Orbit(AfterTransient):
 
     @classmethod
     def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        """Orbit diagrams along the longest axis, unless there would be too many of them."""
+        """Draws orbit diagrams along the longest axis, unless there would be too many."""
         return ["period"] * (math.prod(sorted(data[STATUS].shape)[:-1]) > _DIAGRAMS)
 
 
 def _spoilt(results: Results, name: str, turn: float, turns: np.ndarray) -> np.ndarray:
-    """No period was found, and the samples span a turn or the run has made many."""
+    """Tells where no period was found, and the samples span a turn or the run has made many."""
     span = np.fmax.reduce(results[name], 1) - np.fmin.reduce(results[name], 1)
     return beside(results["period"] == 0, turns) & ((span > turn) | (turns > _MANY_TURNS))

@@ -7,15 +7,13 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 
 from sweepax.analyses.common.analysis import Comparison, Problem, Style, Wrapper, per_point
-from sweepax.analyses.common.delayed import is_delayed_flow, refuse_delays
 from sweepax.errors import InputError, within
 from sweepax.kernels.analyses.ramp import Ramp as Path
 from sweepax.kernels.analyses.ramp import ramp
 from sweepax.kernels.program import Results
 from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.status import BOOKKEEPING, Status
-from sweepax.models.computation import Computation, flags
-from sweepax.models.kind import Varied
+from sweepax.models.kind import Computation, Varied, flags
 from sweepax.spec.axes import Axis, axis_values
 from sweepax.spec.indices import Key
 from sweepax.spec.registry import ANALYSES
@@ -27,7 +25,7 @@ _DIRECTIONS = {"both": (1, -1), "up": (1,), "down": (-1,)}
 
 @ANALYSES.register("ramp")
 class Ramp(Wrapper):
-    """A parameter that is raised and lowered in steps, as in an experiment on hysteresis."""
+    """Raises and lowers a parameter in steps, as in an experiment on hysteresis."""
 
     parameter: str
     values: Axis
@@ -42,8 +40,8 @@ class Ramp(Wrapper):
 
     def with_defaults(self, problem: Problem) -> Self:
         self.check_kind(problem)
-        if is_delayed_flow(problem):
-            refuse_delays(problem, "ramp", "it hands on only a flow's present state. Use a sweep")
+        if problem.model.is_delayed_flow:
+            self.refuse_delays(problem, "it hands on only a flow's present state. Use a sweep")
         if not self.of.integrates:
             raise InputError(
                 f"{problem.place}.of.kind: a ramp needs an analysis that follows one run, which "
@@ -66,14 +64,14 @@ class Ramp(Wrapper):
         path = Path(
             self.parameter, self.varies()[self.parameter].values, _DIRECTIONS[self.direction]
         )
-        dims, unit = ("direction", self.parameter), model.unit(self.parameter)
+        dims = "direction", self.parameter
         variables = {
             name: x if name in BOOKKEEPING else replace(x, dims=(*dims, *x.dims))
             for name, x in inner.variables.items()
         }
         axes = {
             "direction": layout.Axis(np.array(path.directions)),
-            self.parameter: layout.Axis(path.values, {"units": unit} if unit else {}),
+            self.parameter: model.axis(self.parameter, path.values),
         }
         ramped = replace(
             inner, program=ramp(inner.program, model.system(), path), variables=variables
@@ -81,7 +79,7 @@ class Ramp(Wrapper):
         return ramped.adding(axes, run_status=replace(flags(Status), dims=dims))
 
     def compared(self, problem: Problem, results: Results) -> Comparison:
-        """Each run as the inner analysis compares it."""
+        """Compares each run as the inner analysis does."""
         count, stages = len(results["status"]), results["run_status"][0].size
         runs = {k: x.reshape(-1, *x.shape[3:]) for k, x in results.items() if x.ndim > 2}
         runs["status"], runs["t_final"] = (

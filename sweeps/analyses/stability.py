@@ -1,34 +1,36 @@
 """`stability`: an equilibrium or a fixed point, and the eigenvalues there."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from sweepax.analyses.common.analysis import Analysis, Comparison, Problem, Style
-from sweepax.analyses.common.delayed import is_delayed_flow, roots_kept, with_past
-from sweepax.analyses.common.on_host import on_host
+from sweepax.analyses.common.on_host import on_host, with_past
 from sweepax.errors import InputError
 from sweepax.kernels.analyses.equilibria.newton import FOLLOW, MOST_STEPS
 from sweepax.kernels.analyses.stability import stability
 from sweepax.kernels.delays.lags import without_delays
+from sweepax.kernels.delays.roots import FEWEST_NODES, LARGEST
 from sweepax.kernels.delays.stability import with_roots
 from sweepax.kernels.program import Program, Results
-from sweepax.models.computation import Computation, counting
+from sweepax.models.kind import Computation, counting
 from sweepax.models.settings import refuse_steps, to_tolerance, with_models_own
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.schema import Solver
 from sweepax.spec.values import NotNegative
 from sweepax.storage.layout import Variable
 
+_ROOTS = 6
+
 
 @ANALYSES.register("stability")
 class Stability(Analysis):
-    """Newton's method, damped by Deuflhard's test (Newton Methods for Nonlinear Problems, 2004)."""
+    """Damps Newton's method by Deuflhard's test (Newton Methods for Nonlinear Problems, 2004)."""
 
     settle: NotNegative | None = None
 
+    drawn: ClassVar[tuple[str, ...]] = ("spectral_radius", "spectral_abscissa")
     styles: ClassVar = {"spectral_abscissa": Style(centre=0), "spectral_radius": Style(centre=1)}
 
     def solver(self, problem: Problem) -> Solver:
@@ -62,17 +64,17 @@ class Stability(Analysis):
         settler = model.stepper(spec.solver) if self.settle else None
         compile_ = partial(on_host, model.dtype)
         system, guessed = model.system(), bool(spec.model.equilibrium)
-        if not is_delayed_flow(problem):
+        if not model.is_delayed_flow:
             return stability(system, compile_, guessed, settler)
         program = stability(without_delays(system), compile_, guessed, settler)
-        program = with_roots(program, system, roots_kept(problem))
+        program = with_roots(program, system, _roots_kept(problem))
         return with_past(problem, program) if settler else program
 
     def computation(self, problem: Problem) -> Computation:
         spec, model, program = problem.spec, problem.stepped, self.equilibrium(problem)
         rate = partial(model.number, unit=None if model.discrete else model.rate_unit)
         return model.computation(spec, program).adding(
-            {"eigenvalue": counting(roots_kept(problem))},
+            {"eigenvalue": counting(_roots_kept(problem))},
             **{"spectral_radius" if model.discrete else "spectral_abscissa": rate()},
             stable=Variable(np.dtype(bool)),
             eigenvalue_real=rate("eigenvalue"),
@@ -87,6 +89,15 @@ class Stability(Analysis):
         found = super().compared(problem, results).items()
         return {name: x._replace(floor=1e-3) for name, x in found}
 
-    @classmethod
-    def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        return ["spectral_radius", "spectral_abscissa"]
+
+def _roots_kept(problem: Problem) -> int:
+    """Counts the eigenvalues to store. A flow with delays has no end of them."""
+    model = problem.stepped
+    if not model.is_delayed_flow:
+        return model.dimension
+    if (delayed := model.delayed_elements) > (most := LARGEST // FEWEST_NODES):
+        raise InputError(
+            f"{problem.place}.kind: stability is for up to {most} delayed states, and this model "
+            f"has {delayed:,}. The lyapunov analysis says whether its rest is stable"
+        )
+    return _ROOTS

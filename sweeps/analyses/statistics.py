@@ -11,14 +11,14 @@ from sweepax.kernels.analyses.circular import circular, with_circles
 from sweepax.kernels.analyses.statistics import statistics
 from sweepax.kernels.analyses.summary import MEASURES
 from sweepax.kernels.program import Results
-from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
+from sweepax.models.kind import Computation
 from sweepax.spec.registry import ANALYSES
 
 
 @ANALYSES.register("statistics")
 class Statistics(AfterTransient, Stoppable):
-    """The moments of a quintic over each step, merged as by Chan, Golub and LeVeque (1983)."""
+    """Merges the moments of a quintic over each step, as Chan, Golub and LeVeque (1983) do."""
 
     models: ClassVar = ("ode", "map", "lattice")
     averages: ClassVar = True
@@ -34,7 +34,7 @@ class Statistics(AfterTransient, Stoppable):
         return doubting_winding(computation, model, _spoilt, clocks=False)
 
     def _skipped(self, problem: Problem) -> list[str]:
-        """Arrays of which no statistic is kept. Following them would be most of the work."""
+        """Lists the arrays of which no statistic is kept. They would be most of the work."""
         model, keep = problem.model, problem.spec.analysis.keep
         arrays = [name for name in model.observed if name in model.arrays.dims and keep is not None]
         return [name for name in arrays if not any(f"{name}_{x}" in keep for x in MEASURES)]

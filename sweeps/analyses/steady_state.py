@@ -6,14 +6,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from sweepax.analyses.common.analysis import Compared, Comparison, Problem
-from sweepax.analyses.common.delayed import is_delayed_flow
 from sweepax.analyses.common.timed import Stoppable
 from sweepax.kernels.analyses.steady_state import steady_state, steady_state_in_any_units
 from sweepax.kernels.delays.rest import delayed_steady_state
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
-from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
+from sweepax.models.kind import Computation
 from sweepax.models.settings import Settings, rounded_down
 from sweepax.spec.record import atol_at_rest
 from sweepax.spec.registry import ANALYSES
@@ -30,7 +29,7 @@ _TIME, _ITERATIONS = 1e7, 1e5
 
 @ANALYSES.register("steady_state")
 class SteadyState(Stoppable):
-    """Integration until every slope is below a tolerance, as in Molnár et al. (2012)."""
+    """Integrates until every slope is below a tolerance, as in Molnár et al. (2012)."""
 
     tolerance: Positive | None = None
 
@@ -62,7 +61,7 @@ class SteadyState(Stoppable):
     def stepping(self, problem: Problem) -> Computation:
         spec, model = problem.spec, problem.stepped
         stepper = model.stepper(spec.solver, self.system(problem), settling=True)
-        if is_delayed_flow(problem):
+        if model.is_delayed_flow:
             run = delayed_steady_state(stepper, self.stop_condition(problem), bool(self.tolerance))
             return model.computation(spec, run)
         program = steady_state if self.tolerance else steady_state_in_any_units

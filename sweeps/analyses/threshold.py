@@ -14,9 +14,8 @@ from sweepax.expressions.parser import parse
 from sweepax.kernels.analyses.threshold import Search, threshold
 from sweepax.kernels.program import Results, Values
 from sweepax.kernels.status import Status
-from sweepax.models.computation import Computation
 from sweepax.models.formulas import Formulas
-from sweepax.models.kind import Varied
+from sweepax.models.kind import Computation, Varied
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import BadKey, Constant, Count, Positive, at_most
 
@@ -25,7 +24,7 @@ MAX_SCAN = 10_000_000
 
 @ANALYSES.register("threshold")
 class Threshold(Wrapper):
-    """A scan for the first change, then bisection (Numerical Recipes, section 9.1)."""
+    """Scans for the first change, then bisects (Numerical Recipes, section 9.1)."""
 
     parameter: str
     between: list[Constant]
@@ -88,7 +87,7 @@ class Threshold(Wrapper):
 
 
 class _Condition:
-    """`when`, over the inner analysis's results, the words of its flags, parameters and terms."""
+    """Evaluates `when`, in the inner results, the words of their flags, parameters and terms."""
 
     def __init__(self, when: str, formulas: Formulas, inner: Computation) -> None:
         declared = [*formulas.model.parameters, *formulas.model.define, *formulas.observed]

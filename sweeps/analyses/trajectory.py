@@ -17,8 +17,8 @@ from sweepax.errors import InputError
 from sweepax.kernels.analyses.aliasing import doubting_samples
 from sweepax.kernels.analyses.trajectory import SampleTimes, trajectory
 from sweepax.kernels.program import Results
-from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
+from sweepax.models.kind import Computation
 from sweepax.spec.axes import Range
 from sweepax.spec.registry import ANALYSES
 from sweepax.storage.layout import Axis
@@ -29,14 +29,14 @@ _SHARED = "it can't vary in a trajectory, whose points share their times"
 
 @ANALYSES.register("trajectory")
 class Trajectory(AfterTransient, Stoppable):
-    """Dense output by retaking a step, cut short (Hairer, Nørsett and Wanner, section II.6)."""
+    """Samples by retaking a step, cut short (Hairer, Nørsett and Wanner, section II.6)."""
 
     samples: Samples | None = None
 
     models: ClassVar = ("ode", "map", "field", "lattice")
 
     def with_defaults(self, problem: Problem) -> Self:
-        """Its points share their times, so a formula must come to one number."""
+        """The points share their times, so a formula must come to one number."""
         run = super().with_defaults(problem)
         inner = replace(problem, spec=problem.spec.model_copy(update={"analysis": run}))
         combinations(problem, run.formulas())  # refuses what a search or a ramp varies
@@ -69,7 +69,6 @@ class Trajectory(AfterTransient, Stoppable):
         return int(span) + 1 if problem.model.discrete or not span else MAX_SAMPLES
 
     def _times(self, problem: Problem) -> tuple[SampleTimes, dict[str, Axis]]:
-        """For the kernel, and as a dimension."""
         whole = problem.model.discrete
         if self.t_end is None:
             raise InputError(f"t_end: {_SHARED}")
@@ -86,6 +85,4 @@ class Trajectory(AfterTransient, Stoppable):
             times = np.append(self.transient + strides.round().astype(float), self.t_end)
         else:
             times = Range(start=self.transient, stop=self.t_end, num=samples).values()
-        unit = problem.spec.model.units.get("t")
-        axis = Axis(times, {"units": unit} if unit else {})
-        return SampleTimes(samples, stride, whole), {"time": axis}
+        return SampleTimes(samples, stride, whole), {"time": problem.model.axis("t_end", times)}

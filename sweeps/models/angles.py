@@ -80,7 +80,7 @@ def _lifted(angle: Angle, equation: Expression, terms: Terms) -> Expression:
 
 
 def named_angles(equations: Equations) -> Angles:
-    """Gives one for each that the model declares, whichever pack it is in."""
+    """Gives an angle for each that the model declares, whichever pack it is in."""
     own = (a for a in equations.angles if a.name not in equations.delays)
     return tuple(a._replace(name=x) for a in own for x in equations.packing.members(a.name))
 

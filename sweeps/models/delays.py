@@ -87,7 +87,6 @@ def with_delays(equations: Equations, delays: Mapping[str, Delayed], history: Hi
             formulas.arrays.dims[name] = formulas.arrays.dims[use.state]
     zeros = {name: Expression(0.0, formulas.arrays.shape(name)) for name in delays}
     views = [partial(_from_registers, history)] if equations.discrete else []
-    wrapper = partial(_with_registers if equations.discrete else _with_past, history)
     return replace(
         equations,
         slopes={**equations.slopes, **zeros},
@@ -96,42 +95,33 @@ def with_delays(equations: Equations, delays: Mapping[str, Delayed], history: Hi
         ranges={**ranges, **{k: ranges[x.state] for k, x in delays.items() if x.state in ranges}},
         delays=delays,
         views=(*equations.views, *views),
-        wrappers=(*equations.wrappers, wrapper),
+        wrappers=(*equations.wrappers, partial(_with_past, history)),
     )
 
 
 def _with_past(given: History, equations: Equations, system: System) -> System:
-    """Has a flow's delayed values start from the history. Its stepper fills them in after that."""
+    """Starts the delayed values from the history. Later a flow's stepper fills them in."""
     delays = _lags(given, equations)
 
     def started(others: Mapping[str, Expression], point: Point) -> Vector:
         y = equations.started(point, others)
+        if system.discrete:
+            return registers.started(delays, point, y, system.shapes, guessed=bool(others))
         times, present, values = delays.times(point), delays.present(y), []
         for lag, now in zip(delays.lags, present, strict=True):
             then = delays.history(point, -times[lag.delay])[lag.source]
             values.append(jnp.where(times[lag.delay] == 0, now, then))
         return delays.holding(y, [tuple(values)])
 
+    def shifted(point: Point, t: Array, y: Vector) -> Vector:
+        return registers.shifted(delays, y, system.rhs(point, t, y))
+
+    def admits(point: Point, y: Vector) -> Array:
+        return system.admits(point, y) & registers.fit(delays, point, y)
+
     start, guess = partial(started, {}), partial(started, equations.guess)
-    return replace(system, start=start, guess=guess, delays=delays)
-
-
-def _with_registers(given: History, equations: Equations, system: System) -> System:
-    """Has a map's registers start from the history, and shift in each iteration."""
-    delays = _lags(given, equations)
-
-    def started(others: Mapping[str, Expression], point: Point) -> Vector:
-        y = equations.started(point, others)
-        return registers.started(delays, point, y, system.shapes, guessed=bool(others))
-
-    return replace(
-        system,
-        start=partial(started, {}),
-        guess=partial(started, equations.guess),
-        rhs=lambda point, t, y: registers.shifted(delays, y, system.rhs(point, t, y)),
-        admits=lambda point, y: system.admits(point, y) & registers.fit(delays, point, y),
-        delays=delays,
-    )
+    delayed = replace(system, start=start, guess=guess, delays=delays)
+    return replace(delayed, rhs=shifted, admits=admits) if system.discrete else delayed
 
 
 def _from_registers(given: History, equations: Equations, _: Expressions, at: Moment) -> Moment:

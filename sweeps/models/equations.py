@@ -16,7 +16,7 @@ from sweepax.expressions.expression import Expression
 from sweepax.kernels.angles import Angles
 from sweepax.kernels.program import Point, Results
 from sweepax.kernels.system import Event, Shapes, System, Vector
-from sweepax.models.formulas import Expressions, Formulas
+from sweepax.models.formulas import Computed, Expressions, Formulas
 from sweepax.models.tables import WATCHED
 from sweepax.spec.indices import Key
 
@@ -70,13 +70,7 @@ class Moment(NamedTuple):
 
 View = Callable[["Equations", Expressions, Moment], Moment]
 Wrapper = Callable[["Equations", System], System]
-Evaluator = Callable[["Equations", Expressions, Packing | None, dict[str, Any]], Iterable[Any]]
-
-
-def one_by_one(
-    equations: "Equations", expressions: Expressions, into: Packing | None, given: dict[str, Any]
-) -> Iterable[Any]:
-    return equations.formulas.terms.evaluate(expressions, given)
+Loops = Callable[[Expressions, Packing | None, dict[str, Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +87,13 @@ class Equations:
     delays: Mapping[str, Delayed] = field(default_factory=dict)  # by the state that holds each
     angles: Angles = ()  # among the leaves
     events: tuple[Event, ...] = ()
-    evaluator: Evaluator = one_by_one
+    loops: Loops | None = None  # which evaluate formulas that read or fill packs
     views: tuple[View, ...] = ()
     wrappers: tuple[Wrapper, ...] = ()
 
     @property
     def shapes(self) -> Shapes:
-        """Gives those of the leaves. A map's delayed value is a register of the latest iterates."""
+        """Gives each leaf's shape. A map's delayed value is a register of the latest iterates."""
         shapes = {pack: (len(members),) for pack, members in self.packing.packs.items()}
         if self.discrete:
             shapes |= {name: (max(1, round(x.longest)),) for name, x in self.delays.items()}
@@ -109,7 +103,7 @@ class Equations:
     def evaluate(
         self, expressions: Expressions, point: Point, t: Any, y: Vector, into: Packing | None = None
     ) -> Vector:
-        """Gives their values, or the leaves of the packing that they go `into`."""
+        """Gives the formulas' values, or the leaves of the packing that they go `into`."""
         formulas, at = self.formulas, Moment(point, t, y, {})
         for view in self.views:
             at = view(self, expressions, at)
@@ -118,11 +112,13 @@ class Equations:
         if WATCHED in used:
             (given[WATCHED],) = self.evaluate([formulas.tables.watched_guard], point, t, y)
         given |= zip(self.packing.leaves, at.y, strict=False)
-        values = partial(self.evaluator, self, expressions, into)
+        values: Computed = partial(formulas.terms.evaluate, expressions)
+        if self.loops and (self.packing.packs or (into and into.packs)):
+            values = partial(self.loops, expressions, into)
         return formulas.finitely(values, used, point, given)
 
     def started(self, point: Point, others: Mapping[str, Expression]) -> Vector:
-        """Gives the start, but for the states that have `others`."""
+        """Gives the start, with `others` in place of some of its formulas."""
         formulas, packing, starts = self.formulas, self.packing, {**self.initial, **others}
         y = self.evaluate([starts[x] for x in packing.names], point, 0.0, (), packing)
         new, keys = {}, {Key.of(key).name for key in point}

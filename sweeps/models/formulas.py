@@ -30,6 +30,7 @@ _CONSTANT = "may use only parameters, and terms made of them"
 _START = f"A start {_CONSTANT}"
 
 Expressions = Collection[Expression]
+Computed = Callable[[dict[str, Any]], Iterable[Any]]
 Evaluate = Callable[[Expressions, Point, Any, Vector], Vector]
 """Gives the values of some formulas at a point, a time and a state."""
 
@@ -155,7 +156,7 @@ class Formulas:
     def evaluate(
         self, expressions: Expressions, point: Point, t: Any, y: Vector, more: Mapping[str, Any]
     ) -> Vector:
-        """Takes the states as they are declared, and `more` values of the names that were added."""
+        """Evaluates formulas, given the states and `more` values of names that a kind added."""
         given = {name: x for name, x in {"t": t, **more}.items() if name in self.added}
         if WATCHED in (used := self.terms.reach(expressions)):
             (given[WATCHED],) = self.evaluate([self.tables.watched_guard], point, t, y, more)
@@ -163,11 +164,7 @@ class Formulas:
         return self.finitely(partial(self.terms.evaluate, expressions), used, point, given)
 
     def finitely(
-        self,
-        values: Callable[[dict[str, Any]], Iterable[Any]],
-        used: Collection[str],
-        point: Point,
-        more: Mapping[str, Any],
+        self, values: Computed, used: Collection[str], point: Point, more: Mapping[str, Any]
     ) -> Vector:
         """Gives the `values` of some formulas, each with its limit where it would be 0/0."""
         given = (parameters := self.parameters(point)) | dict(more)

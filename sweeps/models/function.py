@@ -25,7 +25,6 @@ from sweepax.models.formulas import Formulas
 
 
 def with_function(equations: Equations, function: "Function") -> Equations:
-    """Has the function give the slopes."""
     wrapper = partial(_calling, function)
     return replace(
         equations, autonomous=function.autonomous, wrappers=(*equations.wrappers, wrapper)
@@ -55,7 +54,7 @@ def _calling(function: "Function", equations: Equations, system: System) -> Syst
 
 
 class Function:
-    """`function(t, y, p)`: `y` is one array of all the states, and `p` a dict of the parameters."""
+    """In `function(t, y, p)`, `y` is an array of all the states and `p` a dict of parameters."""
 
     def __init__(self, function: Callable[..., Any], formulas: Formulas) -> None:
         dtype, parameters = formulas.dtype, formulas.model.parameters | formulas.arrays.values
@@ -90,7 +89,7 @@ class Function:
         return self._each(self._result(t, jnp.stack(y), parameters))
 
     def flat(self, t: Array, y: Array, parameters: Mapping[str, Any]) -> Array:
-        """Of all the states in one array, which a large model's code leaves whole."""
+        """Calls it on all the states in one array, which a large model's code leaves whole."""
         result = self._result(t, y, parameters)
         if getattr(result, "shape", ()) == y.shape and not jnp.iscomplexobj(result):
             return jnp.asarray(result)
@@ -127,7 +126,7 @@ class Function:
         return tuple(x.reshape(shape) for x, shape in zip(slopes, self._shapes, strict=True))
 
     def periods(self, discrete: bool) -> dict[str, float]:
-        """The states in which it repeats every 2π or every 1, judged at a few points.
+        """Finds the states in which it repeats every 2π or every 1, judged at a few points.
 
         An array is judged by its first element.
         """
@@ -172,7 +171,7 @@ def _failure(error: Exception) -> str:
 
 
 def _describe(item: Any) -> Iterator[Any]:
-    """What a jaxpr computes, constants included, without the addresses that its text would show.
+    """Lists what a jaxpr computes, constants included, without the addresses in its text.
 
     Source code wouldn't do: a function may read globals and closures, which change between runs.
     """

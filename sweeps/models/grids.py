@@ -14,9 +14,8 @@ from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.fields.grid import Grid
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity, Vector
-from sweepax.models.computation import Computation
 from sweepax.models.formulas import Expressions, Formulas
-from sweepax.models.kind import ModelKind
+from sweepax.models.kind import Computation, ModelKind
 from sweepax.spec.schema import Model, Spec
 from sweepax.spec.space import SIDES
 from sweepax.storage.layout import Axis
@@ -33,14 +32,13 @@ class Goal(NamedTuple):
 
 
 class Gridded(ModelKind):
-    """A model on a grid, whose runs are a `GridProgram`."""
-
     gridded = True
     grid_keys: ClassVar[tuple[str, ...]]
     most_cells: ClassVar[int]
 
     def __init__(self, model: Model, dtype: np.dtype, more: Iterable[str] = ()) -> None:
-        self.grid, self.dims = _grid_of(model, self.grid_keys, self.most_cells)
+        self.grid = _grid_of(model, self.grid_keys, self.most_cells)
+        self.dims = ("x", "y")[: len(self.grid.shape)]
         self.sizes = {f"L{dim}": size for dim, size in zip(self.dims, self.grid.size, strict=True)}
         super().__init__(model, dtype, [*self.dims, *self.sizes, *more])
         self.admits = partial(self.formulas.admits, self.evaluate)
@@ -49,10 +47,8 @@ class Gridded(ModelKind):
         raise NotImplementedError
 
     def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
-        """Evaluates them on the whole grid."""
-        return self.formulas.evaluate(
-            expressions, point, t, y, self.at(self.grid.places(self.dtype))
-        )
+        everywhere = self.at(self.grid.places(self.dtype))
+        return self.formulas.evaluate(expressions, point, t, y, everywhere)
 
     def at(self, place: Vector) -> dict[str, Any]:
         """Gives the values of the names that describe a place."""
@@ -74,15 +70,11 @@ class Gridded(ModelKind):
         return {"delay": delay}
 
     def places(self) -> dict[str, Axis]:
-        units = self.model.units
-        return {
-            dim: Axis(self.grid.centres(axis), {"units": units[dim]} if dim in units else {})
-            for axis, dim in enumerate(self.dims)
-        }
+        return {dim: self.axis(dim, self.grid.centres(k)) for k, dim in enumerate(self.dims)}
 
 
-def _grid_of(model: Model, allowed: Iterable[str], most: int) -> tuple[Grid, tuple[str, ...]]:
-    """The grid, and the names of its dimensions. Without a size, a cell is one unit wide."""
+def _grid_of(model: Model, allowed: Iterable[str], most: int) -> Grid:
+    """Without a size, a cell is one unit wide."""
     keys = model.grid
     if keys is None or keys.shape is None:
         raise InputError(
@@ -101,9 +93,7 @@ def _grid_of(model: Model, allowed: Iterable[str], most: int) -> tuple[Grid, tup
         1e-15 < length / cells < 1e15 for length, cells in zip(size, keys.shape, strict=True)
     ):
         raise InputError("model.grid.size: choose units in which a cell is from 1e-15 to 1e15 wide")
-    return Grid(tuple(keys.shape), tuple(size), _sides(keys.boundary, len(size))), ("x", "y")[
-        : len(size)
-    ]
+    return Grid(tuple(keys.shape), tuple(size), _sides(keys.boundary, len(size)))
 
 
 def _sides(boundary: str | Mapping[str, str] | None, dims: int) -> tuple[tuple[str, str], ...]:

@@ -1,21 +1,23 @@
-"""What planning and the analyses ask of a kind of model."""
+"""What planning and the analyses ask of a kind of model, and the `Computation` that it gives."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from sweepax.errors import InputError, within
+from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.parser import Calls
+from sweepax.kernels.analyses.summary import MEASURES
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Point, Program, Values
 from sweepax.kernels.solvers.audit_controls import NEUTRAL
 from sweepax.kernels.solvers.breakpoints import Times
-from sweepax.kernels.status import Status
+from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.kernels.system import Quantity, Vector
-from sweepax.models.computation import Computation, flags
 from sweepax.models.equations import Delayed
 from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.randomness import check_seeds
@@ -25,8 +27,62 @@ from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Axis, Variable
 
+
+@dataclass(frozen=True)
+class Computation:
+    analysis: str  # its kind
+    program: Program | GridProgram
+    variables: Mapping[str, Variable]
+    inner: Mapping[str, Axis] = field(default_factory=dict)  # dimensions within a point
+
+    def adding(self, inner: Mapping[str, Axis] | None = None, /, **more: Variable) -> "Computation":
+        inner = inner or {}
+        for name in (name for name in (*more, *inner) if name in self.inner):
+            raise InputError(
+                f"model.indices.{name}: the results of {self.analysis} already use this name"
+            )
+        for name in (*more, *inner):
+            if name in self.variables:
+                raise InputError(
+                    f"model: the results of {self.analysis} already use the name {name!r}. "
+                    "Rename that state or output"
+                )
+        return replace(self, variables={**self.variables, **more}, inner={**self.inner, **inner})
+
+    def summarising(self, names: Iterable[str]) -> "Computation":
+        """Adds the extremes, mean and deviation of each of these variables."""
+        return self.adding(**{f"{x}_{word}": self.variables[x] for x in names for word in MEASURES})
+
+    def keeping(self, keep: list[str] | None) -> "Computation":
+        for name in keep or ():
+            if name not in self.variables:
+                advice = suggestion(name, self.variables)
+                raise InputError(f"analysis.keep: there is no variable {brief(name)}. {advice}")
+        kept = [*(self.variables if keep is None else keep), *BOOKKEEPING]
+        variables = {name: v for name, v in self.variables.items() if name in kept}
+        used = {dim for variable in variables.values() for dim in variable.dims}
+        inner = {dim: axis for dim, axis in self.inner.items() if dim in used}
+        program = self.program
+        if isinstance(program, GridProgram):
+            large = {"sites", *(name for name, v in self.variables.items() if v.dims)}
+            scalars = {name for name, v in self.variables.items() if not v.dims}
+            program = replace(program, dropped=frozenset(large - scalars - variables.keys()))
+        return Computation(self.analysis, program, variables, inner)
+
+
+def flags(codes: type[IntEnum]) -> Variable:
+    meanings = " ".join(code.name.lower() for code in codes)
+    return Variable(
+        np.dtype("uint8"), {"flag_values": [*map(int, codes)], "flag_meanings": meanings}
+    )
+
+
+def counting(size: int) -> Axis:
+    return Axis(np.arange(size))
+
+
 Length = Literal["short", "long", "until rest"]
-"""Of a run, which sets how many steps it may take by default."""
+"""A run's length sets how many steps it may take by default."""
 
 
 class Varied(NamedTuple):
@@ -52,7 +108,7 @@ class ModelKind:
     past_size = 0  # roughly how many numbers of its past a point holds, beside its states
 
     def __init__(self, model: Model, dtype: np.dtype, more: Iterable[str] = ()) -> None:
-        """`more` are the names that this kind adds, unless the model declares them itself."""
+        """Parses the model. This kind adds `more` names, unless the model declares them itself."""
         self.formulas = formulas = Formulas(model, dtype, more, self.calls, self.reductions)
         self.model, self.dtype, self.arrays = formulas.model, dtype, formulas.arrays
         self.states, self.observed, self.terms = formulas.states, formulas.observed, formulas.terms
@@ -88,12 +144,10 @@ class ModelKind:
         return lambda point, t, y: self.evaluate([expression], point, t, y)[0]
 
     def constant(self, source: Any) -> Callable[[Point], Array]:
-        """Turns a formula in the parameters into a function."""
         expression = self.formulas.constant(source)
         return lambda point: self.evaluate([expression], point, 0.0, ())[0]
 
     def times(self, sources: list[str | float], place: str) -> Times:
-        """Turns a list of formulas in the parameters into a schedule."""
         times = []
         for index, source in enumerate(sources):
             with within(f"{place}[{index}]"):
@@ -101,14 +155,18 @@ class ModelKind:
         return Times(lambda point: tuple(time(point) for time in times))
 
     @property
+    def is_delayed_flow(self) -> bool:
+        return bool(self.delays) and not self.discrete
+
+    @property
     def extra_numbers(self) -> dict[str, float]:
-        """Those that can be set or swept, and their defaults."""
+        """Gives the further numbers that can be set or swept, with their defaults."""
         return {"seed": 0.0} if self.formulas.randomness else {}
 
     def random_columns(
         self, spec: Spec, swept: Mapping[str, np.ndarray], shape: tuple[int, ...]
     ) -> dict[str, np.ndarray]:
-        """Of points with `swept` values. A key follows from the seed, parameters and starts."""
+        """Gives each point its draws, and a key that follows from its seed and numbers."""
         if not self.formulas.randomness:
             return {}
         starts = {key: self.model.initial[state] for key, state in self.formulas.starts.items()}
@@ -119,35 +177,35 @@ class ModelKind:
         return self.formulas.randomness.columns(numbers, shape, self.dtype, draws=not self.gridded)
 
     def solver(self, given: Solver, length: Length) -> Solver:
-        """With its defaults filled in. Keys that this kind can't use are refused."""
+        """Fills in the defaults, and refuses keys that this kind can't use."""
         return given
 
     def numbers(self, solver: Solver) -> dict[str, float]:
-        """The solver's, for the kernel. A dot keeps them apart from a model's names."""
+        """Names the solver's numbers for the kernel. A dot keeps them apart from a model's."""
         given = {f"solver.{key}": x for key, x in solver if isinstance(x, int | float)}
         given = {"solver.dt": 0.0, **given}  # at 0, the step is the solver's to choose
         return given if self.discrete else given | NEUTRAL
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
-        """An audit's numbers for runs of length `span`, and how many of `spare` steps they add."""
+        """Gives an audit's numbers for a run of length `span`, and the `spare` steps they use."""
         return {}, 0
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        """For results that `finer` changed by `excess` tolerances. `step` was their mean step."""
+        """Advises on results that `finer` moved by `excess` tolerances, at a mean `step`."""
         return []
 
     @property
     def step_cost(self) -> float:
-        """Roughly the seconds that a step takes on a CPU, by which an audit reckons its budget."""
+        """Estimates the seconds that a step takes on a CPU, for an audit's budget."""
         return 5e-8 * (1 + self.dimension)
 
     @property
     def dimension(self) -> int:
-        """How many numbers its states are, or for a field, how many a cell has."""
+        """Counts the numbers that its states are, or for a field, those of one cell."""
         return sum(math.prod(self.arrays.shape(name)) for name in self.states)
 
     def settable(self, names: Iterable[str]) -> list[str]:
-        """The parameters and starts, with any of `names` that are elements of arrays."""
+        """Lists the parameters and starts, with any of `names` that are elements of arrays."""
         starts, arrays = self.formulas.starts, {x: x for x in self.arrays.values}
         arrays |= {key: x for key, x in starts.items() if x in self.arrays.dims}
         named: dict[Any, str] = {}
@@ -160,25 +218,27 @@ class ModelKind:
         return list(dict.fromkeys([*self.model.parameters, *starts, *arrays, *named.values()]))
 
     def unit(self, name: str) -> str | None:
-        """Gives the unit of anything that can be swept."""
         name = Key.of(name).name
         return self.model.units.get({**self.formulas.starts, "t_end": "t"}.get(name, name))
 
     def check_values(self, spec: Spec, varied: Mapping[str, Varied]) -> None:
-        """Refuse what is set or swept, where this kind can't take it."""
+        """Refuses what is set or swept, where this kind can't take it."""
         if "seed" in self.extra_numbers:
             check_seeds(*varied.get("seed") or Varied("set.seed", np.array([spec.set["seed"]])))
 
     def check_program(
         self, spec: Spec, program: Any, axes: Mapping[str, Axis], shared: Values
     ) -> None:
-        """Refuse a sweep that is bound to fail, from a look at some of its points."""
+        """Refuses a sweep that is bound to fail, from a look at some of its points."""
 
     def number(self, *dims: str, unit: str | None = None) -> Variable:
         return Variable(self.dtype, {"units": unit} if unit else {}, dims)
 
+    def axis(self, name: str, values: np.ndarray) -> Axis:
+        return Axis(values, {"units": unit} if (unit := self.unit(name)) else {})
+
     def computation(self, spec: Spec, program: Program | GridProgram, *dims: str) -> Computation:
-        """The states and outputs, along any `dims`, and how the run ended."""
+        """Declares the states and outputs, along any `dims`, and how the run ended."""
         units = self.model.units
         variables = {
             name: self.number(*dims, *self.arrays.dims.get(name, ()), unit=units.get(name))

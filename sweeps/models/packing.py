@@ -5,7 +5,7 @@ A kernel knows each pack by a name of its own. Its results get their members' na
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -16,7 +16,7 @@ from sweepax.expressions.expression import Expression
 from sweepax.expressions.rolling import Bank, Rolled
 from sweepax.kernels.doubts import is_doubt
 from sweepax.kernels.program import Results, Values
-from sweepax.models.equations import Equations, Evaluator, Packing, one_by_one
+from sweepax.models.equations import Equations, Loops, Packing
 from sweepax.models.formulas import Expressions, Formulas
 
 MOST_LOOSE = 16  # numbers that stay in registers
@@ -36,24 +36,20 @@ def packed(equations: Equations) -> Equations:
 
     states = {x: kind(x) for x in names if x not in arrays and x not in equations.delays}
     outputs = {x: 0 for x in equations.seen.names if x not in arrays}
-    return replace(
-        equations,
-        packing=Packing(names, _packs("states", states)),
-        seen=Packing(equations.seen.names, _packs("outputs", outputs)),
-        evaluator=_in_loops(formulas),
-    )
+    packing = Packing(names, _packs("states", states))
+    seen = Packing(equations.seen.names, _packs("outputs", outputs))
+    return replace(equations, packing=packing, seen=seen, loops=_loops(formulas, packing.packs))
 
 
 def _packs(role: str, kinds: Mapping[str, Hashable]) -> dict[str, list[str]]:
-    """Groups the numbers that are of one kind."""
     groups: dict[Hashable, list[str]] = defaultdict(list)
     for name, kind in kinds.items() if len(kinds) > MOST_LOOSE else ():
         groups[kind].append(name)
     return {f"<{role}{k}>": names for k, names in enumerate(groups.values())}
 
 
-def _in_loops(formulas: Formulas) -> Evaluator:
-    """Gives an evaluator that rolls formulas of one form into a loop over the packs."""
+def _loops(formulas: Formulas, packs: Mapping[str, list[str]]) -> Loops:
+    """Evaluates the formulas that are of one form in one loop over the packs."""
 
     @cache
     def rolled(*expressions: Expression) -> Rolled:
@@ -62,11 +58,7 @@ def _in_loops(formulas: Formulas) -> Evaluator:
         whole = (k for k, x in named.items() if x.shape or x.terms or arrays & x.names)
         return Rolled(named, whole)
 
-    def evaluate(
-        equations: Equations, expressions: Expressions, into: Packing | None, given: dict[str, Any]
-    ) -> Iterable[Any]:
-        if not ((packs := equations.packing.packs) or (into and into.packs)):
-            return one_by_one(equations, expressions, into, given)
+    def evaluate(expressions: Expressions, into: Packing | None, given: dict[str, Any]) -> list:
         bank = Bank(given, formulas.dtype)
         for pack in packs.keys() & given.keys():
             bank.add_row(packs[pack], given[pack])

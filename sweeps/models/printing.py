@@ -1,4 +1,4 @@
-"""A model file of any format as TOML."""
+"""Prints a model file of any format as TOML."""
 
 from pathlib import Path
 from typing import cast

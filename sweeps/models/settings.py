@@ -39,7 +39,7 @@ def check_noise_keys(solver: Solver, model: Model) -> None:
 
 
 def with_counted_steps(solver: Solver, models: Solver | None, usual: int = _COUNTED) -> Solver:
-    """For a model with noise, whose numbers would come round again after more."""
+    """Limits the steps of a model with noise, whose numbers would come round again after more."""
     most = solver.max_steps or (models and models.max_steps) or min(usual, MOST_STEPS[solver.dtype])
     if most > _COUNTED:
         raise InputError(f"solver.max_steps: the limit with noise is {_COUNTED:,}")
@@ -86,7 +86,7 @@ def to_tolerance(solver: Solver, max_steps: int) -> Solver:
 
 
 def finer_tolerances(solver: Solver, span: float, looks: float) -> tuple[Settings, int]:
-    """Also at least `looks` steps in a run of length `span`, and how many that comes to."""
+    """Tightens them, and forces about `looks` steps on a run of length `span`. Gives how many."""
     low, high = _FINER_RTOL[solver.dtype]
     rtol = solver.rtol or high
     finer = {"solver.rtol": min(rounded_down(min(max(rtol / 100, low), high)), rtol)}
@@ -99,13 +99,13 @@ def finer_tolerances(solver: Solver, span: float, looks: float) -> tuple[Setting
 
 
 def deepest_floor(solver: Solver) -> Settings:
-    """For a state that passes through a deep trough, where a given `atol` hides its error."""
+    """Lowers `atol`, which hides the error of a state that passes through a deep trough."""
     floor = rounded_down(float(np.finfo(solver.dtype).tiny) ** (1 / 3))
     return {"solver.atol": min(floor, solver.atol)} if solver.atol else {}
 
 
 def tolerance_remedies(solver: Solver, finer: Settings) -> list[Remedy]:
-    """Single settings first, and last all of them together."""
+    """Advises single settings first, and last all of them together."""
     tolerances: Settings = {
         key: finer[key] for key in ("solver.atol", "solver.rtol") if key in finer
     }
@@ -133,7 +133,7 @@ def noisy_remedy(solver: Solver, step: float, order: int, excess: float) -> list
 
 
 def rounded_down(value: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
+    """Rounds down to 1, 2 or 5 times a power of ten."""
     power = math.floor(math.log10(value) + 1e-9)
     digit = max(x for x in (1, 2, 5) if x <= value / 10.0**power + 1e-6)
     return float(f"{digit}e{power}")

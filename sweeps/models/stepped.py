@@ -22,13 +22,12 @@ from sweepax.kernels.stepper import Stepper
 from sweepax.kernels.switches.finding import Signature
 from sweepax.kernels.system import Event, Quantity, System, Trigger, Vector, unflatten
 from sweepax.models.angles import keeping_turns, periodic_states, recurring, with_angles
-from sweepax.models.computation import Computation, counting
 from sweepax.models.delay_lengths import longest_delay
 from sweepax.models.delays import DelayReader, with_delays
 from sweepax.models.equations import Equations, Packing
 from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.function import Function, with_function
-from sweepax.models.kind import ModelKind, Varied
+from sweepax.models.kind import Computation, ModelKind, Varied, counting
 from sweepax.models.noise import with_noise
 from sweepax.models.packing import MOST_LOOSE, packed, unpacking
 from sweepax.spec import schema
@@ -54,7 +53,6 @@ class Stepped(ModelKind):
         self.turns = {name: high - low for name, (low, high) in self.equations.ranges.items()}
 
     def _written(self, model: Model) -> Equations:
-        """Gives the equations as they are written, before any pass."""
         if (size := super().dimension) > MAX_STATES:
             raise InputError(f"model: it has {size:,} states; the limit is {MAX_STATES:,}")
         formulas, written = self.formulas, isinstance(model.equations, dict)
@@ -96,11 +94,10 @@ class Stepped(ModelKind):
     def stepper(
         self, solver: Solver, system: System | None = None, settling: bool = False
     ) -> Stepper:
-        """Gives what moves a system through time. By default that is the model's own."""
         raise NotImplementedError
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
-        """A flow's also finds where the `watched` happen, and with `outputs` their switches."""
+        """Gives a system that finds the `watched` events, and with `outputs` their switches."""
         system = self.equations.system()
         return replace(
             system,
@@ -132,7 +129,7 @@ class Stepped(ModelKind):
         return recurring(self.equations, self.formulas.parse(source), condition) or plain
 
     def check_values(self, spec: Spec, varied: Mapping[str, Varied]) -> None:
-        """Also finds how long each delay gets, which sets the room for the past."""
+        """Checks the values, and finds how long each delay gets, which sets room for the past."""
         super().check_values(spec, varied)
         longest = {}
         for text, use in {use.text: use for use in self.delays.values()}.items():
@@ -167,7 +164,7 @@ class Stepped(ModelKind):
         return {name: turns[name] for name in others if name in turns}
 
     def elements_of(self, key: Key) -> np.ndarray:
-        """Gives their places among those of all the leaves. A bare name is for a whole array."""
+        """Gives the places of a key's elements in the flat state. A bare name takes them all."""
         leaves = unflatten(np.arange(self.dimension), self.equations.shapes)
         dims = self.arrays.dims.get(key.name, ())
         where = key.within(dims, self.arrays.scope)[0] if key.subscripts else ()
@@ -177,7 +174,7 @@ class Stepped(ModelKind):
         return self.unpacked(super().computation(spec, program, *dims))
 
     def unpacked(self, computation: Any) -> Computation:
-        """Puts its results under the names that the model declares."""
+        """Puts a computation's results under the names that the model declares."""
         packs = self.equations.packing.packs | self.equations.seen.packs
         if not (packs or self.arrays.dims):
             return computation
@@ -188,7 +185,6 @@ class Stepped(ModelKind):
         return bool(self.model.events) and not self.formulas.declares("event_rate")
 
     def with_counts(self, computation: Computation, transient: bool) -> Computation:
-        """Adds the variables that count a run's events."""
         if events := len(self.model.events):
             computation = computation.adding(events=Variable(np.dtype("int64")))
         if events > 1:

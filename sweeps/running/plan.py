@@ -224,23 +224,19 @@ def _axes(spec: Spec, model: ModelKind, dtype: np.dtype) -> dict[str, Axis]:
     if len(spec.sweep) > MAX_AXES:
         raise InputError(f"sweep: there are {len(spec.sweep)} axes; the limit is {MAX_AXES}")
 
-    def labelled(name: str, values: np.ndarray) -> Axis:
-        unit = model.unit(name)
-        return Axis(values, {"units": unit} if unit else {})
-
     axes, points = {}, 1
     if spec.columns:
         for name, values in spec.columns.items():
             with within(f"{'points' if spec.points else 'sample.ranges'}.{name}"):
                 points = len(_narrowed(name, values, dtype))
-        columns = {name: labelled(name, values) for name, values in spec.columns.items()}
+        columns = {name: model.axis(name, values) for name, values in spec.columns.items()}
         axes[POINT] = Axis(np.arange(points), columns=columns)
     for name, axis in spec.sweep.items():
         with within(f"sweep.{name}"):
             values = axis_values(axis)
             if (twin := repeated(_narrowed(name, values, dtype))) is not None:
                 raise InputError(f"{dtype} can't tell the values near {twin} apart")
-        axes[name] = labelled(name, values)
+        axes[name] = model.axis(name, values)
         points *= len(values)
         if points > MAX_POINTS:
             raise InputError(f"sweep: over {MAX_POINTS:.0e} points, which is too big for any disk")

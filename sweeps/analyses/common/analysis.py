@@ -9,9 +9,8 @@ from pydantic import PlainValidator, field_validator
 
 from sweepax.errors import InputError
 from sweepax.kernels.program import Results
-from sweepax.models.computation import Computation
 from sweepax.models.grids import Gridded
-from sweepax.models.kind import Length, ModelKind, Varied
+from sweepax.models.kind import Computation, Length, ModelKind, Varied
 from sweepax.models.settings import Settings
 from sweepax.models.stepped import Stepped
 from sweepax.spec.analysis import read_analysis
@@ -21,7 +20,7 @@ from sweepax.spec.values import BadKey, Table
 
 
 class Compared(NamedTuple):
-    """Two runs agree in it to a small share of its size, plus its `floor` and its `margin`."""
+    """Two runs agree in a result to a small share of its size, plus a `floor` and a `margin`."""
 
     values: np.ndarray  # with the points on the first axis
     pathwise: bool = True  # it follows one path, and so can't be reproduced in chaos
@@ -36,22 +35,21 @@ Comparison = dict[str, Compared]
 
 
 def only_as_evidence_of_chaos(paths: Comparison) -> Comparison:
-    """They show whether a point is sensitive to its start, and never count as changed."""
+    """Keeps the paths to show sensitivity to the start, and never counts them as changed."""
     return {name: x._replace(margin=np.inf) for name, x in paths.items() if x.pathwise}
 
 
 def unwrapped(model: ModelKind) -> list[str]:
-    """The states and outputs but for angles, whose samples' statistics jump as one wraps."""
+    """Lists the states and outputs but for angles, whose samples' statistics jump as one wraps."""
     return [name for name in model.observed if name not in model.turns]
 
 
 def per_point(values: np.ndarray) -> np.ndarray:
-    """As floats, with a row for each point."""
     return np.asarray(values, float).reshape(len(values), -1)
 
 
 def extremes(name: str, values: np.ndarray) -> Comparison:
-    """The least and the greatest of each point's values, passing over NaN."""
+    """Compares the least and the greatest of each point's values, passing over NaN."""
     rows = per_point(values)
     size = np.fmax.reduce(np.abs(rows), 1)
     return {
@@ -61,7 +59,7 @@ def extremes(name: str, values: np.ndarray) -> Comparison:
 
 
 def moments(name: str, values: np.ndarray) -> Comparison:
-    """The mean and the deviation of each point's values, if none is NaN."""
+    """Compares the mean and the deviation of each point's values, if none is NaN."""
     rows = per_point(values)
     size = np.abs(rows).max(1)
     return {
@@ -76,8 +74,6 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Problem:
-    """What an analysis is applied to."""
-
     spec: Spec
     model: ModelKind  # of one of the kinds that the analysis serves
     varied: Mapping[str, Varied]  # by the sweep, or by an analysis around this one
@@ -90,7 +86,7 @@ class Problem:
 
 
 class Style(NamedTuple):
-    """How to draw a variable or a dimension, where its values don't tell."""
+    """Says how to draw a variable or a dimension, where its values don't tell."""
 
     centre: float | None = None  # of a diverging scale
     logarithmic: bool = False  # if its values span decades
@@ -102,7 +98,7 @@ class Style(NamedTuple):
 
 
 class Analysis(Table):
-    """Its fields are the keys of its table. Only `computation` must be written."""
+    """An analysis's fields are the keys of its table. Only `computation` must be written."""
 
     kind: str
     keep: list[str] | None = None
@@ -111,15 +107,16 @@ class Analysis(Table):
     length: ClassVar[Length] = "short"
     styles: ClassVar[dict[str, Style]] = {}
     figure: ClassVar[str] = ""  # its own picture in `plots/`, if lines and maps won't do
+    drawn: ClassVar[tuple[str, ...]] = ()  # its `picture`, if that is always the same
     takes_noise: ClassVar[bool] = False
     looks_ahead: ClassVar[bool] = False  # it finds work for lanes that a sweep leaves empty
 
     def computation(self, problem: Problem) -> Computation:
-        """Its program and variables. `problem.spec` has its defaults filled in."""
+        """Gives the program and its variables. `problem.spec` has its defaults filled in."""
         raise InputError(f"{problem.place}.kind: {self.kind} computes nothing")
 
     def with_defaults(self, problem: Problem) -> Self:
-        """With what its table leaves open filled in, as a store records it."""
+        """Fills in what the table leaves open, as a store records it."""
         self.check_kind(problem)
         return self
 
@@ -136,36 +133,43 @@ class Analysis(Table):
                 "comes to rest. Use statistics, or take the noise out of the model"
             )
 
+    def refuse_delays(self, problem: Problem, why: str) -> None:
+        for use in problem.model.delays.values():
+            raise InputError(
+                f"{problem.place}.kind: {self.kind} isn't for a model with delays, such as "
+                f"delay({use.state}, {use.text}), since {why}"
+            )
+
     def solver(self, problem: Problem) -> Solver:
         return problem.model.solver(problem.spec.solver, self.length)
 
     def numbers(self) -> dict[str, float]:
-        """Those of its keys that reach the kernel, as `point["analysis.KEY"]`."""
+        """Gives the keys that reach the kernel, as `point["analysis.KEY"]`."""
         return {f"analysis.{key}": x for key, x in self if isinstance(x, int | float)}
 
     def varies(self, place: str = "analysis") -> dict[str, Varied]:
-        """The numbers that it changes by itself, between the runs of one point."""
+        """Gives the numbers that the analysis changes by itself, between the runs of one point."""
         return {}
 
     def columns(self, problem: Problem) -> dict[str, tuple[int, ...]]:
-        """Further values that its host varies between runs, with their shapes."""
+        """Gives the shapes of further values that the host varies between runs."""
         return {}
 
     def formulas(self) -> dict[str, str]:
-        """Those of its times that are expressions in parameters, by key."""
+        """Gives the times that are expressions in parameters, by key."""
         return {}
 
     def runs(self) -> int:
-        """How many its host may ask of the kernel at once, for each point."""
+        """Counts the runs that the host may ask of the kernel at once, for each point."""
         return 1
 
     @property
     def integrates(self) -> bool:
-        """Whether it follows one run through time, whose end could start another."""
+        """Tells whether it follows one run through time, whose end could start another."""
         return False
 
     def compared(self, problem: Problem, results: Results) -> Comparison:
-        """What an audit compares between two runs. By default, the states and outputs."""
+        """Says what an audit compares between two runs: by default, the states and outputs."""
         model, found = problem.model, Comparison()
         for name in (name for name in model.observed if name in results):
             values = results[name]
@@ -178,31 +182,30 @@ class Analysis(Table):
         return found
 
     def finer(self, unit: float = 1) -> Settings:
-        """Those of its own numbers that an audit tightens.
+        """Tightens the analysis's own numbers for an audit.
 
         For advice, a default that is a share must be put in the `unit` of the states.
         """
         return {}
 
     def is_open_ended(self, problem: Problem) -> bool:
-        """Whether a finer run may go on for much longer."""
+        """Tells whether a finer run may go on for much longer."""
         return False
 
     def cut_short(self, stored: Results, refined: Results) -> Settings:
-        """Numbers with which finer runs that ran out of steps would give something to compare."""
+        """Gives numbers that let finer runs which ran out of steps end in time to be compared."""
         return {}
 
     def footprint(self, problem: Problem) -> int:
-        """Roughly how many numbers a point holds while it is computed."""
+        """Estimates how many numbers a point holds while it is computed."""
         return 16 * problem.model.dimension + problem.model.past_size
 
     def relative_cost(self) -> float:
-        """The work of a point for each step that it reports, in steps of the model alone."""
+        """Estimates a point's work for each step that it reports, in steps of the model alone."""
         return 1
 
     @property
     def innermost(self) -> "Analysis":
-        """The analysis of each single run."""
         return self
 
     @classmethod
@@ -211,16 +214,16 @@ class Analysis(Table):
 
     @classmethod
     def in_words(cls, table: Mapping[str, Any]) -> str:
-        """Given its table as a store records it."""
+        """Names the analysis, given its table as a store records it."""
         return table["kind"]
 
     @classmethod
     def picture(cls, table: Mapping[str, Any], data: "xarray.Dataset") -> list[str]:
-        """The variables to draw by default. The first that `data` has is drawn.
+        """Lists the variables to draw by default. The first that `data` has is drawn.
 
         Failing all of them, the picture is of the model's first output or state.
         """
-        return []
+        return list(cls.drawn)
 
 
 class Wrapper(Analysis):

@@ -11,7 +11,7 @@ from jax import Array
 from pydantic import PlainSerializer, StrictBool, WrapValidator
 
 from sweepax.analyses.common.analysis import Analysis, Compared, Comparison, Problem
-from sweepax.analyses.common.delayed import with_past
+from sweepax.analyses.common.on_host import with_past
 from sweepax.analyses.common.winding import with_windings
 from sweepax.errors import InputError, within
 from sweepax.expressions.parser import constant
@@ -21,9 +21,8 @@ from sweepax.kernels.noise.zero import reflections
 from sweepax.kernels.program import Program, Results
 from sweepax.kernels.stepper import Position
 from sweepax.kernels.system import Event, Quantity, System, Trigger
-from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal, Gridded
-from sweepax.models.kind import Length, Varied
+from sweepax.models.kind import Computation, Length, Varied
 from sweepax.spec.design import POINT
 from sweepax.spec.values import Count, NotNegative, at_most
 
@@ -42,7 +41,7 @@ Time: Any = Annotated[NotNegative, WrapValidator(_number_or_formula), PlainSeria
 
 
 def time_at(problem: Problem, key: str, swept: Mapping[str, np.ndarray]) -> Any:
-    """The value of this key of the innermost analysis, at points with these `swept` values."""
+    """Evaluates this key of the innermost analysis, at points with these `swept` values."""
     model, given = problem.model, getattr(problem.spec.analysis.innermost, key)
     if not isinstance(given, str):
         return swept.get(key, given) if key == "t_end" else given
@@ -51,7 +50,7 @@ def time_at(problem: Problem, key: str, swept: Mapping[str, np.ndarray]) -> Any:
 
 
 def combinations(problem: Problem, formulas: Mapping[str, str]) -> dict[str, np.ndarray]:
-    """Of the swept values that these keys' `formulas` use, with an axis for each dimension."""
+    """Gives the swept values that these keys' `formulas` use, with an axis for each dimension."""
     model, spec, used = problem.model, problem.spec, {"t_end"}
     for key, text in formulas.items():
         with within(f"{problem.place}.{key}"):
@@ -81,13 +80,10 @@ class Timed(Analysis):
     t_end: Time | None = None
 
     takes_noise: ClassVar[bool] = True
-
-    @property
-    def integrates(self) -> bool:
-        return True
+    integrates: ClassVar[bool] = True
 
     def stepping(self, problem: Problem) -> Computation:
-        """For a flow or a map."""
+        """Gives the computation for a flow or a map."""
         return super().computation(problem)
 
     def computation(self, problem: Problem) -> Computation:
@@ -97,7 +93,7 @@ class Timed(Analysis):
         return problem.stepped.with_counts(checked, isinstance(self, AfterTransient))
 
     def checked(self, problem: Problem, computation: Computation) -> Computation:
-        """With the doubts and further results that follow from a run's end."""
+        """Adds the doubts and further results that follow from a run's end."""
         model, program = problem.stepped, computation.program
         if not isinstance(program, Program):
             return computation
@@ -110,7 +106,7 @@ class Timed(Analysis):
         return replace(computation, program=doubting)
 
     def longest_cycle(self, end: Position, results: dict[str, Array]) -> Array:
-        """Of those that rounding might have dropped a map's orbit onto."""
+        """Gives the longest cycle that rounding might have dropped a map's orbit onto."""
         return short_cycle(end)
 
     def with_defaults(self, problem: Problem) -> Self:
@@ -145,7 +141,7 @@ class Timed(Analysis):
         return {key: x for key, x in self if key in ("t_end", "transient") and isinstance(x, str)}
 
     def times(self, problem: Problem, key: str) -> np.ndarray:
-        """All that this key comes to in the sweep."""
+        """Gives all that this key comes to in the sweep."""
         if not (formulas := self.formulas()):
             varied = problem.varied.get(key) if key == "t_end" else None
             return varied.values if varied else np.array([getattr(self, key)])
@@ -167,13 +163,12 @@ def _check_time(problem: Problem, times: Varied) -> None:
 
 
 class Stoppable(Timed):
-    """A condition can end it early. These are also the analyses that a grid can have."""
+    """A condition can end such an analysis early. These are also the ones that a grid can have."""
 
     stop: str | None = None
     snapshots: StrictBool | None = None
 
     def goal(self, problem: Problem) -> Goal:
-        """For a field or a lattice."""
         return Goal(problem.place, self.stop_condition(problem), bool(self.snapshots))
 
     def computation(self, problem: Problem) -> Computation:
@@ -188,7 +183,7 @@ class Stoppable(Timed):
         return super().with_defaults(problem)
 
     def system(self, problem: Problem, outputs: bool = False) -> System:
-        """A flow's finds where it meets `stop`, and with `outputs` the switches in those too."""
+        """Gives the system, which finds `stop`, and with `outputs` the switches in those too."""
         stop = self.stop_condition(problem)
         stops = [Event(Trigger.CONDITION, stop, stop=True, counted=False)] if stop else []
         return problem.stepped.system(*stops, outputs=outputs)

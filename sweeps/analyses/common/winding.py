@@ -15,11 +15,11 @@ from sweepax.kernels.solvers.wrapping import windings
 from sweepax.kernels.status import Status
 from sweepax.kernels.stepper import Position
 from sweepax.models.angles import named_angles
-from sweepax.models.computation import Computation
+from sweepax.models.kind import Computation
 from sweepax.models.stepped import Stepped
 
 Harm = Callable[[Results, str, float, np.ndarray], np.ndarray]
-"""Where results suffer from a state's winding, given its name, its turn and the turns it made."""
+"""Tells where results suffer from a state's winding, given its name, turn and count of turns."""
 
 
 def with_windings(computation: Any, model: Stepped) -> Computation:
@@ -48,7 +48,7 @@ def with_windings(computation: Any, model: Stepped) -> Computation:
 def doubting_winding(
     computation: Any, model: Stepped, harm: Harm, clocks: bool = True
 ) -> Computation:
-    """For the states in which the equations are periodic, and that aren't declared angles."""
+    """Doubts the states in which the equations are periodic, and that aren't declared angles."""
     if not (turns := model.undeclared_angles(clocks)):
         return computation
     keys = {name: Doubt.WINDING.key(declaration(name, turn)) for name, turn in turns.items()}

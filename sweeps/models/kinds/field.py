@@ -19,6 +19,7 @@ from sweepax.kernels.fields.evolution import Evolution
 from sweepax.kernels.fields.field import Edges, Field
 from sweepax.kernels.fields.noise import Noise
 from sweepax.kernels.fields.pace import Pace
+from sweepax.kernels.fields.rates import rates
 from sweepax.kernels.fields.stencil import Stencil
 from sweepax.kernels.fields.transport import (
     Advection,
@@ -37,27 +38,19 @@ from sweepax.kernels.solvers.methods import TABLEAUS
 from sweepax.kernels.switches.finding import Signature, Traced
 from sweepax.kernels.system import Quantity, System, Vector
 from sweepax.kernels.tracing import precision
+from sweepax.models import settings
 from sweepax.models.comparisons import Comparisons
-from sweepax.models.computation import Computation
 from sweepax.models.formulas import Expressions, Formulas, states_of
 from sweepax.models.grids import Goal, Gridded
-from sweepax.models.kind import Length, ModelKind
+from sweepax.models.kind import Computation, Length, ModelKind
 from sweepax.models.noise import NO_VALUE, check_white
-from sweepax.models.settings import (
-    MOST_STEPS,
-    Remedy,
-    Settings,
-    noisy_remedy,
-    refuse,
-    step_remedy,
-    with_counted_steps,
-)
-from sweepax.models.step_limit import check_step
+from sweepax.models.settings import MOST_STEPS, Remedy, Settings, refuse
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Axis
 
 _STEADY_STEPS = 10**7
+_TRIED = 256  # points at a time, in the search for one whose step is unstable
 _ON_EDGE = "A value on the edge may use only parameters, t and the place"
 _IN_COEFFICIENT = "A coefficient may use only states, parameters, t and the place"
 _REDUCED = (
@@ -169,7 +162,7 @@ class FieldEquations(Gridded):
         return name
 
     def _reach(self, expressions: Expressions) -> set[str]:
-        """Gives every name that they use, with those in the coefficients of their fluxes."""
+        """Gives every name that the formulas use, with those in their fluxes' coefficients."""
         names = self.terms.reach(expressions)
         fluxes = (self._fluxes[name] for name in names & self._fluxes.keys())
         return names | self.terms.reach(x for flux in fluxes for x in flux.coefficients)
@@ -190,7 +183,7 @@ class FieldEquations(Gridded):
         return self.formulas.evaluate(expressions, self.with_draws(point, used), t, y, more)
 
     def with_draws(self, point: Point, used: Iterable[str]) -> Point:
-        """With each `normal()` or `uniform()` among the names `used`, in every cell."""
+        """Adds each `normal()` or `uniform()` among the names `used`, for every cell."""
         draws, shape = self.formulas.randomness.draws, self.grid.shape
         lacking = (name for name in used if name in draws and name not in point)
         return {**point, **{name: draws[name].of(point, self.dtype, shape) for name in lacking}}
@@ -198,7 +191,7 @@ class FieldEquations(Gridded):
     def factor(
         self, name: str, state: str, point: Point, t: Array, place: Vector, y: Vector
     ) -> Array:
-        """By which a flux is multiplied in a state's equation."""
+        """Gives the factor by which a flux is multiplied in a state's equation."""
         zero, names = jnp.zeros_like(y[0]), (*self._bends, *self.flows)
 
         def slope(flow: Array) -> Array:
@@ -323,7 +316,7 @@ class FieldEquations(Gridded):
         return {"solver.dt": solver.dt / 2} if solver.dt else {STEP_SHARE: 0.5}, 0
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        return step_remedy(solver.dt or step, TABLEAUS[str(solver.method)].order, excess)
+        return settings.step_remedy(solver.dt or step, TABLEAUS[str(solver.method)].order, excess)
 
     @property
     def step_cost(self) -> float:
@@ -333,7 +326,7 @@ class FieldEquations(Gridded):
         self, spec: Spec, program: Any, axes: Mapping[str, Axis], shared: Values
     ) -> None:
         self._check_directions()
-        check_step(spec, program.motion, axes, shared, self.random_columns(spec, {}, (1,)))
+        _check_step(spec, program.motion, axes, shared, self.random_columns(spec, {}, (1,)))
 
     def _check_directions(self) -> None:
         """A factor that is negative where every value is NaN is so at every point."""
@@ -414,7 +407,7 @@ class NoisyField(FieldEquations):
             raise InputError(
                 "solver.method: euler gives Itô's solution. For stratonovich, use heun"
             )
-        return super().solver(with_counted_steps(solver, own), length)
+        return super().solver(settings.with_counted_steps(solver, own), length)
 
     def stencil(self, solver: Solver) -> Stencil:
         reach, names = self.terms.reach, {*self.model.noise}
@@ -431,11 +424,11 @@ class NoisyField(FieldEquations):
         return {STEP_SHARE: 0.5}, 0
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        return noisy_remedy(solver, step, 1, excess)
+        return settings.noisy_remedy(solver, step, 1, excess)
 
     @property
     def step_cost(self) -> float:
-        """Its bursts are short, so the looks between them count."""
+        """The bursts are short under noise, so the looks between them count."""
         return super().step_cost + 1e-5 + 4e-9 * len(self.model.noise) * math.prod(self.grid.shape)
 
     def quantity(self, source: str, condition: bool = False) -> Quantity:
@@ -443,3 +436,59 @@ class NoisyField(FieldEquations):
         self.formulas.check_free_of(expression, self.model.noise, NO_VALUE)
         whole = super().quantity(source, condition)
         return Comparisons(expression, self.terms).boundary(whole, self.evaluate)
+
+
+def _check_step(
+    spec: Spec, stencil: Stencil, swept: Mapping[str, Axis], shared: Values, keys: Values
+) -> None:
+    """Refuses a fixed step that diffusion or advection would make unstable.
+
+    It climbs along each axis from the worst of a sample. What it misses diverges when run.
+    """
+    if (dt := spec.solver.dt) is None:
+        return
+    axes = dict(swept)
+    for name, (_, tried, continuous) in spec.analysis.varies().items():
+        axes[name] = Axis(np.linspace(tried.min(), tried.max(), _TRIED) if continuous else tried)
+    first = {name: x[0] for name, x in keys.items()}
+    field, dtype = stencil.field, shared["solver.dt"].dtype
+
+    def moving(swept: Point) -> jax.Array:
+        point = {**jax.tree.map(jnp.asarray, {**shared, **first}), **swept}
+        y = field.system.start(point)
+        most = rates(field, point, jnp.zeros((), dtype), y).moving
+        return jnp.where(field.system.admits(point, y) & jnp.isfinite(most), most, 0)
+
+    each = jax.jit(lambda columns: jax.lax.map(moving, columns))
+
+    def values(rows: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        return {
+            name: x.values[rows[dim]] for dim in axes for name, x in axes[dim].varying(dim).items()
+        }
+
+    def worst(rows: Mapping[str, Any]) -> tuple[float, dict[str, int]]:
+        rows = {dim: np.resize(row, _TRIED) for dim, row in rows.items()}
+        columns = values(rows) or {"solver.dt": np.full(1, dt)}
+        found = np.asarray(each({name: x.astype(dtype) for name, x in columns.items()}))
+        return float(found.max()), {dim: row[found.argmax()] for dim, row in rows.items()}
+
+    random = np.random.default_rng(0)
+    with precision(dtype):
+        most, at = worst(
+            {dim: random.integers(len(x.values), size=_TRIED) for dim, x in axes.items()}
+        )
+        for dim, axis in [*axes.items()] * min(2, len(axes)):
+            for column in axis.varying(dim).values():
+                line = column.values.argsort()[
+                    np.linspace(0, len(axis.values) - 1, _TRIED).round().astype(int)
+                ]
+                most, at = max((most, at), worst(at | {dim: line}), key=lambda found: found[0])
+    if dt * most > stencil.limit * (1 + 8 * np.finfo(dtype).eps):
+        where = ", ".join(f"{name} = {value:g}" for name, value in values(at).items())
+        cause = f"a diffusion coefficient of {most / field.grid.sharpest:g}"
+        raise InputError(
+            f"solver.dt: {dt:g} is unstable. On this grid the limit is {stencil.limit / most:.6g} "
+            f"for {'the transport at the start' if field.transports else cause}"
+            f"{f', as at {where}' * bool(axes)}. Lower it, or remove it to have a stable step "
+            "chosen for each point"
+        )

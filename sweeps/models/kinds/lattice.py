@@ -14,10 +14,9 @@ from sweepax.kernels.lattices.evolution import Evolution
 from sweepax.kernels.lattices.lattice import Lattice, Transition
 from sweepax.kernels.program import Point
 from sweepax.kernels.system import Quantity, Vector, total
-from sweepax.models.computation import Computation
 from sweepax.models.formulas import Formulas
 from sweepax.models.grids import Goal, Gridded
-from sweepax.models.kind import Length
+from sweepax.models.kind import Computation, Length
 from sweepax.models.settings import iterated, with_models_own
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec

@@ -24,23 +24,12 @@ from sweepax.kernels.stepper import Stepper
 from sweepax.kernels.switches.finding import Traced
 from sweepax.kernels.system import Event, Quantity, System, Vector
 from sweepax.kernels.tracing import precision
+from sweepax.models import settings
 from sweepax.models.angles import cut_by
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.kind import Length, ModelKind
 from sweepax.models.noise import NO_VALUE
-from sweepax.models.settings import (
-    MOST_STEPS,
-    Remedy,
-    Settings,
-    finer_tolerances,
-    noisy_remedy,
-    refuse,
-    step_remedy,
-    to_tolerance,
-    tolerance_remedies,
-    with_counted_steps,
-    with_models_own,
-)
+from sweepax.models.settings import MOST_STEPS, Remedy, Settings, refuse
 from sweepax.models.stepped import KEYS, Stepped
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver
@@ -57,9 +46,9 @@ class Flow(Stepped):
         return NoisyFlow if model.noise else cls
 
     def solver(self, given: Solver, length: Length) -> Solver:
-        solver = with_models_own(given, self.model.solver).filled(method="tsit5")
+        solver = settings.with_models_own(given, self.model.solver).filled(method="tsit5")
         if METHODS[str(solver.method)].adaptive:
-            return to_tolerance(solver, _LONG_RUN_STEPS if length == "long" else _STEPS)
+            return settings.to_tolerance(solver, _LONG_RUN_STEPS if length == "long" else _STEPS)
         if solver.dt is None:
             raise InputError(
                 f"solver.dt: this key is required, since {solver.method} takes fixed steps"
@@ -78,12 +67,14 @@ class Flow(Stepped):
         # Brief input can hide between steps, most of all where the equations depend on time.
         # But the steps within a delay must fit the record of the past.
         few = self.autonomous or self.delays
-        return finer_tolerances(solver, span, min(spare, 2**11) if few else spare)
+        return settings.finer_tolerances(solver, span, min(spare, 2**11) if few else spare)
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
         if solver.rtol is None:
-            return step_remedy(solver.dt or step, METHODS[str(solver.method)].order, excess)
-        return tolerance_remedies(solver, finer)
+            return settings.step_remedy(
+                solver.dt or step, METHODS[str(solver.method)].order, excess
+            )
+        return settings.tolerance_remedies(solver, finer)
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
         model = super().system(*watched)
@@ -120,14 +111,16 @@ class NoisyFlow(Stepped):
         )
         if solver.dt:
             refuse(solver, ["max_dt"], "the step is fixed by solver.dt. Keep one of the two")
-            return with_counted_steps(solver, own)
-        return with_counted_steps(solver.filled(max_dt=own.max_dt), own, _LONG_RUN_STEPS)
+            return settings.with_counted_steps(solver, own)
+        return settings.with_counted_steps(solver.filled(max_dt=own.max_dt), own, _LONG_RUN_STEPS)
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         return {STEP_SHARE: 0.5}, 0
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        return noisy_remedy(solver, step, 1 + NOISY_METHODS[str(solver.method)].areas, excess)
+        return settings.noisy_remedy(
+            solver, step, 1 + NOISY_METHODS[str(solver.method)].areas, excess
+        )
 
     @property
     def step_cost(self) -> float:
@@ -147,7 +140,7 @@ class NoisyFlow(Stepped):
         return remainder or bool(cut_by(self.equations, [expression]))
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
-        """Its `switched` is only the trace of its switches, of which those in time end steps."""
+        """Only traces the switches, of which those in time end steps."""
         model = replace(
             super().system(*watched), white=tuple(self.formulas.randomness.noise.items())
         )

@@ -17,7 +17,7 @@ from sweepax.kernels.program import Host, Kernel, Results, Values, Watch, direct
 from sweepax.kernels.restart import RESUMED, START
 from sweepax.kernels.system import flatten, unflatten
 from sweepax.kernels.tracing import precision
-from sweepax.models.computation import Computation
+from sweepax.models.kind import Computation
 from sweepax.results.inspecting.grid_recorder import GridRecorder
 from sweepax.results.inspecting.recorder import ROWS, Call, Recorder, stepper_of
 from sweepax.running.backends import Options, runs_alone
@@ -27,15 +27,15 @@ from sweepax.spec.schema import Solver
 
 class Replay:
     def __init__(self, plan: Plan, backend: str | None) -> None:
-        """The back end that made a store gives its digits again, if it can run here."""
+        """Takes the store's back end and lanes, which give its digits again, if they run here."""
         self.plan, self._computations = plan, dict[str, Computation]()
         alone = backend == "simd" and runs_alone(plan)
-        backend = "simd" if backend == "cuda" and not _has_gpu() else backend
+        backend = "simd" if backend == "cuda" and not Devices.visible().nvidia else backend
         self._options = Options(backend, ran_alone=alone)
 
     @cached_property
     def recorder(self) -> Recorder | GridRecorder | None:
-        """Of the analysis's own program, if that follows a run."""
+        """Gives a recorder of the analysis's own program, if that follows a run."""
         if isinstance(self.plan.program, GridProgram):
             return GridRecorder(self.plan, self._options)
         analysis = self.plan.problem.spec.analysis
@@ -46,7 +46,7 @@ class Replay:
 
     @cached_property
     def free(self) -> Recorder:
-        """Of the model alone, from any start and to any end."""
+        """Gives a recorder of the model alone, from any start and to any end."""
         spec, analysis = self.plan.spec, self.plan.problem.spec.analysis.innermost
         solves = isinstance(analysis, Timed) or analysis.integrates
         solver = spec.solver if solves else Solver(dtype=spec.solver.dtype)
@@ -59,7 +59,7 @@ class Replay:
         return Recorder(plan, stepper, self._options)
 
     def free_call(self, values: Values, start: np.ndarray, t_end: float, watch: Watch) -> Call:
-        """With NaN in `start` for the model's own."""
+        """Runs the model alone. NaN in `start` stands for the model's own."""
         given = dict(self.free.plan.sample(1))
         for name in given.keys() & values.keys():
             if not name.startswith("solver."):
@@ -69,13 +69,13 @@ class Replay:
         return self.free.call(given, watch)
 
     def results(self, host: Host, values: Values, watch: Watch) -> tuple[Results, list[Call]]:
-        """What `host` makes of one point, and those of its runs that could be recorded."""
+        """Gives what `host` makes of one point, and those of its runs that could be recorded."""
         calls: list[Call] = []
         kernel = _Noting(self.recorder.call, calls) if self.recorder else self._plain
         return host(kernel, values, 1, watch.part()), calls
 
     def computation(self, analysis: Analysis, problem: Problem) -> Computation:
-        """Kept, since its host may have compiled kernels of its own."""
+        """Keeps each computation, since its host may have compiled kernels of its own."""
         if problem.place not in self._computations:
             self._computations[problem.place] = analysis.computation(problem)
         return self._computations[problem.place]
@@ -128,7 +128,3 @@ class _Noting:
 
 def _one(values: Values) -> Values:
     return {name: x[0] if x.ndim else x for name, x in values.items()}
-
-
-def _has_gpu() -> bool:
-    return bool(Devices.visible().nvidia)

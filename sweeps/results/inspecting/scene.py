@@ -9,8 +9,7 @@ import numpy as np
 
 from sweepax.analyses.common.analysis import Problem
 from sweepax.kernels.program import Results, Values, Watch
-from sweepax.models.computation import Computation
-from sweepax.models.kind import ModelKind
+from sweepax.models.kind import Computation, ModelKind
 from sweepax.results.inspecting.point import Point
 from sweepax.results.inspecting.recorder import NONE, Call, Path
 from sweepax.results.inspecting.replay import Replay
