@@ -4,7 +4,7 @@ A flow's is the value itself. A map's is a register of the latest iterates, newe
 makes it an ordinary map with more states.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.errors import InputError, brief, within
 from sweepax.expressions.expression import Apply, Expression, Tree, apply
 from sweepax.expressions.parser import Site
 from sweepax.expressions.subscripts import Subscript
@@ -64,9 +64,7 @@ class DelayReader:
             with within(place := f"model.events[{index}].when"):
                 formulas.parse(event.when or 0.0, place)
         for key in map(Key.of, model.history):
-            if key.name not in formulas.states:
-                advice = suggestion(key.name, formulas.states)
-                raise InputError(f"model.history: {brief(key.name)} is not a state. {advice}")
+            formulas.check_state("model.history", key.name)
         if model.history and not self.delays:
             raise InputError("model.history: nothing reads it, since no formula uses delay(x, tau)")
         history = formulas.table("history", model.history)
@@ -103,10 +101,10 @@ def _with_past(given: History, equations: Equations, system: System) -> System:
     """Starts the delayed values from the history. Later a flow's stepper fills them in."""
     delays = _lags(given, equations)
 
-    def started(others: Mapping[str, Expression], point: Point) -> Vector:
-        y = equations.started(point, others)
+    def filled(start: Callable[[Point], Vector], guessed: bool, point: Point) -> Vector:
+        y = start(point)
         if system.discrete:
-            return registers.started(delays, point, y, system.shapes, guessed=bool(others))
+            return registers.started(delays, point, y, system.shapes, guessed)
         times, present, values = delays.times(point), delays.present(y), []
         for lag, now in zip(delays.lags, present, strict=True):
             then = delays.history(point, -times[lag.delay])[lag.source]
@@ -119,8 +117,10 @@ def _with_past(given: History, equations: Equations, system: System) -> System:
     def admits(point: Point, y: Vector) -> Array:
         return system.admits(point, y) & registers.fit(delays, point, y)
 
-    start, guess = partial(started, {}), partial(started, equations.guess)
-    delayed = replace(system, start=start, guess=guess, delays=delays)
+    guess = system.guess and partial(filled, system.guess, bool(equations.guess))
+    delayed = replace(
+        system, start=partial(filled, system.start, False), guess=guess, delays=delays
+    )
     return replace(delayed, rhs=shifted, admits=admits) if system.discrete else delayed
 
 

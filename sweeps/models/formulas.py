@@ -129,6 +129,11 @@ class Formulas:
         for name in (name for name in names if name in reach):
             raise InputError(f"depends on {'the state ' * (name in self.states)}{name!r}. {why}")
 
+    def check_state(self, place: str, name: str) -> None:
+        if name not in self.states:
+            advice = suggestion(name, self.states)
+            raise InputError(f"{place}: {brief(name)} is not a state. {advice}")
+
     def declares(self, name: str) -> bool:
         return name in self._names and name not in self.added
 

@@ -20,15 +20,13 @@ from sweepax.kernels.program import Point
 from sweepax.kernels.system import System, Vector, flatten, places, unflatten
 from sweepax.kernels.tracing import precision
 from sweepax.models.angles import as_seen
-from sweepax.models.equations import Equations
+from sweepax.models.equations import Equations, Wrapper
 from sweepax.models.formulas import Formulas
 
 
 def with_function(equations: Equations, function: "Function") -> Equations:
-    wrapper = partial(_calling, function)
-    return replace(
-        equations, autonomous=function.autonomous, wrappers=(*equations.wrappers, wrapper)
-    )
+    wrappers: tuple[Wrapper, ...] = (*equations.wrappers, partial(_calling, function))
+    return replace(equations, autonomous=function.autonomous, wrappers=wrappers)
 
 
 def _calling(function: "Function", equations: Equations, system: System) -> System:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.errors import InputError, within
 from sweepax.expressions.operations import COMPARISONS
 from sweepax.expressions.parser import Calls
 from sweepax.kernels.angles import wrap
@@ -210,9 +210,8 @@ def _with_events(equations: Equations, model: ModelKind) -> Equations:
 
 
 def _event(equations: Equations, model: ModelKind, keys: schema.Event, place: str) -> Event:
-    for name in {Key.of(key).name for key in keys.reset}.difference(model.states):
-        advice = suggestion(name, model.states)
-        raise InputError(f"model.{place}.reset: {brief(name)} is not a state. {advice}")
+    for key in map(Key.of, keys.reset):
+        model.formulas.check_state(f"model.{place}.reset", key.name)
     changes = model.formulas.table(f"{place}.reset", keys.reset)
 
     def reset(point: Point, t: Array, y: Vector) -> Vector:

@@ -203,9 +203,8 @@ class FieldEquations(Gridded):
     def _edge_values(self, values: Mapping[str, Any] | None) -> dict[str, Expression]:
         if values is not None and not self.grid.has("dirichlet"):
             raise InputError("model.grid.values: only a dirichlet boundary has values")
-        for name in (values or {}).keys() - self.states:
-            advice = suggestion(name, self.states)
-            raise InputError(f"model.grid.values: {brief(name)} is not a state. {advice}")
+        for name in values or ():
+            self.formulas.check_state("model.grid.values", name)
         formulas, draws = self.formulas, self.formulas.randomness.draws
         edges = formulas.table("grid.values", {**dict.fromkeys(self.states, 0.0), **(values or {})})
         formulas.forbid("grid.values", edges, formulas.moving, _ON_EDGE)

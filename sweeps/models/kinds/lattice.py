@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.errors import InputError, within
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.lattices.evolution import Evolution
@@ -23,6 +23,7 @@ from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Variable
 
 MAX_STATES, MAX_COUNTED, MAX_TRANSITIONS = 64, 6, 64
+_WHOLE = "Here a state's name is its density over the whole lattice"
 
 
 @MODEL_KINDS.register("lattice")
@@ -40,11 +41,8 @@ class LatticeRules(Gridded):
         super().__init__(model, dtype, self._counts)
         self._check_sizes()
         self._local = [name for name in self.formulas.added if name in (*self.dims, *self._counts)]
-        for table, expressions in (
-            ("outputs", self.formulas.outputs),
-            ("requires", self.formulas.requires),
-        ):
-            self.formulas.forbid(table, expressions, self._local, _WHOLE)
+        self.formulas.forbid("outputs", self.formulas.outputs, self._local, _WHOLE)
+        self.formulas.forbid("requires", self.formulas.requires, self._local, _WHOLE)
 
         chances = [self._probability(index) for index in range(len(model.transitions))]
         reach = self.terms.reach(chances)
@@ -128,20 +126,15 @@ class LatticeRules(Gridded):
 
     def _probability(self, index: int) -> Expression:
         way, place = self.model.transitions[index], f"model.transitions[{index}]"
-        for key, state in (("from", way.source), ("to", way.target)):
-            if state not in self.states:
-                advice = suggestion(state, self.states)
-                raise InputError(f"{place}.{key}: {brief(state)} is not a state. {advice}")
+        self.formulas.check_state(f"{place}.from", way.source)
+        self.formulas.check_state(f"{place}.to", way.target)
         if way.source == way.target:
             raise InputError(f"{place}: it leads from {way.source!r} back to it")
         with within(f"{place}.probability"):
             chance = self.formulas.parse(way.probability)
-            varying = [
-                *self.states,
-                *(name for name in self.formulas.added if name in ("t", *self.dims)),
-            ]
+            places = (name for name in self.formulas.added if name in ("t", *self.dims))
             why = "A probability may use only parameters, and neighbours as count(state)"
-            self.formulas.check_free_of(chance, varying, why)
+            self.formulas.check_free_of(chance, [*self.states, *places], why)
         return chance
 
     def _chance(self, chance: Expression, point: Point, counts: Vector) -> Array:
@@ -152,6 +145,3 @@ class LatticeRules(Gridded):
         given = self.initial(point)
         shares = [jnp.broadcast_to(given[name], self.grid.shape) for name in self.states[1:]]
         return (1 - total(shares), *shares)
-
-
-_WHOLE = "Here a state's name is its density over the whole lattice"
