@@ -26,6 +26,8 @@ from sweepax.models.kind import Computation, Length, Varied
 from sweepax.spec.design import POINT
 from sweepax.spec.values import Count, NotNegative, at_most
 
+MAX_SAMPLES = 10_000_000
+Samples = Annotated[Count, at_most(MAX_SAMPLES)]
 _CHECKED = 2**22  # combinations of swept values, beyond which an even selection of them is
 
 
@@ -70,10 +72,6 @@ def combinations(problem: Problem, formulas: Mapping[str, str]) -> dict[str, np.
         rows = np.linspace(0, len(values) - 1, min(len(values), most)).astype(int)
         found[name] = values[rows].reshape([-1 if x == dim else 1 for x in dims])
     return found
-
-
-MAX_SAMPLES = 10_000_000
-Samples = Annotated[Count, at_most(MAX_SAMPLES)]
 
 
 class Timed(Analysis):
