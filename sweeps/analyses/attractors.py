@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from sweepax.analyses.common.analysis import Problem, Style
-from sweepax.analyses.common.comparison import Compared, Comparison
-from sweepax.analyses.common.delayed import refuse_delays
+from sweepax.analyses.common.analysis import Compared, Comparison, Problem, Style
 from sweepax.analyses.common.on_host import on_host
 from sweepax.analyses.common.timed import AfterTransient
 from sweepax.analyses.common.winding import declaration
@@ -27,7 +25,8 @@ from sweepax.kernels.controls import RESUMED, START
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.program import Program, Results, Values, followed_by
 from sweepax.kernels.status import BOOKKEEPING, Status
-from sweepax.models.computation import Computation, counting, flags
+from sweepax.models.kind import Computation, counting, flags
+from sweepax.models.stepped import Stepped
 from sweepax.spec.design import Range, Span, as_span
 from sweepax.spec.indices import Key
 from sweepax.spec.registry import ANALYSES
@@ -42,7 +41,7 @@ _SHARES = ("escaped_fraction", "unsettled_fraction", "other_fraction")
 
 @ANALYSES.register("attractors")
 class Attractors(AfterTransient):
-    """Basin stability (Menck and others, 2013), with starts grouped by their nearness to a set."""
+    """Finds basin stability (Menck and others, 2013), grouping starts by nearness to a set."""
 
     box: dict[str, Annotated[Span, BeforeValidator(as_span)]]
     starts: Any = 256
@@ -51,6 +50,8 @@ class Attractors(AfterTransient):
 
     averages: ClassVar = True
     takes_noise: ClassVar = False
+    integrates: ClassVar = False
+    drawn: ClassVar = ("attractor_count",)
     figure: ClassVar = "basins"
     styles: ClassVar = {"attractor_count": Style(counts="attractor", many=True)}
 
@@ -73,13 +74,9 @@ class Attractors(AfterTransient):
             raise BadKey("starts", f"the limit is {MAX_STARTS:,}")
         return self
 
-    @property
-    def integrates(self) -> bool:
-        return False
-
     def with_defaults(self, problem: Problem) -> Self:
         """Half of the run is the transient, unless one is given."""
-        refuse_delays(problem, "attractors", "its starts have no past. Sweep a start or a history")
+        self.refuse_delays(problem, "its starts have no past. Sweep a start or a history")
         run = super().with_defaults(problem)
         if "transient" in self.model_fields_set:
             return run
@@ -99,7 +96,7 @@ class Attractors(AfterTransient):
 
     def computation(self, problem: Problem) -> Computation:
         self.check_times(problem, self.ends(problem))
-        spec, model, every = problem.spec, problem.model, self._every(problem)
+        spec, model, every = problem.spec, problem.stepped, self._every(problem)
         stepper, system = model.stepper(spec.solver), model.system()
         statistics = Statistics(kind="statistics").stepping(problem)
         exponents = min(1 if every else 2, model.dimension)
@@ -126,11 +123,8 @@ class Attractors(AfterTransient):
             period=each(unit=None if every else spec.model.units.get("t")),
             lyapunov=each(unit=model.rate_unit),
         ).adding(**{k: replace(x, dims=("attractor", *x.dims)) for k, x in measures.items()})
-        return (
-            computation.adding(basin=Variable(np.dtype("int32"), dims=(*grid,)))
-            if grid
-            else computation
-        )
+        basin = Variable(np.dtype("int32"), dims=(*grid,))
+        return computation.adding(basin=basin) if grid else computation
 
     def _every(self, problem: Problem) -> Every:
         model = problem.model
@@ -166,16 +160,13 @@ class Attractors(AfterTransient):
                 f"{problem.place}.starts: a grid takes single elements, not whole arrays"
             )
         for (text, span), count in zip(self.box.items(), self.starts, strict=True):
-            key, unit = Key.of(text), problem.model.unit(text)
-            values = Range(**span.model_dump(), num=count).values()
-            grid[str(key._replace(name=f"{key.name}_start"))] = Axis(
-                values, {"units": unit} if unit else {}
-            )
+            key, values = Key.of(text), Range(**span.model_dump(), num=count).values()
+            grid[str(key._replace(name=f"{key.name}_start"))] = problem.model.axis(text, values)
         corners = np.meshgrid(*(axis.values for axis in grid.values()), indexing="ij")
         return Starts(np.concatenate(places), np.stack(corners, -1).reshape(-1, len(spans))), grid
 
     def _places(self, problem: Problem) -> list[np.ndarray]:
-        model, places = problem.model, list[np.ndarray]()
+        model, places = problem.stepped, list[np.ndarray]()
         for text, span in self.box.items():
             key = Key.of(text)
             with within(f"{problem.place}.box.{text}"):
@@ -195,7 +186,7 @@ class Attractors(AfterTransient):
                     raise InputError("it has a range already")
         return places
 
-    def _concluding(self, program: Program, model: Any, grid: Mapping[str, Axis]) -> Program:
+    def _concluding(self, program: Program, model: Stepped, grid: Mapping[str, Axis]) -> Program:
         turns = model.undeclared_angles(clocks=False)
         shape = [len(axis.values) for axis in grid.values()]
 
@@ -216,10 +207,6 @@ class Attractors(AfterTransient):
         """A start on the edge of a basin may go either way."""
         margin = 0.01 + 2 / math.sqrt(self.runs())
         return {"basin_fraction": Compared(results["basin_fraction"], False, margin=margin)}
-
-    @classmethod
-    def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        return ["attractor_count"]
 
 
 def _sobol(spans: list[Span], count: int) -> np.ndarray:

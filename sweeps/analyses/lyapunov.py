@@ -1,21 +1,24 @@
 """`lyapunov`: the largest Lyapunov exponents, and the regime that they show."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem, Style
-from sweepax.analyses.common.comparison import Compared, Comparison, only_as_evidence_of_chaos
-from sweepax.analyses.common.delayed import check_exponents
+from sweepax.analyses.common.analysis import (
+    Compared,
+    Comparison,
+    Problem,
+    Style,
+    only_as_evidence_of_chaos,
+)
 from sweepax.analyses.common.timed import AfterTransient
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.errors import InputError
 from sweepax.kernels.analyses.lyapunov import Regime, lyapunov
 from sweepax.kernels.integrate.loop import beside
 from sweepax.kernels.program import Results, Values, followed_by
-from sweepax.models.computation import Computation, counting, flags
+from sweepax.models.kind import Computation, counting, flags
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import Count
 
@@ -24,11 +27,12 @@ _MANY_TURNS = 4
 
 @ANALYSES.register("lyapunov")
 class Lyapunov(AfterTransient):
-    """Tangent vectors kept orthogonal (Benettin, Galgani, Giorgilli and Strelcyn, 1980)."""
+    """Keeps tangent vectors orthogonal (Benettin, Galgani, Giorgilli and Strelcyn, 1980)."""
 
     exponents: Count = 1
 
     averages: ClassVar = True
+    drawn: ClassVar = ("lyapunov",)
     styles: ClassVar = {
         "lyapunov": Style(centre=0),
         "lyapunov_spectrum": Style(centre=0),
@@ -36,8 +40,9 @@ class Lyapunov(AfterTransient):
     }
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
-        check_exponents(problem, self.exponents)
+        spec, model = problem.spec, problem.stepped
+        if model.is_delayed_flow:
+            self._check_delayed(problem)
         if self.exponents > model.dimension:
             raise InputError(
                 f"{problem.place}.exponents: a model has as many as it has states, "
@@ -47,8 +52,7 @@ class Lyapunov(AfterTransient):
             raise InputError(
                 f"model.events[{index}].stop: a run that stops has no Lyapunov exponents"
             )
-        if spec.model.noise and not model.discrete:
-            model.check_tangents()
+        model.check_tangents()
         program = lyapunov(partial(model.stepper, spec.solver), model.system(), self.exponents)
         program = followed_by(program, _chaotic_or_undecided) if spec.model.noise else program
         rate = partial(model.number, unit=model.rate_unit)
@@ -60,6 +64,18 @@ class Lyapunov(AfterTransient):
             return computation
         inner = {"exponent": counting(self.exponents)}
         return computation.adding(inner, lyapunov_spectrum=rate("exponent"))
+
+    def _check_delayed(self, problem: Problem) -> None:
+        if self.exponents > 1:
+            raise InputError(
+                f"{problem.place}.exponents: a flow with delays gives only the largest"
+            )
+        for index, event in enumerate(problem.spec.model.events):
+            if event.when is not None and event.reset:
+                raise InputError(
+                    f"model.events[{index}]: with delays, lyapunov can't follow a reset whose time "
+                    "depends on the states"
+                )
 
     def compared(self, problem: Problem, results: Results) -> Comparison:
         skipped = 0 if isinstance(self.transient, str) else self.transient
@@ -73,10 +89,6 @@ class Lyapunov(AfterTransient):
 
     def relative_cost(self) -> float:
         return 1 + max(2, self.exponents)
-
-    @classmethod
-    def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        return ["lyapunov"]
 
 
 def _chaotic_or_undecided(values: Values, results: Results) -> Results:

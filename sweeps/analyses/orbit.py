@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from pydantic import model_validator
 
-from sweepax.analyses.common.analysis import Problem, Style
-from sweepax.analyses.common.comparison import (
+from sweepax.analyses.common.analysis import (
     Compared,
     Comparison,
+    Problem,
+    Style,
     extremes,
     only_as_evidence_of_chaos,
     per_point,
@@ -26,7 +27,8 @@ from sweepax.kernels.integrate.observers import Iterates, PoincareSection, Strob
 from sweepax.kernels.integrate.stepper import Position, Stepper
 from sweepax.kernels.program import Results
 from sweepax.kernels.system import Event, Trigger
-from sweepax.models.computation import Computation, counting
+from sweepax.models.kind import Computation, counting
+from sweepax.models.stepped import Stepped
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import BadKey, Direction, Formula, Positive
 from sweepax.storage.layout import STATUS, Variable
@@ -39,7 +41,7 @@ _DIAGRAMS = 12  # that one picture can hold
 
 @ANALYSES.register("orbit")
 class Orbit(AfterTransient):
-    """Returns to an anchor that is moved on from time to time, as in Brent's method (1980)."""
+    """Looks for returns to an anchor that moves on now and then, as in Brent's method (1980)."""
 
     samples: Samples = 100
     tolerance: Positive | None = None
@@ -52,7 +54,7 @@ class Orbit(AfterTransient):
 
     @property
     def moments(self) -> list[str]:
-        """The keys that say when to sample."""
+        """Lists the given keys that say when to sample."""
         return [key for key in ("maxima", "section", "every") if getattr(self, key) is not None]
 
     @model_validator(mode="after")
@@ -68,7 +70,7 @@ class Orbit(AfterTransient):
         return super().with_defaults(problem).filled(tolerance=tolerance)
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         program = orbit(*self._sampler(problem), self.samples)
         computation = model.computation(spec, program, "sample").adding(
             {"sample": counting(self.samples)},
@@ -81,7 +83,7 @@ class Orbit(AfterTransient):
         return results["period"]
 
     def compared(self, problem: Problem, results: Results) -> Comparison:
-        """An oscillation that dies away is sampled until it meets the solver's noise: not those."""
+        """Leaves out an oscillation that dies away, whose samples end in the solver's noise."""
         times = per_point(results["t_sample"])
         longest = np.fmax.reduce(np.diff(times, append=np.nan), 1)
         dies = results["t_final"] - np.fmax.reduce(times, 1) > 3 * longest
@@ -95,7 +97,7 @@ class Orbit(AfterTransient):
         return 2
 
     def _sampler(self, problem: Problem) -> tuple[Stepper, Observer]:
-        model, solver = problem.model, problem.spec.solver
+        model, solver = problem.stepped, problem.spec.solver
         if model.discrete and not self.moments:
             return model.stepper(solver), Iterates(_PERIOD_WINDOW * self.samples)
         if not self.moments:
@@ -112,21 +114,22 @@ class Orbit(AfterTransient):
         stepper = model.stepper(solver, model.system(*sections))
         return stepper, Stroboscope(stepper.system, every) if every else PoincareSection()
 
-    def _section(self, model: Any) -> Event:
+    def _section(self, model: Stepped) -> Event:
         if self.maxima is not None:
-            for name in model.terms.reach([model.parse(self.maxima)]).intersection(model.delays):
+            used = model.terms.reach([model.formulas.parse(self.maxima)])
+            for name in used.intersection(model.delays):
                 raise InputError(f"it can't use a delayed value, such as {name}. Use a section")
             return Event(Trigger.TURN, model.quantity(self.maxima), direction=-1, counted=False)
         direction = 1 if self.direction is None else self.direction
-        return Event(Trigger.ZERO, model.quantity(self.section), direction, counted=False)
+        return Event(Trigger.ZERO, model.quantity(str(self.section)), direction, counted=False)
 
     @classmethod
     def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        """Orbit diagrams along the longest axis, unless there would be too many of them."""
+        """Draws orbit diagrams along the longest axis, unless there would be too many."""
         return ["period"] * (math.prod(sorted(data[STATUS].shape)[:-1]) > _DIAGRAMS)
 
 
 def _spoilt(results: Results, name: str, turn: float, turns: np.ndarray) -> np.ndarray:
-    """No period was found, and the samples span a turn or the run has made many."""
+    """Tells where no period was found, and the samples span a turn or the run has made many."""
     span = np.fmax.reduce(results[name], 1) - np.fmin.reduce(results[name], 1)
     return beside(results["period"] == 0, turns) & ((span > turn) | (turns > _MANY_TURNS))

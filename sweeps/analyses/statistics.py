@@ -4,32 +4,29 @@ from typing import ClassVar
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.comparison import Compared, Comparison, per_point
+from sweepax.analyses.common.analysis import Compared, Comparison, Problem, per_point
 from sweepax.analyses.common.timed import AfterTransient, Stoppable
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.kernels.analyses.circular import circular, with_circles
 from sweepax.kernels.analyses.statistics import statistics
 from sweepax.kernels.analyses.summary import MEASURES
 from sweepax.kernels.program import Results
-from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
+from sweepax.models.kind import Computation
 from sweepax.spec.registry import ANALYSES
 
 
 @ANALYSES.register("statistics")
 class Statistics(AfterTransient, Stoppable):
-    """The moments of a quintic over each step, merged as by Chan, Golub and LeVeque (1983)."""
+    """Merges the moments of a quintic over each step, as Chan, Golub and LeVeque (1983) do."""
 
     models: ClassVar = ("ode", "map", "lattice")
     averages: ClassVar = True
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         skipped = self._skipped(problem)
-        angles = tuple(
-            angle for angle in model.angles if angle.name not in (*skipped, *model.delays)
-        )
+        angles = tuple(a for a in model.equations.angles if a.name not in (*skipped, *model.delays))
         system = with_circles(self.system(problem, outputs=True), angles)
         stepper = model.stepper(spec.solver, system)
         program = circular(statistics(stepper, self.stop_condition(problem), skipped), angles)
@@ -37,7 +34,7 @@ class Statistics(AfterTransient, Stoppable):
         return doubting_winding(computation, model, _spoilt, clocks=False)
 
     def _skipped(self, problem: Problem) -> list[str]:
-        """Arrays of which no statistic is kept. Following them would be most of the work."""
+        """Lists the arrays of which no statistic is kept. They would be most of the work."""
         model, keep = problem.model, problem.spec.analysis.keep
         arrays = [name for name in model.observed if name in model.arrays.dims and keep is not None]
         return [name for name in arrays if not any(f"{name}_{x}" in keep for x in MEASURES)]

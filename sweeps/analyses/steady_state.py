@@ -5,17 +5,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.comparison import Compared, Comparison
+from sweepax.analyses.common.analysis import Compared, Comparison, Problem
 from sweepax.analyses.common.timed import Stoppable
 from sweepax.kernels.analyses.steady_state import (
     steady_state,
 )
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
-from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
-from sweepax.models.refinement import Settings, rounded_down
+from sweepax.models.kind import Computation
+from sweepax.models.settings import Settings, rounded_down
 from sweepax.spec.record import atol_at_rest
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.schema import Solver
@@ -31,7 +30,7 @@ _TIME, _ITERATIONS = 1e7, 1e5
 
 @ANALYSES.register("steady_state")
 class SteadyState(Stoppable):
-    """Integration until every slope is below a tolerance, as in Molnár et al. (2012)."""
+    """Integrates until every slope is below a tolerance, as in Molnár et al. (2012)."""
 
     tolerance: Positive | None = None
 
@@ -61,7 +60,7 @@ class SteadyState(Stoppable):
         return super().default_end(problem, why)
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         stepper = model.stepper(spec.solver, self.system(problem), settling=True)
         program = steady_state(stepper, self.stop_condition(problem), bool(self.tolerance))
         return model.computation(spec, program)

@@ -5,15 +5,19 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.comparison import Comparison, moments, unwrapped
-from sweepax.analyses.common.timed import MAX_SAMPLES, AfterTransient, Samples, Stoppable
-from sweepax.analyses.common.times import combinations
+from sweepax.analyses.common.analysis import Comparison, Problem, moments, unwrapped
+from sweepax.analyses.common.timed import (
+    MAX_SAMPLES,
+    AfterTransient,
+    Samples,
+    Stoppable,
+    combinations,
+)
 from sweepax.errors import InputError
 from sweepax.kernels.analyses.trajectory import SampleTimes, trajectory
 from sweepax.kernels.program import Results
-from sweepax.models.computation import Computation
 from sweepax.models.grids import Goal
+from sweepax.models.kind import Computation
 from sweepax.spec.design import Range
 from sweepax.spec.registry import ANALYSES
 from sweepax.storage.layout import Axis
@@ -24,14 +28,14 @@ _SHARED = "it can't vary in a trajectory, whose points share their times"
 
 @ANALYSES.register("trajectory")
 class Trajectory(AfterTransient, Stoppable):
-    """Dense output by retaking a step, cut short (Hairer, Nørsett and Wanner, section II.6)."""
+    """Samples by retaking a step, cut short (Hairer, Nørsett and Wanner, section II.6)."""
 
     samples: Samples | None = None
 
     models: ClassVar = ("ode", "map", "field", "lattice")
 
     def with_defaults(self, problem: Problem) -> Self:
-        """Its points share their times, so a formula must come to one number."""
+        """The points share their times, so a formula must come to one number."""
         run = super().with_defaults(problem)
         inner = replace(problem, spec=problem.spec.model_copy(update={"analysis": run}))
         combinations(problem, run.formulas())  # refuses what a search or a ramp varies
@@ -41,7 +45,7 @@ class Trajectory(AfterTransient, Stoppable):
         return run.model_copy(update={key: float(x[0]) for key, x in times.items()})
 
     def stepping(self, problem: Problem) -> Computation:
-        spec, model = problem.spec, problem.model
+        spec, model = problem.spec, problem.stepped
         times, axis = self._times(problem)
         stepper = model.stepper(spec.solver, self.system(problem))
         most = 0 if spec.model.noise else self._most(problem)  # noise has swings of every length
@@ -63,7 +67,6 @@ class Trajectory(AfterTransient, Stoppable):
         return int(span) + 1 if problem.model.discrete or not span else MAX_SAMPLES
 
     def _times(self, problem: Problem) -> tuple[SampleTimes, dict[str, Axis]]:
-        """For the kernel, and as a dimension."""
         whole = problem.model.discrete
         if self.t_end is None:
             raise InputError(f"t_end: {_SHARED}")
@@ -80,6 +83,4 @@ class Trajectory(AfterTransient, Stoppable):
             times = np.append(self.transient + strides.round().astype(float), self.t_end)
         else:
             times = Range(start=self.transient, stop=self.t_end, num=samples).values()
-        unit = problem.spec.model.units.get("t")
-        axis = Axis(times, {"units": unit} if unit else {})
-        return SampleTimes(samples, stride, whole), {"time": axis}
+        return SampleTimes(samples, stride, whole), {"time": problem.model.axis("t_end", times)}

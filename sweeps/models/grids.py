@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import ClassVar, Literal, NamedTuple, NoReturn
+from functools import partial
+from typing import Any, ClassVar, Literal, NamedTuple, NoReturn
 
 import numpy as np
+from jax import Array
 
 from sweepax.errors import InputError
-from sweepax.expressions.expression import Expression
 from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.fields.grid import Grid
-from sweepax.kernels.system import Quantity
-from sweepax.models.kind import ModelKind
-from sweepax.spec.schema import SIDES, Model
+from sweepax.kernels.system import Quantity, Vector
+from sweepax.models.formulas import Expressions, Formulas
+from sweepax.models.kind import Computation, ModelKind
+from sweepax.spec.schema import SIDES, Model, Spec
 from sweepax.storage.layout import Axis
 
 
@@ -29,44 +31,49 @@ class Goal(NamedTuple):
 
 
 class Gridded(ModelKind):
-    """Its kinds add `evolution(spec, goal)`, which gives a `Computation`."""
-
     gridded = True
     grid_keys: ClassVar[tuple[str, ...]]
     most_cells: ClassVar[int]
 
     def __init__(self, model: Model, dtype: np.dtype, more: Iterable[str] = ()) -> None:
-        self.grid, self.dims = _grid_of(model, self.grid_keys, self.most_cells)
+        self.grid = _grid_of(model, self.grid_keys, self.most_cells)
+        self.dims = ("x", "y")[: len(self.grid.shape)]
         self.sizes = {f"L{dim}": size for dim, size in zip(self.dims, self.grid.size, strict=True)}
         super().__init__(model, dtype, [*self.dims, *self.sizes, *more])
+        self.admits = partial(self.formulas.admits, self.evaluate)
 
-    def calls(self, place: str) -> Calls:
+    def evolution(self, spec: Spec, goal: Goal) -> Computation:
+        raise NotImplementedError
+
+    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
+        everywhere = self.at(self.grid.places(self.dtype))
+        return self.formulas.evaluate(expressions, point, t, y, everywhere)
+
+    def at(self, place: Vector) -> dict[str, Any]:
+        """Gives the values of the names that describe a place."""
+        return self.sizes | dict(zip(self.dims, place, strict=True))
+
+    def initial(self, point: Point) -> dict[str, Array]:
+        given = {state: point[key] for key, state in self.formulas.starts.items() if key in point}
+        rest = {name: start for name, start in self.formulas.initial.items() if name not in given}
+        return given | dict(zip(rest, self.evaluate(rest.values(), point, 0.0, ()), strict=True))
+
+    def observe(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
+        outputs = self.evaluate(self.formulas.outputs.values(), point, t, y)
+        return dict(zip(self.observed, y + outputs, strict=True))
+
+    def calls(self, formulas: Formulas, place: str) -> Calls:
         def delay(site: Site) -> NoReturn:
-            raise InputError(f"delay is for flows and maps, and not for a {self.model.kind}")
+            raise InputError(f"delay is for flows and maps, and not for a {formulas.model.kind}")
 
-        return {**super().calls(place), "delay": delay}
-
-    def with_draws(self, point: Point, used: Iterable[str]) -> Point:
-        """With each `normal()` or `uniform()` among the names `used`, in every cell."""
-        draws, shape = self.randomness.draws, self.grid.shape
-        lacking = (name for name in used if name in draws and name not in point)
-        return point | {name: draws[name].of(point, self.dtype, shape) for name in lacking}
-
-    def check_not_drawn(self, expression: Expression, why: str) -> None:
-        for name in sorted(self.terms.reach([expression]) & self.randomness.draws.keys()):
-            law = self.randomness.draws[name].law
-            raise InputError(f"depends on {law}(), which is drawn for each cell. {why}")
+        return {"delay": delay}
 
     def places(self) -> dict[str, Axis]:
-        units = self.model.units
-        return {
-            dim: Axis(self.grid.centres(axis), {"units": units[dim]} if dim in units else {})
-            for axis, dim in enumerate(self.dims)
-        }
+        return {dim: self.axis(dim, self.grid.centres(k)) for k, dim in enumerate(self.dims)}
 
 
-def _grid_of(model: Model, allowed: Iterable[str], most: int) -> tuple[Grid, tuple[str, ...]]:
-    """The grid, and the names of its dimensions. Without a size, a cell is one unit wide."""
+def _grid_of(model: Model, allowed: Iterable[str], most: int) -> Grid:
+    """Without a size, a cell is one unit wide."""
     keys = model.grid
     if keys is None or keys.shape is None:
         raise InputError(
@@ -85,9 +92,7 @@ def _grid_of(model: Model, allowed: Iterable[str], most: int) -> tuple[Grid, tup
         1e-15 < length / cells < 1e15 for length, cells in zip(size, keys.shape, strict=True)
     ):
         raise InputError("model.grid.size: choose units in which a cell is from 1e-15 to 1e15 wide")
-    return Grid(tuple(keys.shape), tuple(size), _sides(keys.boundary, len(size))), ("x", "y")[
-        : len(size)
-    ]
+    return Grid(tuple(keys.shape), tuple(size), _sides(keys.boundary, len(size)))
 
 
 def _sides(boundary: str | Mapping[str, str] | None, dims: int) -> tuple[tuple[str, str], ...]:

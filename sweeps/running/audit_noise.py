@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from sweepax.analyses.common.comparison import Compared, Comparison, per_point
+from sweepax.analyses.common.analysis import Compared, Comparison, per_point
 from sweepax.kernels.program import Results, rows_of
 from sweepax.kernels.random import rekeyed
 from sweepax.kernels.status import Status

@@ -14,6 +14,7 @@ from sweepax.expressions.operations import as_truth
 from sweepax.kernels.context import Point
 from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Values
+from sweepax.models.kind import ModelKind
 from sweepax.models.tables import Call
 from sweepax.spec.design import POINT
 from sweepax.spec.schema import Spec
@@ -61,10 +62,10 @@ def check_ranges(problem: Problem, axes: Mapping[str, Axis], shared: Values) -> 
     It looks at both ends of some runs, for arguments that don't depend on a state.
     """
     model = problem.model
-    if not model.tables.bounded:
+    if not model.formulas.tables.bounded:
         return
     calls = [(x, short) for x, short in _calls(problem) if _is_known(model, x.argument)]
-    requires = [x for x in model.requires.values() if _is_known(model, x) and x.names]
+    requires = [x for x in model.formulas.requires.values() if _is_known(model, x) and x.names]
     if not calls:
         return
     swept = _some_points(problem, axes, int(np.clip(0.01 / model.step_cost, 4, _TRIED)))
@@ -93,18 +94,21 @@ def check_ranges(problem: Problem, axes: Mapping[str, Axis], shared: Values) -> 
 def _calls(problem: Problem) -> Iterator[tuple[Call, float]]:
     """Yields each call to a table, with how long before the end of a run it is last made."""
     model, given = problem.model, {*problem.varied, *problem.spec.set}
-    for table, formulas in model.guarded.items():
+    for table, formulas in model.formulas.guarded.items():
         if table == "initial":
             formulas = {name: x for name, x in formulas.items() if f"{name}_init" not in given}
         short = {"equations": model.discrete, "initial": np.inf}.get(table, 0)
         if table in ("equations", "initial", "grid.values"):
-            yield from ((x, short) for x in model.tables.calls_in(formulas.values(), model.terms))
-    yield from ((call, 0) for call in model.tables.watched)
+            yield from (
+                (x, short) for x in model.formulas.tables.calls_in(formulas.values(), model.terms)
+            )
+    yield from ((call, 0) for call in model.formulas.tables.watched)
 
 
-def _is_known(model: Any, expression: Expression) -> bool:
-    fixed = {*model.model.parameters, *model.arrays.values, *model.terms.names, *model.added}
-    return model.terms.reach([expression]) <= fixed - {*model.moving, *model.inputs}
+def _is_known(model: ModelKind, expression: Expression) -> bool:
+    own = model.formulas
+    fixed = {*model.model.parameters, *model.arrays.values, *own.terms.names, *own.added}
+    return own.terms.reach([expression]) <= fixed - {*own.moving, *own.inputs}
 
 
 def _runs_to_its_end(problem: Problem) -> bool:
@@ -132,7 +136,7 @@ def _refusal(call: Call, u: float, at: Mapping[str, float]) -> InputError:
     held = f"max(…, {low:.10g})" if u < low else f"min(…, {high:.10g})"
     shift = f"A run begins at t = 0, so you may mean {name}(t + {low:.10g}). "
     return InputError(
-        f"model.tables.{name}: {call.table.coverage}, but is asked for {u:.7g}"
+        f"model.formulas.tables.{name}: {call.table.coverage}, but is asked for {u:.7g}"
         f"{f' at {where}' * bool(at)}. {shift * bool(at.get('t') == 0 == u)}Keep within its range, "
         f"make it periodic, or hold the value at its end with {name}({held})"
     )

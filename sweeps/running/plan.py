@@ -15,12 +15,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.times import time_at
+from sweepax.analyses.common.timed import AfterTransient, Timed, time_at
 from sweepax.errors import InputError, within
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Program, Values
+from sweepax.models.angles import named_angles
 from sweepax.models.kind import ModelKind, Varied
-from sweepax.models.solver_defaults import check_max_steps, check_noise_keys
+from sweepax.models.settings import check_max_steps, check_noise_keys
+from sweepax.models.stepped import Stepped
 from sweepax.running.checks import check_names, check_ranges
 from sweepax.spec.changes import changed
 from sweepax.spec.design import POINT, axis_values, repeated
@@ -76,9 +78,11 @@ class Plan:
     def check_new(self) -> None:
         """Refuses what can only be resumed: older stores lack a result that a model has named."""
         run, model = self.problem.spec.analysis.innermost, self.problem.model
-        if hasattr(run, "transient") and not model.gridded:
-            rates = [f"{angle.name}_winding" for angle in model.named_angles]
-            for name in filter(model.declares, rates + ["event_rate"] * bool(model.model.events)):
+        if isinstance(run, AfterTransient) and isinstance(model, Stepped):
+            rates = [f"{angle.name}_winding" for angle in named_angles(model.equations)]
+            for name in filter(
+                model.formulas.declares, rates + ["event_rate"] * bool(model.model.events)
+            ):
                 raise InputError(
                     f"model: the results of {run.kind} already use the name {name!r}. Rename yours"
                 )
@@ -149,12 +153,14 @@ def _record_of(source: Source) -> Record:
 def _resolved(loaded: Spec, varying: Collection[str] = ()) -> tuple[Problem, dict[str, Axis]]:
     dtype = np.dtype(loaded.solver.dtype)
     model = ModelKind.of(loaded.model, dtype)
-    timed = ["t_end"] * hasattr(loaded.analysis.innermost, "t_end")
+    timed = ["t_end"] * isinstance(loaded.analysis.innermost, Timed)
     settable = model.settable([*loaded.varied, *loaded.set, *loaded.analysis.varies()])
     check_names(loaded, [*settable, *timed, *model.extra_numbers])
     changing = {*loaded.varied, *loaded.analysis.varies(), *varying}
     numbers = model.model.parameters.items()
-    model.known = {name: loaded.set.get(name, x) for name, x in numbers if name not in changing}
+    model.formulas.known = {
+        name: loaded.set.get(name, x) for name, x in numbers if name not in changing
+    }
     axes = _axes(loaded, model, dtype)
     return _with_defaults(Problem(loaded, model, _varied(loaded, axes, dtype))), axes
 
@@ -180,7 +186,7 @@ def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
     model.check_program(spec, kept.program, axes, shared)
     computed = kept if model.gridded else whole  # a grid computes no more than is kept
     values = sum(v.size(computed.inner) for v in computed.variables.values())
-    values += _DRAWING * sum(math.prod(x.shape) for x in model.randomness.draws.values())
+    values += _DRAWING * sum(math.prod(x.shape) for x in model.formulas.randomness.draws.values())
     return Plan(
         spec=loaded,
         record=record(spec, model.fingerprint),
@@ -225,23 +231,19 @@ def _axes(spec: Spec, model: ModelKind, dtype: np.dtype) -> dict[str, Axis]:
     if len(spec.sweep) > MAX_AXES:
         raise InputError(f"sweep: there are {len(spec.sweep)} axes; the limit is {MAX_AXES}")
 
-    def labelled(name: str, values: np.ndarray) -> Axis:
-        unit = model.unit(name)
-        return Axis(values, {"units": unit} if unit else {})
-
     axes, points = {}, 1
     if spec.columns:
         for name, values in spec.columns.items():
             with within(f"{'points' if spec.points else 'sample.ranges'}.{name}"):
                 points = len(_narrowed(name, values, dtype))
-        columns = {name: labelled(name, values) for name, values in spec.columns.items()}
+        columns = {name: model.axis(name, values) for name, values in spec.columns.items()}
         axes[POINT] = Axis(np.arange(points), columns=columns)
     for name, axis in spec.sweep.items():
         with within(f"sweep.{name}"):
             values = axis_values(axis)
             if (twin := repeated(_narrowed(name, values, dtype))) is not None:
                 raise InputError(f"{dtype} can't tell the values near {twin} apart")
-        axes[name] = labelled(name, values)
+        axes[name] = model.axis(name, values)
         points *= len(values)
         if points > MAX_POINTS:
             raise InputError(f"sweep: over {MAX_POINTS:.0e} points, which is too big for any disk")

@@ -1,56 +1,98 @@
-"""Analyses that follow a run from t = 0 to `t_end`."""
+"""Analyses that follow a run from t = 0 to a `t_end`, which may be a formula in parameters."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
-from pydantic import StrictBool
+from pydantic import PlainSerializer, StrictBool, WrapValidator
 
-from sweepax.analyses.common.analysis import Analysis, Problem
-from sweepax.analyses.common.comparison import Compared, Comparison
-from sweepax.analyses.common.delayed import with_past
-from sweepax.analyses.common.times import Time, combinations, time_at
+from sweepax.analyses.common.analysis import Analysis, Compared, Comparison, Problem
+from sweepax.analyses.common.on_host import with_past
 from sweepax.analyses.common.winding import with_windings
 from sweepax.errors import InputError, within
+from sweepax.expressions.parser import constant
 from sweepax.kernels.analyses.false_cycles import doubting_cycles, short_cycle
 from sweepax.kernels.integrate.loop import reporting
 from sweepax.kernels.integrate.noise.zero import reflections
 from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.program import Program, Results
 from sweepax.kernels.system import Event, Quantity, System, Trigger
-from sweepax.models.computation import Computation
-from sweepax.models.grids import Goal
-from sweepax.models.kind import Length, Varied
-from sweepax.spec.values import Count, at_most
+from sweepax.models.grids import Goal, Gridded
+from sweepax.models.kind import Computation, Length, Varied
+from sweepax.spec.design import POINT
+from sweepax.spec.values import Count, NotNegative, at_most
 
 MAX_SAMPLES = 10_000_000
 Samples = Annotated[Count, at_most(MAX_SAMPLES)]
+_CHECKED = 2**22  # combinations of swept values, beyond which an even selection of them is
+
+
+def _number_or_formula(value: Any, as_number: Any) -> Any:
+    if isinstance(value, str):
+        with suppress(InputError):
+            return as_number(constant(value))
+        return value
+    return as_number(value)
+
+
+Time: Any = Annotated[NotNegative, WrapValidator(_number_or_formula), PlainSerializer(lambda x: x)]
+
+
+def time_at(problem: Problem, key: str, swept: Mapping[str, np.ndarray]) -> Any:
+    """Evaluates this key of the innermost analysis, at points with these `swept` values."""
+    model, given = problem.model, getattr(problem.spec.analysis.innermost, key)
+    if not isinstance(given, str):
+        return swept.get(key, given) if key == "t_end" else given
+    numbers = {**model.model.parameters, **problem.spec.set, **swept}
+    return model.terms.evaluate([model.formulas.parse(given)], numbers)[0]
+
+
+def combinations(problem: Problem, formulas: Mapping[str, str]) -> dict[str, np.ndarray]:
+    """Gives the swept values that these keys' `formulas` use, with an axis for each dimension."""
+    model, spec, used = problem.model, problem.spec, {"t_end"}
+    for key, text in formulas.items():
+        with within(f"{problem.place}.{key}"):
+            names = model.terms.reach([model.formulas.parse(text)]) - model.terms.names
+            for name in sorted(names - model.model.parameters.keys()):
+                shown = "a random draw" if name in model.formulas.randomness.draws else repr(name)
+                raise InputError(f"depends on {shown}. It may use only parameters that are numbers")
+            for name in sorted(names & spec.analysis.varies().keys()):
+                raise InputError(f"depends on {name!r}, which the {spec.analysis.kind} varies")
+        used |= names
+    homes = {name: POINT if name in spec.columns else name for name in used & problem.varied.keys()}
+    dims = sorted(set(homes.values()))
+    most = int(_CHECKED ** (1 / max(len(dims), 1)))
+    found = {}
+    for name, dim in homes.items():
+        values = problem.varied[name].values.astype(float)
+        rows = np.linspace(0, len(values) - 1, min(len(values), most)).astype(int)
+        found[name] = values[rows].reshape([-1 if x == dim else 1 for x in dims])
+    return found
 
 
 class Timed(Analysis):
     t_end: Time | None = None
 
     takes_noise: ClassVar[bool] = True
-
-    @property
-    def integrates(self) -> bool:
-        return True
+    integrates: ClassVar[bool] = True
 
     def stepping(self, problem: Problem) -> Computation:
-        """For a flow or a map."""
+        """Gives the computation for a flow or a map."""
         return super().computation(problem)
 
     def computation(self, problem: Problem) -> Computation:
         self.check_times(problem, self.ends(problem))
         checked = self.checked(problem, self.stepping(problem))
         checked = replace(checked, program=with_past(problem, checked.program))
-        return problem.model.with_counts(checked, hasattr(self, "transient"))
+        return problem.stepped.with_counts(checked, isinstance(self, AfterTransient))
 
     def checked(self, problem: Problem, computation: Computation) -> Computation:
-        """With the doubts and further results that follow from a run's end."""
-        model, program = problem.model, computation.program
+        """Adds the doubts and further results that follow from a run's end."""
+        model, program = problem.stepped, computation.program
         if not isinstance(program, Program):
             return computation
         if problem.spec.model.noise and problem.spec.model.nonnegative and not model.discrete:
@@ -62,7 +104,7 @@ class Timed(Analysis):
         return replace(computation, program=doubting)
 
     def longest_cycle(self, end: Position, results: dict[str, Array]) -> Array:
-        """Of those that rounding might have dropped a map's orbit onto."""
+        """Gives the longest cycle that rounding might have dropped a map's orbit onto."""
         return short_cycle(end)
 
     def with_defaults(self, problem: Problem) -> Self:
@@ -94,11 +136,10 @@ class Timed(Analysis):
         _check_time(problem, ends)
 
     def formulas(self) -> dict[str, str]:
-        times = {key: getattr(self, key, None) for key in ("t_end", "transient")}
-        return {key: x for key, x in times.items() if isinstance(x, str)}
+        return {key: x for key, x in self if key in ("t_end", "transient") and isinstance(x, str)}
 
     def times(self, problem: Problem, key: str) -> np.ndarray:
-        """All that this key comes to in the sweep."""
+        """Gives all that this key comes to in the sweep."""
         if not (formulas := self.formulas()):
             varied = problem.varied.get(key) if key == "t_end" else None
             return varied.values if varied else np.array([getattr(self, key)])
@@ -120,17 +161,16 @@ def _check_time(problem: Problem, times: Varied) -> None:
 
 
 class Stoppable(Timed):
-    """A condition can end it early. These are also the analyses that a grid can have."""
+    """A condition can end such an analysis early. These are also the ones that a grid can have."""
 
     stop: str | None = None
     snapshots: StrictBool | None = None
 
     def goal(self, problem: Problem) -> Goal:
-        """For a field or a lattice."""
         return Goal(problem.place, self.stop_condition(problem), bool(self.snapshots))
 
     def computation(self, problem: Problem) -> Computation:
-        if not problem.model.gridded:
+        if not isinstance(problem.model, Gridded):
             return super().computation(problem)
         self.check_times(problem, self.ends(problem))
         return problem.model.evolution(problem.spec, self.goal(problem))
@@ -141,10 +181,10 @@ class Stoppable(Timed):
         return super().with_defaults(problem)
 
     def system(self, problem: Problem, outputs: bool = False) -> System:
-        """A flow's finds where it meets `stop`, and with `outputs` the switches in those too."""
+        """Gives the system, which finds `stop`, and with `outputs` the switches in those too."""
         stop = self.stop_condition(problem)
         stops = [Event(Trigger.CONDITION, stop, stop=True, counted=False)] if stop else []
-        return problem.model.system(*stops, outputs=outputs)
+        return problem.stepped.system(*stops, outputs=outputs)
 
     def stop_condition(self, problem: Problem) -> Quantity | None:
         with within(f"{problem.place}.stop"):
@@ -158,7 +198,7 @@ class AfterTransient(Timed):
     averages: ClassVar[bool] = False  # and so needs some time after the transient
 
     def checked(self, problem: Problem, computation: Computation) -> Computation:
-        return with_windings(super().checked(problem, computation), problem.model)
+        return with_windings(super().checked(problem, computation), problem.stepped)
 
     def check_times(self, problem: Problem, ends: Varied) -> None:
         super().check_times(problem, ends)

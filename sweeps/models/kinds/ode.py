@@ -1,61 +1,55 @@
-"""A flow: ordinary differential equations, with any events."""
+"""Flows: ordinary differential equations, and stochastic ones, with any events."""
 
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
+from jax import Array
 
 from sweepax.errors import InputError
-from sweepax.kernels.controls import NEUTRAL, with_nudged_start
+from sweepax.expressions.expression import Expression
+from sweepax.expressions.operations import FUNCTIONS
+from sweepax.kernels.context import Point
+from sweepax.kernels.controls import STEP_SHARE, with_nudged_start
+from sweepax.kernels.integrate.breakpoints import Breakpoints, Breaks
 from sweepax.kernels.integrate.control import FixedSteps, PIControl
 from sweepax.kernels.integrate.events.switched import with_switches
 from sweepax.kernels.integrate.flow import ode_stepper
 from sweepax.kernels.integrate.methods.catalogue import METHODS
+from sweepax.kernels.integrate.noise.boundaries import Boundary
+from sweepax.kernels.integrate.noise.methods import METHODS as NOISY_METHODS
+from sweepax.kernels.integrate.noise.passages import Passages
+from sweepax.kernels.integrate.noise.poles import Poles
+from sweepax.kernels.integrate.noise.stepper import Stochastic
 from sweepax.kernels.integrate.stepper import Stepper
 from sweepax.kernels.integrate.wrapping import Wrapping
-from sweepax.kernels.jaxpr.switches import Signature
+from sweepax.kernels.jaxpr.switches import Traced
 from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.system import Event, System
-from sweepax.models.computation import Computation, counting
-from sweepax.models.equations import Equations
-from sweepax.models.events import event_of, listed_times, uses_time
-from sweepax.models.kind import Length
-from sweepax.models.refinement import (
-    Remedy,
-    Settings,
-    finer_tolerances,
-    step_remedy,
-    tolerance_remedies,
-)
-from sweepax.models.solver_defaults import MOST_STEPS, refuse, to_tolerance, with_models_own
+from sweepax.kernels.system import Event, Quantity, System, Vector
+from sweepax.models import settings
+from sweepax.models.angles import cut_by
+from sweepax.models.comparisons import Comparisons
+from sweepax.models.kind import Length, ModelKind
+from sweepax.models.noise import NO_VALUE
+from sweepax.models.settings import MOST_STEPS, Remedy, Settings, refuse
+from sweepax.models.stepped import KEYS, Stepped
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver
-from sweepax.storage.layout import Variable
 
 _STEPS, _LONG_RUN_STEPS = 10**6, 10**8
 
 
 @MODEL_KINDS.register("ode")
-class Flow(Equations):
-    keys = (
-        "equations",
-        "nonnegative",
-        "equilibrium",
-        "events",
-        "angles",
-        "indices",
-        "noise",
-        "history",
-    )
+class Flow(Stepped):
+    keys = (*KEYS, "events")
 
-    def __init__(self, model: Model, dtype: np.dtype) -> None:
-        super().__init__(model, dtype)
-        self._events = [event_of(self, index) for index in range(len(model.events))]
-        self.autonomous &= not any(uses_time(self, keys) for keys in model.events)
+    @classmethod
+    def variant(cls, model: Model) -> type[ModelKind]:
+        return NoisyFlow if model.noise else cls
 
     def solver(self, given: Solver, length: Length) -> Solver:
-        solver = with_models_own(given, self.model.solver).filled(method="tsit5")
+        solver = settings.with_models_own(given, self.model.solver).filled(method="tsit5")
         if METHODS[str(solver.method)].adaptive:
-            return to_tolerance(solver, _LONG_RUN_STEPS if length == "long" else _STEPS)
+            return settings.to_tolerance(solver, _LONG_RUN_STEPS if length == "long" else _STEPS)
         if solver.dt is None:
             raise InputError(
                 f"solver.dt: this key is required, since {solver.method} takes fixed steps"
@@ -68,55 +62,124 @@ class Flow(Equations):
         )
         return solver.filled(max_steps=MOST_STEPS[solver.dtype])
 
-    def numbers(self, solver: Solver) -> dict[str, float]:
-        return super().numbers(solver) | NEUTRAL
-
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         if solver.rtol is None:
             return {"solver.dt": (solver.dt or 0) / 2}, 0
         # Brief input can hide between steps, most of all where the equations depend on time.
         # But the steps within a delay must fit the record of the past.
         few = self.autonomous or self.delays
-        return finer_tolerances(solver, span, min(spare, 2**11) if few else spare)
+        return settings.finer_tolerances(solver, span, min(spare, 2**11) if few else spare)
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
         if solver.rtol is None:
-            return step_remedy(solver.dt or step, METHODS[str(solver.method)].order, excess)
-        return tolerance_remedies(solver, finer)
+            return settings.step_remedy(
+                solver.dt or step, METHODS[str(solver.method)].order, excess
+            )
+        return settings.tolerance_remedies(solver, finer)
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
-        events = (*self._events, *watched)
-        model = replace(super().system(), events=events, event_rate=self._has_event_rate)
+        model = super().system(*watched)
         with precision(self.dtype):
             return with_switches(with_nudged_start(model), self.signature, outputs)
-
-    @property
-    def signature(self) -> Signature:
-        drawn = {name: draw.shape for name, draw in self.randomness.draws.items()}
-        numbers = [*self.model.parameters, *self.elements, *drawn]
-        return Signature(numbers, self.dtype, self.shapes, drawn)
 
     def stepper(
         self, solver: Solver, system: System | None = None, settling: bool = False
     ) -> Stepper:
         listed = solver.breakpoints
-        breakpoints = listed_times(self, listed, "solver.breakpoints") if listed else None
+        breakpoints = self.times(listed, "solver.breakpoints") if listed else None
         method = METHODS[str(solver.method)]
         control = PIControl(solver.atol is None, settling) if method.adaptive else FixedSteps()
         system = system or self.system()
         stepper = ode_stepper(system, method, control, breakpoints, bool(solver.max_dt))
-        return Wrapping(stepper) if self.angles else stepper
+        return Wrapping(stepper) if self.equations.angles else stepper
+
+
+class NoisyFlow(Stepped):
+    """A stochastic differential equation, whose noise is white."""
+
+    keys = Flow.keys
+
+    def solver(self, given: Solver, length: Length) -> Solver:
+        own = self.model.solver or Solver()
+        kept = own.model_dump(include={"method", "dt", "calculus", "breakpoints"})
+        kept |= {"dt": None} if given.max_dt else {}
+        solver = given.filled(**kept).filled(method="sriw1", calculus="ito")
+        if solver.method not in NOISY_METHODS:
+            known = " or ".join(NOISY_METHODS)
+            raise InputError(f"solver.method: a flow with noise takes {known}, not {solver.method}")
+        refuse(
+            solver, ["rtol", "atol"], "noise has no tolerance. Remove it, or give a dt or max_dt"
+        )
+        if solver.dt:
+            refuse(solver, ["max_dt"], "the step is fixed by solver.dt. Keep one of the two")
+            return settings.with_counted_steps(solver, own)
+        return settings.with_counted_steps(solver.filled(max_dt=own.max_dt), own, _LONG_RUN_STEPS)
+
+    def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
+        return {STEP_SHARE: 0.5}, 0
+
+    def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
+        return settings.noisy_remedy(
+            solver, step, 1 + NOISY_METHODS[str(solver.method)].areas, excess
+        )
 
     @property
-    def _has_event_rate(self) -> bool:
-        return bool(self.model.events) and not self.declares("event_rate")
+    def step_cost(self) -> float:
+        return 2 * super().step_cost
 
-    def with_counts(self, computation: Computation, transient: bool) -> Computation:
-        if events := len(self.model.events):
-            computation = computation.adding(events=Variable(np.dtype("int64")))
-        if events > 1:
-            each = Variable(np.dtype("int64"), dims=("event",))
-            computation = computation.adding({"event": counting(events)}, event_counts=each)
-        if transient and self._has_event_rate:
-            computation = computation.adding(event_rate=self.number(unit=self.rate_unit))
-        return computation
+    def quantity(self, source: str, condition: bool = False) -> Quantity:
+        expression, whole = self.formulas.parse(source), super().quantity(source, condition)
+        self.formulas.check_free_of(expression, self.model.noise, NO_VALUE)
+        wraps = self._wraps(expression)
+        if not condition:
+            return Boundary(whole, lambda *at: (whole(*at),), (False,), wraps=wraps)
+        return Comparisons(expression, self.terms).boundary(whole, self.evaluate, wraps)
+
+    def _wraps(self, expression: Expression) -> bool:
+        formulas = [expression, *self.terms.needed([expression]).values()]
+        remainder = any(x.uses(FUNCTIONS["mod"]) for x in formulas)
+        return remainder or bool(cut_by(self.equations, [expression]))
+
+    def system(self, *watched: Event, outputs: bool = False) -> System:
+        """Only traces the switches, of which those in time end steps."""
+        model = replace(
+            super().system(*watched), white=tuple(self.formulas.randomness.noise.items())
+        )
+
+        def everything(point: Point, t: Array, y: Vector) -> dict[str, Any]:
+            return {
+                "rhs": model.rhs(point, t, y),
+                "signals": [event.signal(point, t, y) for event in model.events if event.signal],
+                "outputs": model.observe(point, t, y) if outputs else {},
+            }
+
+        with precision(self.dtype):
+            return replace(model, switched=Traced(everything, self.signature))
+
+    def check_tangents(self) -> None:
+        """A path that is rough meets a boundary at no speed, so a tangent can't be carried over."""
+        if self.model.events:
+            raise InputError("model.events: lyapunov can't follow events in a flow with noise")
+        with precision(self.dtype):
+            if self.system().switched.in_states("rhs"):
+                raise InputError(
+                    "model.equations: lyapunov can't follow a flow with noise across a jump in "
+                    "its equations. Make the switch steep and smooth, as with tanh"
+                )
+
+    def stepper(
+        self, solver: Solver, system: System | None = None, settling: bool = False
+    ) -> Stepper:
+        system = replace(system or self.system(), stratonovich=solver.calculus == "stratonovich")
+        poles = Poles(system.switched, system.switched.graph.results["rhs"])
+
+        def plain(system: System) -> Stepper:
+            stepper = Stochastic(system, NOISY_METHODS[str(solver.method)], not solver.dt, poles)
+            return Passages(stepper) if system.events else stepper
+
+        listed = solver.breakpoints and self.times(solver.breakpoints, "solver.breakpoints")
+        times = tuple(x for x in (listed, *(event.schedule for event in system.events)) if x)
+        with precision(self.dtype):
+            breaks = Breaks(times, system.switched.in_time())
+        stepper = Breakpoints(plain, system, breaks) if times or breaks.switches else plain(system)
+        return Wrapping(stepper) if self.equations.angles else stepper

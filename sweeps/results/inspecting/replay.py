@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from sweepax.analyses.common.analysis import Analysis, Problem
+from sweepax.analyses.common.timed import Timed
 from sweepax.analyses.final import Final
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import RESUMED, START
@@ -17,23 +18,24 @@ from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Host, Kernel, Results, Values, Watch, directly
 from sweepax.kernels.system import flatten, unflatten
-from sweepax.models.computation import Computation
+from sweepax.models.kind import Computation
 from sweepax.results.inspecting.recorder import ROWS, Call, GridRecorder, Recorder, stepper_of
-from sweepax.running.backends import Options
+from sweepax.running.backends import Options, runs_alone
 from sweepax.running.plan import Plan, plan_of
 from sweepax.spec.schema import Solver
 
 
 class Replay:
-    def __init__(self, plan: Plan, backend: str | None, device: str) -> None:
-        """The back end that made a store gives its digits again, if it can run here."""
+    def __init__(self, plan: Plan, backend: str | None) -> None:
+        """Takes the store's back end and lanes, which give its digits again, if they run here."""
         self.plan, self._computations = plan, dict[str, Computation]()
-        backend = "simd" if backend == "cuda" and not _has_gpu() else backend
-        self._options = Options(backend, ran_alone=device.endswith(" 1 lane)"))
+        alone = backend == "simd" and runs_alone(plan)
+        backend = "simd" if backend == "cuda" and not Devices.visible().nvidia else backend
+        self._options = Options(backend, ran_alone=alone)
 
     @cached_property
     def recorder(self) -> Recorder | GridRecorder | None:
-        """Of the analysis's own program, if that follows a run."""
+        """Gives a recorder of the analysis's own program, if that follows a run."""
         if isinstance(self.plan.program, GridProgram):
             return GridRecorder(self.plan, self._options)
         analysis = self.plan.problem.spec.analysis
@@ -44,9 +46,9 @@ class Replay:
 
     @cached_property
     def free(self) -> Recorder:
-        """Of the model alone, from any start and to any end."""
+        """Gives a recorder of the model alone, from any start and to any end."""
         spec, analysis = self.plan.spec, self.plan.problem.spec.analysis.innermost
-        solves = hasattr(analysis, "t_end") or analysis.integrates
+        solves = isinstance(analysis, Timed) or analysis.integrates
         solver = spec.solver if solves else Solver(dtype=spec.solver.dtype)
         spec = spec.model_copy(update={"analysis": Final(kind="final", t_end=1), "solver": solver})
         plan = plan_of(spec, self.plan.searched)
@@ -57,7 +59,7 @@ class Replay:
         return Recorder(plan, stepper, self._options)
 
     def free_call(self, values: Values, start: np.ndarray, t_end: float, watch: Watch) -> Call:
-        """With NaN in `start` for the model's own."""
+        """Runs the model alone. NaN in `start` stands for the model's own."""
         given = dict(self.free.plan.sample(1))
         for name in given.keys() & values.keys():
             if not name.startswith("solver."):
@@ -67,13 +69,13 @@ class Replay:
         return self.free.call(given, watch)
 
     def results(self, host: Host, values: Values, watch: Watch) -> tuple[Results, list[Call]]:
-        """What `host` makes of one point, and those of its runs that could be recorded."""
+        """Gives what `host` makes of one point, and those of its runs that could be recorded."""
         calls: list[Call] = []
         kernel = _Noting(self.recorder.call, calls) if self.recorder else self._plain
         return host(kernel, values, 1, watch.part()), calls
 
     def computation(self, analysis: Analysis, problem: Problem) -> Computation:
-        """Kept, since its host may have compiled kernels of its own."""
+        """Keeps each computation, since its host may have compiled kernels of its own."""
         if problem.place not in self._computations:
             self._computations[problem.place] = analysis.computation(problem)
         return self._computations[problem.place]
@@ -88,12 +90,12 @@ class Replay:
 
     @cached_property
     def _start(self) -> Any:
-        system = self.plan.problem.model.system()
+        system = self.plan.problem.stepped.system()
         return jax.jit(lambda point: flatten(system.start(point)))
 
     @cached_property
     def _jacobian(self) -> Any:
-        system = self.plan.problem.model.system()
+        system = self.plan.problem.stepped.system()
 
         def rhs(y: Any, point: Any) -> Any:
             return flatten(system.rhs(point, 0 * y[0], unflatten(y, system.shapes)))
@@ -126,7 +128,3 @@ class _Noting:
 
 def _one(values: Values) -> Point:
     return Point({name: x[0] if x.ndim else x for name, x in values.items()})
-
-
-def _has_gpu() -> bool:
-    return bool(Devices.visible().nvidia)

@@ -25,7 +25,7 @@ from sweepax.kernels.analyses.threshold import threshold
 from sweepax.kernels.controls import START, kick
 from sweepax.kernels.program import Results, Values, Watch
 from sweepax.kernels.status import Status
-from sweepax.models.computation import Computation
+from sweepax.models.kind import Computation, ModelKind
 from sweepax.results.inspecting.point import Point
 from sweepax.results.inspecting.recorder import NONE, Call, Path
 from sweepax.results.inspecting.replay import Replay
@@ -65,7 +65,7 @@ class Scene:
     watch: Watch
 
     @property
-    def model(self) -> Any:
+    def model(self) -> ModelKind:
         return self.problem.model
 
     @property
@@ -229,7 +229,7 @@ def _near_equilibrium(analysis: Stability, scene: Scene) -> Shown:
     t_end = max(t_end, scene.model.model.t_end or 0)
     runs = [Run("from the start", scene.free_path(analysis.settle or t_end), level)]
     what = f"the {'' if found['stable'][0] else 'un'}stable equilibrium"
-    if getattr(scene.model, "delays", None):  # whose past is no part of a start
+    if scene.model.delays:  # whose past is no part of a start
         return Shown(f"a run from the start, and {what}", [runs[0]._replace(label="")], found)
     near = scene.free_path(t_end, _nudged(scene, level, scene.values))
     runs.append(Run("from near the equilibrium", near, level))
@@ -279,7 +279,7 @@ def _own_states(scene: Scene) -> list[str]:
 
 
 def _flat(scene: Scene, level: Results) -> np.ndarray:
-    packing = scene.model.packing
+    packing = scene.problem.stepped.equations.packing
     return np.concatenate(
         [np.ravel(level[x]) for leaf in packing.leaves for x in packing.members(leaf)]
     )
