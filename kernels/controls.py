@@ -1,6 +1,7 @@
-"""Run-time numbers with which an audit runs a compiled kernel more finely, or from a nearby start.
+"""Run-time numbers with which a host varies a compiled kernel's runs.
 
-At their neutral values they change no result. A kernel whose points lack them ignores them.
+An audit runs it more finely, or from a nearby start, and a ramp or a search starts it from a state
+of its own. At their neutral values they change no result, and a point may lack them.
 """
 
 from dataclasses import replace
@@ -46,7 +47,7 @@ def with_nudged_start(system: System) -> System:
 
 
 def _weights(x: Array, index: int) -> Array | float:
-    """From 0.25 to 1, by steps of the golden ratio."""
+    """Spreads weights from 0.25 to 1, by steps of the golden ratio."""
     cells = jnp.arange(x.size, dtype=x.dtype).reshape(x.shape) if x.ndim else 0
     return 1 - 0.75 * ((cells + index) * 0.6180339887 % 1)
 
@@ -64,7 +65,7 @@ def restarted(point: Point, own: Vector) -> Vector:
 
 
 def kick(y: np.ndarray, sizes: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """A small move away from zero, unequal among the states, so that no symmetry survives.
+    """Gives a small move away from zero, unequal among the states, so that no symmetry survives.
 
     A state that is all but zero moves to the side that `sides` has.
     """

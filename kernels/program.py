@@ -165,7 +165,7 @@ class Kernel(Protocol):
     lanes: int  # points that run in about the time of one
 
     def __call__(self, values: Values, count: int, watch: Watch) -> Results:
-        """Run `count` points to their ends."""
+        """Runs `count` points to their ends."""
 
 
 class Hosted:

@@ -37,7 +37,7 @@ def threefry(key: Words, counter: Words) -> Words:
 
 
 def key_of(numbers: Mapping[str, Any]) -> Words:
-    """A sum over the names, so that it doesn't matter which of the numbers vary."""
+    """Sums a hash over the names, so that it doesn't matter which of the numbers vary."""
     total: Any = np.uint32(0), np.uint32(0)
     for name, value in numbers.items():
         bits = (np.asarray(value, np.float64) + 0.0).view(np.uint64)  # -0 is 0
@@ -47,7 +47,7 @@ def key_of(numbers: Mapping[str, Any]) -> Words:
 
 
 def rekeyed(values: Mapping[str, np.ndarray], run: Any) -> dict[str, np.ndarray]:
-    """Some points, with other noise for each `run` but the 0th."""
+    """Gives some points other noise for each `run` but the 0th."""
     if KEY[0] not in values:
         return dict(values)
     run, own = np.asarray(run, np.uint32), (values[KEY[0]], values[KEY[1]])
@@ -56,7 +56,7 @@ def rekeyed(values: Mapping[str, np.ndarray], run: Any) -> dict[str, np.ndarray]
 
 
 def stream(point: Mapping[str, Any], purpose: str, shape: tuple[int, ...] = ()) -> Words:
-    """A point's key for one purpose. With a `shape`, each element has its own."""
+    """Gives a point's key for one purpose. With a `shape`, each element has its own."""
     first, second = point[KEY[0]] ^ _word(purpose), point[KEY[1]]
     if not shape:
         return first, second
@@ -71,7 +71,7 @@ def counter(first: Any, second: Any = 0) -> Words:
 
 
 def uniforms(key: Words, count: Words, dtype: Any) -> tuple[Any, Any]:
-    """Two, between 0 and 1 and never either."""
+    """Draws two numbers, between 0 and 1 and never either."""
     first, second = threefry(key, count)
     return _share(first, dtype), _share(second, dtype)
 
@@ -83,7 +83,7 @@ class Normals(NamedTuple):
 
 
 def normals(key: Words, count: Words, dtype: Any) -> Normals:
-    """By the method of Box and Muller (1958)."""
+    """Draws by the method of Box and Muller (1958)."""
     length, turn = threefry(key, count)
     radius = _module(length).sqrt(_minus_twice_log(_share(length, dtype)))
     sine, cosine = _on_circle((turn >> np.uint32(1)).astype(np.int32).astype(dtype) * 2.0**-31)
@@ -99,7 +99,7 @@ def _share(word: Any, dtype: Any) -> Any:
 
 
 def _minus_twice_log(x: Any) -> Any:
-    """To ten digits, by the series of atanh. Unlike `log`, it has no special case to mind."""
+    """Sums the series of atanh to ten digits. Unlike `log`, it has no special case to mind."""
     whole, digits = np.dtype(f"i{x.dtype.itemsize}"), np.finfo(x.dtype).nmant
     doublings = (x.view(whole) - np.asarray(0.5**0.5, x.dtype).view(whole)) >> digits
     rest = (x.view(whole) - (doublings << digits)).view(x.dtype)  # within √2 of 1

@@ -85,7 +85,7 @@ class System:
 
     @property
     def guarded(self) -> list[int]:
-        """The indices of the nonnegative states."""
+        """Gives the indices of the nonnegative states."""
         return [i for i, bounded in enumerate(self.nonnegative) if bounded]
 
     def clip(self, y: Vector) -> Vector:
@@ -93,7 +93,7 @@ class System:
         return tuple(larger(0, x) if bounded else x for x, bounded in pairs)
 
     def accepts(self, point: Point, y: Vector) -> Array:
-        """Whether a run can start from `y`."""
+        """Tells whether a run can start from `y`."""
         valid = all_finite(y) & self.admits(point, y)
         for x, bounded in zip(y, self.nonnegative, strict=True):
             valid &= (x >= 0).all() if bounded else True
@@ -105,17 +105,17 @@ def eps(x: Array) -> float:
 
 
 def larger(a: Array | float, b: Array | float) -> Array:
-    """The maximum in one instruction: unlike `jnp.maximum`, it passes on a NaN only from `b`."""
+    """Takes the maximum in one instruction. Unlike `jnp.maximum`, it passes on only `b`'s NaN."""
     return jnp.where(a > b, a, b)
 
 
 def smaller(a: Array | float, b: Array | float) -> Array:
-    """The minimum in one instruction. It passes on a NaN only from `b`."""
+    """Takes the minimum in one instruction. It passes on a NaN only from `b`."""
     return jnp.where(a < b, a, b)
 
 
 def total(terms: Iterable[Array]) -> Array:
-    """The sum, without the `0 +` that IEEE arithmetic forbids a compiler to drop."""
+    """Adds up without the `0 +` that IEEE arithmetic forbids a compiler to drop."""
     return reduce(jnp.add, terms)
 
 
@@ -125,7 +125,7 @@ def polynomial(terms: Sequence[Array], x: Array | float) -> Array:
 
 
 def summed(vector: Iterable[Array]) -> Array:
-    """Of all the elements."""
+    """Adds up all the elements."""
     return total(x.sum() if x.ndim else x for x in vector)
 
 
@@ -138,7 +138,7 @@ def least(vector: Iterable[Array]) -> Array:
 
 
 def largest(vector: Vector) -> Array:
-    """The maximum norm of a finite vector."""
+    """Gives the maximum norm of a finite vector."""
     return greatest(map(jnp.abs, vector))
 
 
@@ -159,7 +159,7 @@ def dot(a: Vector, b: Vector) -> Array:
 
 
 def zero_like(y: Vector) -> Array:
-    """One number, of the states' type."""
+    """Gives one zero, of the states' type."""
     return jnp.zeros((), y[0].dtype)
 
 
@@ -168,20 +168,20 @@ def shapes_of(vector: Vector) -> Shapes:
 
 
 def places(shapes: Shapes) -> list[slice]:
-    """Of each state, among the elements of all."""
+    """Finds each state among the elements of all."""
     ends = list(accumulate(map(math.prod, shapes)))
     return list(map(slice, [0, *ends], ends))
 
 
 def counted(vector: Vector) -> list[Any]:
-    """The number of each element, among those of all the states."""
+    """Numbers each element, among those of all the states."""
     size = sum(x.size for x in vector)
     numbers = unflatten(np.arange(size, dtype=vector[0].dtype), shapes_of(vector))
     return [x if x.ndim else int(x) for x in numbers]
 
 
 def flatten(vector: Iterable[Array], kept: int = 0) -> Array:
-    """All the elements along one axis, after the first `kept` axes."""
+    """Lays all the elements along one axis, after the first `kept` axes."""
     vector = tuple(vector)
     if all(x.ndim == kept for x in vector):
         return jnp.stack(vector, kept)
@@ -189,7 +189,7 @@ def flatten(vector: Iterable[Array], kept: int = 0) -> Array:
 
 
 def unflatten(flat: Any, shapes: Shapes) -> Vector:
-    """The states that lie along the last axis of a JAX or NumPy array."""
+    """Gives the states that lie along the last axis of a JAX or NumPy array."""
     parts = zip(places(shapes), shapes, strict=True)
     return tuple(flat[..., at].reshape((*flat.shape[:-1], *shape)) for at, shape in parts)
 

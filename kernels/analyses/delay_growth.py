@@ -34,7 +34,7 @@ _FEWEST = 4  # steps between renormalisations
 
 
 class DelayTangents(Tangents):
-    """One vector or two. They are compared by their present and their delayed values."""
+    """Holds one vector or two, which are compared by their present and their delayed values."""
 
     def __init__(self, model: System, count: int) -> None:
         super().__init__(model, count)

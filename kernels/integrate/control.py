@@ -267,7 +267,7 @@ def mean_square(vector: Vector, scale: Vector) -> Array:
 
 
 def _rough_mean_square(vector: Vector, scale: Vector) -> Array:
-    """Is right to about a tenth, with no division. A scale that isn't finite counts as tiny."""
+    """Gives it to about a tenth, with no division. A scale that isn't finite counts as tiny."""
     dtype, unsigned = scale[0].dtype, _bit_layout(scale[0])[2]
     # Subtracting a float's bits from a constant's takes the logarithm, negates it and undoes it.
     mirror = np.array([0.95, _count(vector) ** -0.5], dtype).view(unsigned).sum(dtype=unsigned)

@@ -44,7 +44,7 @@ _POLYNOMIAL = 8  # the highest power of a polynomial that needs no watching
 
 
 class Path(NamedTuple):
-    """The cubic that the time and the states follow. Its rates are per step."""
+    """A path is the cubic that the time and the states follow. Its rates are per step."""
 
     start: tuple[Array, Vector]
     first_rate: tuple[Array, Vector]
@@ -64,7 +64,7 @@ class Path(NamedTuple):
 
 
 class _Hull(NamedTuple):
-    """The Bernstein coefficients of an argument's cubic."""
+    """Holds the Bernstein coefficients of an argument's cubic."""
 
     a: Array
     near: Array
@@ -107,7 +107,7 @@ class _Watch(NamedTuple):
 
 
 class Unseen:
-    """For `function(t, y)` along `path`. It is false if the function can hide nothing."""
+    """Bounds `function(t, y)` along `path`. It is false if the function can hide nothing."""
 
     def __init__(self, function: Callable[[Array, Vector], Any], path: Path, reach: float) -> None:
         self._path, self._reach = path, reach

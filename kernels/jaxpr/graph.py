@@ -32,7 +32,7 @@ class Graph:
     """Calls are written out, and an operation that is repeated on the same values appears once."""
 
     def __init__(self, function: Callable[..., Any], *args: Any, open_custom: bool = False) -> None:
-        """With `open_custom`, so are functions with derivatives of their own, which they lose."""
+        """With `open_custom`, functions lose their own derivatives and are written out too."""
         self._open_custom = open_custom
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         self.nodes, self.constants = list[Node](), dict[int, Any]()
@@ -41,7 +41,7 @@ class Graph:
         self.results = jax.tree.unflatten(jax.tree.structure(shapes), numbers)
 
     def leading_to(self, wanted: Any) -> list[Node]:
-        """The nodes that a pytree of values' numbers needs."""
+        """Finds the nodes that a pytree of values' numbers needs."""
         needed, nodes = set(jax.tree.leaves(wanted)), []
         for node in reversed(self.nodes):
             if not needed.isdisjoint(node.outputs):
@@ -50,7 +50,7 @@ class Graph:
         return nodes[::-1]
 
     def following(self, sources: Iterable[int], passes: Callable[[Node], bool]) -> set[int]:
-        """The values that depend on `sources`, through the nodes that pass that on."""
+        """Finds the values that depend on `sources`, through the nodes that pass that on."""
         reached = set(sources)
         for node in self.nodes:
             if not reached.isdisjoint(node.inputs) and passes(node):

@@ -90,7 +90,7 @@ def _power(node: Node, base: Any, *exponent: Any) -> Interval:
 
 
 def _matrix_product(node: Node, a: Any, b: Any) -> Interval:
-    """By midpoints and radii (Rump, Fast and parallel interval arithmetic, 1999)."""
+    """Works with midpoints and radii (Rump, Fast and parallel interval arithmetic, 1999)."""
     most = math.sqrt(jnp.finfo(jnp.result_type(*lifted(a), *lifted(b))).max) / 1e3  # no inf - inf
     finite = (Interval(*(jnp.clip(end, -most, most) for end in lifted(z))) for z in (a, b))
     (x, dx), (y, dy) = (((z.low + z.high) / 2, z.width / 2) for z in finite)

@@ -63,7 +63,7 @@ def measure(
     y: Vector,
     sizes: Vector = (),
 ) -> Measured:
-    """`sizes` stand for the magnitudes of the states. `function` can't close over a tracer."""
+    """Runs a function that closes over no tracer. `sizes` stand for the states' magnitudes."""
     jaxpr, shape = to_jaxpr(function, point, t, y)
     fixed = len(jax.tree.leaves(point.numbers))  # the rest, a step's context, changes along a run
     numbers = [

@@ -58,7 +58,7 @@ MOVES: dict[str, Callable[..., Any]] = {
 
 
 def gathered_from(eqn: Any, indices: np.ndarray) -> np.ndarray:
-    """The place in its flattened operand of each element of a gather's result; -1 for none."""
+    """Places each element of a gather's result in its flattened operand, with -1 for none."""
     shape = eqn.invars[0].aval.shape
     numbers = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
     with jax.core.eval_context():
@@ -73,7 +73,7 @@ def is_one_window(eqn: Any) -> bool:
 
 
 def one_window(eqn: Any, x: Array, indices: Array) -> Array:
-    """That gather as a `dynamic_slice`."""
+    """Writes a gather of one window as a `dynamic_slice`."""
     given = dict(zip(eqn.params["dimension_numbers"].start_index_map, indices, strict=True))
     starts = [given.get(axis, indices.dtype.type(0)) for axis in range(x.ndim)]
     part = jax.lax.dynamic_slice(x, starts, eqn.params["slice_sizes"], allow_negative_indices=False)
@@ -81,7 +81,7 @@ def one_window(eqn: Any, x: Array, indices: Array) -> Array:
 
 
 def scattered_to(eqn: Any, indices: np.ndarray) -> np.ndarray:
-    """The place in its flattened operand of each of a scatter's updates; -1 for none."""
+    """Places each of a scatter's updates in its flattened operand, with -1 for none."""
     operand, _, updates = (atom.aval.shape for atom in eqn.invars)
     numbers = np.arange(1.0, np.prod(operand) + 1).reshape(operand)
 

@@ -11,7 +11,7 @@ _LARGEST = 16  # a product of more factors has more rounding than a general powe
 
 
 def is_plain(exponent: float) -> bool:
-    """Whether a few products and at most one root give its power."""
+    """Tells whether a few products and at most one root give its power."""
     return abs(exponent) <= _LARGEST and 2 * exponent % 1 == 0
 
 

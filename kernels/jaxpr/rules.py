@@ -1,4 +1,7 @@
-"""A switch has an argument, and a mode that says between which levels the argument lies."""
+"""Which operations are switches, and how each is held.
+
+A switch has an argument, and a mode that says between which levels the argument lies.
+"""
 
 from collections.abc import Callable, Iterable
 from enum import IntEnum
@@ -31,7 +34,7 @@ def mode_of(levels: int | Knots, u: Array) -> Array:
 
 
 class Modes:
-    """The levels of many switches, whose arguments are the elements of one array."""
+    """Holds the levels of many switches, whose arguments are the elements of one array."""
 
     def __init__(self, levels: Iterable[int | Knots]) -> None:
         self.levels = np.fromiter(levels, object)
@@ -59,7 +62,7 @@ class Modes:
         return modes
 
     def bounds(self, modes: Array) -> tuple[Array, Array]:
-        """The levels below and above each argument."""
+        """Gives the levels below and above each argument."""
         if self._runs:
             lows, highs = zip(*(x.bounds(modes[at]) for at, x in self._runs), strict=True)
             return jnp.concatenate(lows), jnp.concatenate(highs)
@@ -72,7 +75,7 @@ class Modes:
         return jnp.where(whole, modes, low), jnp.where(whole, modes + 1, high)
 
     def margin(self, modes: Array, u: Array) -> Array:
-        """How far within its levels each argument is."""
+        """Gives how far within its levels each argument is."""
         low, high = self.bounds(modes)
         return jnp.minimum(u - low, high - u)
 

@@ -29,7 +29,7 @@ class Signature(NamedTuple):
 
 
 class Traced:
-    """`function(point, t, y)`, with its switches in time alone and those that involve a state."""
+    """Finds the switches of `function(point, t, y)`, in time alone and in the states."""
 
     def __init__(self, function: Callable[[Point, Array, Vector], Any], given: Signature) -> None:
         self.given, number = given, jax.ShapeDtypeStruct((), given.dtype)
@@ -53,7 +53,7 @@ class Traced:
         ]
 
     def values(self, wanted: Any, point: Point, t: Array, y: Vector) -> Any:
-        """Those whose numbers are the leaves of `wanted`."""
+        """Gives the values whose numbers are the leaves of `wanted`."""
         values = self.run(wanted, point, t, y, lambda node, args: node(*args))
         return jax.tree.map(values.get, wanted)
 
@@ -65,7 +65,7 @@ class Traced:
         return Switches(self, [x for x in self._found if x.outputs[0] not in self.on_states])
 
     def in_states(self, *names: str) -> "Switches":
-        """In these results. Error control follows a kink well enough, unless a clock sets it."""
+        """Finds those in these results. Error control follows a kink, unless a clock sets it."""
         graph = self.graph
         nodes = graph.leading_to([graph.results[name] for name in names])
         used = self.on_states.intersection(node.outputs[0] for node in nodes)
@@ -77,7 +77,7 @@ class Traced:
         return Switches(self, [x for x in found if not (_is_kink(x) and x.outputs[0] in dynamic)])
 
     def wrapping(self, in_states: bool) -> set[int]:
-        """The values that jump when a remainder, of a state or of the time, wraps round."""
+        """Finds the values that jump when a remainder, of a state or of the time, wraps round."""
         wraps = (x.outputs[0] for x in self._found if x.rule and x.rule.wraps)
         return self.graph.following(
             (x for x in wraps if (x in self.on_states) == in_states), _moves
@@ -89,14 +89,14 @@ def _is_kink(node: Node) -> bool:
 
 
 def _moves(node: Node) -> bool:
-    """Whether its results change continuously with its operands, and not only in jumps."""
+    """Tells whether a node's results change continuously with its operands."""
     if node.rule:
         return node.rule.smooth
     return any(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in node.eqn.outvars)  # type: ignore[attr-defined]
 
 
 class Switches:
-    """Their modes, and their arguments, are the elements of one array."""
+    """The modes of some switches, and their arguments, are the elements of one array."""
 
     def __init__(self, traced: Traced, nodes: list[Node]) -> None:
         self._traced, self._graph = traced, traced.graph
@@ -112,7 +112,7 @@ class Switches:
         return len(self.modes)
 
     def have_corners(self, *others: int) -> bool:
-        """Whether a kink that isn't one of them goes into their arguments, or into `others`."""
+        """Tells whether some other kink goes into their arguments, or into `others`."""
         nodes = self._graph.leading_to([list(self._places), others])
         free = (x for x in nodes if x.outputs not in self._places)
         kinks = (x for x in free if _is_kink(x) or x.eqn.primitive.name in _EXTREMES)
@@ -125,7 +125,7 @@ class Switches:
         return sum(place.stop - place.start for place in places)
 
     def value(self, name: str, point: Point, t: Array, y: Vector, modes: Array | None) -> Any:
-        """One of the function's results. With `modes` it is held smooth across the switches."""
+        """Gives one of the function's results, held smooth across the switches by any `modes`."""
         wanted = self._graph.results[name]
         choose = None if modes is None else lambda place, *_: modes[place]
         values = self._run(wanted, point, t, y, choose)[0]
@@ -135,7 +135,7 @@ class Switches:
         return self.chosen(point, t, y, lambda place, *_: modes[place])[0]
 
     def chosen(self, point: Point, t: Array, y: Vector, choose: Choice) -> tuple[Array, Array]:
-        """The arguments and the modes. One switch's mode may decide the next one's argument."""
+        """Gives the arguments and the modes. One's mode may decide the next one's argument."""
         _, arguments, modes = self._run(list(self._places), point, t, y, choose)
         return jnp.concatenate(arguments), jnp.concatenate(modes)
 
@@ -176,7 +176,10 @@ class _Search(NamedTuple):
 
 
 def next_switch(switches: Switches, point: Point, start: Array, horizon: Array) -> Array:
-    """The first time after `start` at which a mode has changed, to rounding. At most `horizon`."""
+    """Finds the first time after `start` at which a mode has changed, or else gives `horizon`.
+
+    Interval arithmetic proves that none changes sooner.
+    """
     modes = switches.chosen(point, start, (), lambda place, u, own: own)[1]
 
     def arguments(t: Array) -> Array:
@@ -201,7 +204,7 @@ def next_switch(switches: Switches, point: Point, start: Array, horizon: Array) 
 def _examine(
     kinds: Modes, modes: Array, arguments: Callable[[Array], Array], a: Array, b: Array
 ) -> tuple[Array, Array, Array]:
-    """Whether the modes hold from `a` to `b`, and how far to try next: from `a`, and from `b`."""
+    """Tells whether the modes hold from `a` to `b`, and how far to try next from each."""
     (u, rate), (v, last_rate) = (jax.jvp(arguments, (t,), (jnp.ones_like(t),)) for t in (a, b))
     (least, most), (slowest, fastest) = enclose(arguments, a, b)
     low, high = kinds.bounds(modes)

@@ -19,7 +19,7 @@ INLINE: Any = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
 
 
 def precision(dtype: np.dtype) -> AbstractContextManager[Any]:
-    """Work in `dtype` on this thread, leaving JAX's global settings alone."""
+    """Works in `dtype` on this thread, leaving JAX's global settings alone."""
     return jax.enable_x64(dtype == np.float64)
 
 
@@ -69,13 +69,13 @@ def trace(program: Program, example: Values, *more: Any) -> Traced:
 
 
 def to_jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
-    """In JAX's basic primitives, with its composite ones expanded; and the shape of the result."""
+    """Traces a function into JAX's basic primitives, and gives the shape of its result too."""
     traced = jax.jit(function).trace(*args)
     return traced.lojax.jaxpr, traced.out_info
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
-    """Those within calls, branches and loops too."""
+    """Yields a jaxpr's equations, and those within its calls, branches and loops."""
     for eqn in jaxpr.eqns:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):

@@ -23,7 +23,7 @@ from sweepax.spec.indices import Key
 
 
 class Packing:
-    """The `leaves` of a `Vector`, which stand for `names`. Each of the `packs` holds several."""
+    """The `leaves` of a `Vector` stand for `names`. Each of the `packs` holds several."""
 
     def __init__(self, names: Sequence[str], packs: dict[str, list[str]] | None = None) -> None:
         self.names, self.packs = [*names], packs or {}
@@ -51,7 +51,7 @@ class Packing:
 
 
 class Delayed(NamedTuple):
-    """A value `delay(state, text)`."""
+    """Stands for `delay(state, text)`."""
 
     state: str
     text: str
@@ -61,7 +61,7 @@ class Delayed(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """What formulas are evaluated at."""
+    """Formulas are evaluated at a moment."""
 
     point: Point
     t: Any

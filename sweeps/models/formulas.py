@@ -36,7 +36,7 @@ Evaluate = Callable[[Expressions, Point, Any, Vector], Vector]
 
 
 class Formulas:
-    """The table of a model's names, which parses formulas in them and evaluates those."""
+    """Holds a model's names, and parses and evaluates formulas in them."""
 
     def __init__(
         self,

@@ -41,7 +41,7 @@ KEYS = ("equations", "nonnegative", "equilibrium", "angles", "indices", "noise",
 
 
 class Stepped(ModelKind):
-    """A model whose `Equations` a stepper moves through time."""
+    """A stepper moves this kind of model's `Equations` through time."""
 
     def __init__(self, model: Model, dtype: np.dtype) -> None:
         self._reader = DelayReader()

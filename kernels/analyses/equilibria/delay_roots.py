@@ -38,7 +38,7 @@ class Linear(NamedTuple):
         return Linear(self.matrices[points], self.delays[points])
 
     def factors(self, roots: np.ndarray) -> np.ndarray:
-        """exp(−λτ), by point, root and delay. It stays finite, so that 0 times it is 0."""
+        """Gives exp(−λτ) by point, root and delay. It stays finite, so 0 times it is 0."""
         power = -roots[:, :, None] * self.delays[:, None]
         return np.exp(power - np.maximum(power.real - 300, 0))
 
@@ -48,7 +48,7 @@ class Linear(NamedTuple):
 
 @np.errstate(all="ignore")
 def rightmost(linear: Linear, count: int, check: Callable[[], None]) -> np.ndarray:
-    """Distinct roots, in order. From the first that can't be vouched for, they are NaN."""
+    """Gives distinct roots, in order. From the first that can't be vouched for, they are NaN."""
     points, size = len(linear.delays), linear.matrices.shape[-1]
     used = np.flatnonzero(linear.matrices[:, 1:].any((0, 1, 2)))  # states that need a past
     roots, shifts = np.full((points, count), complex(np.nan, np.nan)), np.zeros(points)
@@ -70,7 +70,7 @@ def rightmost(linear: Linear, count: int, check: Callable[[], None]) -> np.ndarr
 def _guesses(
     linear: Linear, shifts: np.ndarray, used: np.ndarray, nodes: int, count: int
 ) -> np.ndarray:
-    """In the upper half plane. Those of no delay, and of no delayed terms, serve the extremes."""
+    """Guesses in the upper half plane. Roots without delay or delayed terms serve the extremes."""
     longest = linear.delays.max(1, keepdims=True)
     collocated = np.linalg.eigvals(_generator(linear, shifts, used, nodes)) + shifts[:, None]
     collocated[abs(collocated.imag) * longest > 1.2 * nodes] = -np.inf
@@ -83,7 +83,7 @@ def _guesses(
 
 
 def _generator(linear: Linear, shifts: np.ndarray, used: np.ndarray, nodes: int) -> np.ndarray:
-    """For the present state, and then the `used` states at each earlier node."""
+    """Discretises the generator for the present state, and the `used` states at earlier nodes."""
     points, size = len(shifts), linear.matrices.shape[-1]
     x = (1 - np.cos(np.pi * np.arange(nodes + 1) / nodes)) / 2  # shares of the longest delay
     weights = (-1.0) ** np.arange(nodes + 1) * np.r_[0.5, np.ones(nodes - 1), 0.5]
@@ -106,7 +106,7 @@ def _generator(linear: Linear, shifts: np.ndarray, used: np.ndarray, nodes: int)
 
 
 def _polished(linear: Linear, roots: np.ndarray) -> np.ndarray:
-    """By successive linear problems (Ruhe, 1973), which suit repeated roots. NaN where it fails."""
+    """Solves successive linear problems (Ruhe, 1973), which suit repeated roots, or gives NaN."""
     identity = np.eye(linear.matrices.shape[-1])
     roots, going = roots.copy(), np.isfinite(roots)
     settled = np.zeros_like(going)
@@ -136,7 +136,7 @@ def _rate(linear: Linear) -> np.ndarray:
 
 
 def _distinct(roots: np.ndarray, count: int) -> np.ndarray:
-    """With their conjugates, the rightmost first."""
+    """Lists the roots with their conjugates, the rightmost first."""
     near = 1e-6 * abs(roots) + 1e-12 * np.fmin(np.fmax.reduce(abs(roots), 1, keepdims=True), 1e3)
     roots = roots.real + 1j * np.where(abs(roots.imag) <= near, 0, abs(roots.imag))
     twins = abs(roots[:, :, None] - roots[:, None]) <= near[:, :, None]
@@ -147,7 +147,7 @@ def _distinct(roots: np.ndarray, count: int) -> np.ndarray:
 
 
 def _complete(linear: Linear, roots: np.ndarray, shifts: np.ndarray, nodes: int) -> np.ndarray:
-    """Whether every root to the right of each is within the range that the nodes resolve.
+    """Tells whether every root to the right of each is in the range that the nodes resolve.
 
     At a root, (λ − A₀)⁻¹ Σ Aₖ exp(−λτₖ) has the eigenvalue 1, which absolute values bound.
     """

@@ -1,7 +1,8 @@
 """Delayed values, which a system holds as further states after its own.
 
 So equations, outputs, switches and events are still functions of the time and the states. In a
-flow the slopes that `rhs` gives for them are zero, and the stepper fills them in from the past.
+flow the slopes that `rhs` gives for them are zero, and the stepper fills them in from the past. In
+a map each is a register of its source's latest iterates.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from sweepax.kernels.system import Shapes, System, Vector, eps, every, zero_like
 
 
 class Source(NamedTuple):
-    """A state whose past is used."""
+    """A source is a state whose past is used."""
 
     leaf: int
     element: int | None = None  # of a pack
@@ -50,7 +51,7 @@ class Delays(NamedTuple):
         return [y[i : i + self.size] for i in range(0, len(y), self.size)]
 
     def recorded(self, y: Vector) -> Vector:
-        """The sources of each block."""
+        """Picks the sources of each block."""
         return tuple(source.of(block) for block in self.blocks(y) for source in self.sources)
 
     def delayed(self, y: Vector) -> list[Vector]:
@@ -61,15 +62,15 @@ class Delays(NamedTuple):
         return tuple(x for block, values in pairs for x in (*block[: self.own], *values))
 
     def present(self, block: Vector) -> Vector:
-        """The delayed values of a state that has always been as it is."""
+        """Gives the delayed values of a state that has always been as it is."""
         return tuple(self.sources[lag.source].of(block) for lag in self.lags)
 
     def history_of(self, point: Point, t: Array, lag: Lag) -> Vector:
-        """Of all the sources, as this lag sees it at `t`. It isn't asked about a time after 0."""
+        """Gives every source's history as this lag sees it at `t`, which is never after 0."""
         return self.history(point, jnp.minimum(t - self.times(point)[lag.delay], 0))
 
     def histories(self, point: Point, t: Array) -> Vector:
-        """What each lag reads of the history. Its switches are switches in time."""
+        """Gives what each lag reads of the history. Its switches are switches in time."""
         return tuple(self.history_of(point, t, lag)[lag.source] for lag in self.lags)
 
     def longest(self, point: Point) -> Array:
@@ -77,12 +78,12 @@ class Delays(NamedTuple):
 
 
 def own_states(system: System) -> int:
-    """How many of a model's states aren't delayed values."""
+    """Counts the states of a model that aren't delayed values."""
     return system.delays.own if system.delays else len(system.nonnegative)
 
 
 def without_delays(system: System) -> System:
-    """A flow with every delay set to zero. It has the same equilibria."""
+    """Sets every delay of a flow to zero, which keeps its equilibria."""
     delays: Delays = system.delays
     own, guess = delays.own, system.guess
 
@@ -110,7 +111,7 @@ def without_delays(system: System) -> System:
 
 
 def started(delays: Delays, point: Point, y: Vector, shapes: Shapes, guessed: bool) -> Vector:
-    """Full of the history, or of the state itself if that is a guess at a fixed point."""
+    """Fills a map's registers with the history, or with a guess at a fixed point."""
     times, filled = delays.times(point), []
     for lag, now, shape in zip(delays.lags, delays.present(y), shapes[delays.own :], strict=True):
         # A register may be longer than this point's delay, before which no history need exist.
@@ -121,7 +122,7 @@ def started(delays: Delays, point: Point, y: Vector, shapes: Shapes, guessed: bo
 
 
 def as_read(delays: Delays, point: Point, y: Vector) -> Vector:
-    """With each delayed value in the place of its register."""
+    """Puts each of a map's delayed values in the place of its register."""
     times, values = delays.times(point), []
     for lag, now, register in zip(delays.lags, delays.present(y), y[delays.own :], strict=False):
         age = jnp.round(times[lag.delay])
@@ -131,14 +132,14 @@ def as_read(delays: Delays, point: Point, y: Vector) -> Vector:
 
 
 def shifted(delays: Delays, y: Vector, following: Vector) -> Vector:
-    """The `following` state of the model itself, with the registers that go with it."""
+    """Gives the `following` state of the model itself, with the registers that go with it."""
     pairs = zip(delays.present(y), y[delays.own :], strict=True)
     moved = (jnp.concatenate([now[None], register])[:-1] for now, register in pairs)
     return (*following[: delays.own], *moved)
 
 
 def fit(delays: Delays, point: Point, y: Vector) -> Array:
-    """Whether each delay is a whole number that its register can hold."""
+    """Tells whether each delay is a whole number that its register can hold."""
     times = delays.times(point)
     pairs = zip((times[lag.delay] for lag in delays.lags), y[delays.own :], strict=True)
     return every(

@@ -58,7 +58,7 @@ def with_switches(model: System, given: Signature, outputs: bool = False) -> Sys
 
 
 class Switched:
-    """Its signals are the switches' arguments, then the events' own, then two for sliding."""
+    """A model's signals are its switches' arguments, then its events', then two for sliding."""
 
     def __init__(self, model: System, traced: Traced) -> None:
         self.model, self.size = model, len(model.nonnegative)

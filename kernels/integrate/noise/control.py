@@ -72,7 +72,7 @@ def _scattered(y: Vector) -> list[np.ndarray]:
     return [np.asarray((1 + k * 0.618034 % 1) * (1 - k % 2 * 2), x.dtype) for k, x in pairs]
 
 
-class Pace(NamedTuple):
+class StepSize(NamedTuple):
     h: Array  # the longest next step
     ceiling: Array  # that the terms' changes along the path have set, and that rises slowly
     radius: Radius
@@ -83,7 +83,7 @@ class Pace(NamedTuple):
     signs: Vector  # the last step's, as a direction in which to try the noise
 
 
-def first_pace(terms: Terms, share: float, y: Vector, signs: Vector) -> tuple[Array, Pace]:
+def first_pace(terms: Terms, share: float, y: Vector, signs: Vector) -> tuple[Array, StepSize]:
     """Gives the length of the path's cells, and the first step.
 
     A start may lie in a brief, fast transient. So the cell suits either the start or a state that
@@ -91,7 +91,7 @@ def first_pace(terms: Terms, share: float, y: Vector, signs: Vector) -> tuple[Ar
     """
     t_end = terms.point.t_end
     t = jnp.zeros_like(t_end)
-    drift, kick = partial(terms.drift, t), lambda y: terms.kick(t, y, signs)
+    drift, kick = partial(terms.drift, t), lambda y: terms.diffusion(t, y, signs)
 
     def look(number: Array, state: tuple) -> tuple:
         y, slopes, kicks, at_start, _ = state
@@ -109,7 +109,7 @@ def first_pace(terms: Terms, share: float, y: Vector, signs: Vector) -> tuple[Ar
     zeros = tuple(map(jnp.zeros_like, y))
     first = smaller(_FIRST * t_end, share / at_start / 16)
     forcing = () if terms.system.autonomous else zeros
-    return cell, Pace(first, cell, radius, radius, zeros, zeros, forcing, signs)
+    return cell, StepSize(first, cell, radius, radius, zeros, zeros, forcing, signs)
 
 
 def _power_of_two(x: Array) -> Array:
@@ -129,11 +129,11 @@ class End(NamedTuple):
 def next_pace(
     terms: Terms,
     share: Array | float,
-    pace: Pace,
+    pace: StepSize,
     cell: Array,
     ends: tuple[End, End],
     signs: Vector,
-) -> Pace:
+) -> StepSize:
     """The Jacobian sets the step. Terms that change faster along the path than it shows, and
     forcing that changes fast in time, shorten it."""
     (a, b), h = ends, ends[1].t - ends[0].t
@@ -142,7 +142,7 @@ def next_pace(
     reach = _recent(pace.reach, moved)
     bend = _change(a.slope, b.slope, reach) * h / (0.8 * share)
     sizes = _sizes(terms, reach, ends, smaller(1 / radius.value, b.t))
-    swell = _change(terms.kick(a.t, a.y, signs), terms.kick(b.t, b.y, signs), sizes)
+    swell = _change(terms.diffusion(a.t, a.y, signs), terms.diffusion(b.t, b.y, signs), sizes)
     excess = larger(bend, swell * swell * h / (0.64 * share))
     for angle in terms.system.angles:  # whose statistics must see every part of a turn
         turned = largest((b.y[angle.state] - a.y[angle.state],)) / angle.turn
@@ -157,14 +157,16 @@ def next_pace(
     lowered = larger(smaller(pace.h, h / excess), larger(pace.h / 8, smaller(least, pace.h)))
     ceiling = jnp.where(excess > 1, lowered, raised)
     longest = smaller(share / radius.value, smaller(ceiling, 4 * pace.h))
-    kicks = pace.kicks.onward(partial(_unguarded_kick, terms, b.t, signs), b.y)
+    kicks = pace.kicks.onward(partial(_unguarded_diffusion, terms, b.t, signs), b.y)
     longest = smaller(larger(share / jnp.square(kicks.value), least), longest)
-    return Pace(longest, ceiling, radius, kicks, moved, reach, forcing, signs)
+    return StepSize(longest, ceiling, radius, kicks, moved, reach, forcing, signs)
 
 
-def renewed_pace(terms: Terms, share: Array | float, pace: Pace, cell: Array, at: End) -> Pace:
+def renewed_pace(
+    terms: Terms, share: Array | float, pace: StepSize, cell: Array, at: End
+) -> StepSize:
     """Renews the pace after a switch in time or a reset, which may leave a far faster model."""
-    drift, kick = partial(terms.drift, at.t), lambda y: terms.kick(at.t, y, pace.signs)
+    drift, kick = partial(terms.drift, at.t), lambda y: terms.diffusion(at.t, y, pace.signs)
 
     def look(_: Array, radii: tuple[Radius, Radius]) -> tuple[Radius, Radius]:
         return radii[0].onward(drift, at.y), radii[1].onward(kick, at.y)
@@ -191,9 +193,9 @@ def _sizes(terms: Terms, reach: Vector, ends: tuple[End, End], time_scale: Array
     return tuple(sizes)
 
 
-def _unguarded_kick(terms: Terms, t: Array, signs: Vector, y: Vector) -> Vector:
+def _unguarded_diffusion(terms: Terms, t: Array, signs: Vector, y: Vector) -> Vector:
     """A nonnegative state's noise is watched by its size instead, which allows for a root."""
-    states = zip(terms.kick(t, y, signs), terms.system.nonnegative, strict=True)
+    states = zip(terms.diffusion(t, y, signs), terms.system.nonnegative, strict=True)
     return tuple(jnp.zeros_like(x) if guarded else x for x, guarded in states)
 
 
@@ -228,8 +230,8 @@ def _change(before: Vector, after: Vector, sizes: Vector) -> Array:
 
 
 def looked_ahead(
-    terms: Terms, share: Array | float, pace: Pace, cell: Array, at: End, room: Array
-) -> Pace:
+    terms: Terms, share: Array | float, pace: StepSize, cell: Array, at: End, room: Array
+) -> StepSize:
     """Shortens the next step to suit what it could meet, within a time `room`."""
     least, wanted = _least_step(cell, at.t), smaller(pace.h, room)
 
@@ -251,11 +253,13 @@ def looked_ahead(
 class _Ahead:
     """Each state is measured by how far it has lately moved, whatever its unit."""
 
-    def __init__(self, terms: Terms, pace: Pace, at: End, h: Array) -> None:
+    def __init__(self, terms: Terms, pace: StepSize, at: End, h: Array) -> None:
         self._terms, self._pace, self._at, self._h = terms, pace, at, h
         t, y = at.t + h, stage(at.y, h, (1.0,), [at.slope])
         self._centre = End(t, y, terms.drift(t, y))
-        self._way = tuple(_DEVIATIONS * jnp.sqrt(h) * x for x in terms.kick(*at[:2], pace.signs))
+        self._way = tuple(
+            _DEVIATIONS * jnp.sqrt(h) * x for x in terms.diffusion(*at[:2], pace.signs)
+        )
         self._places = [stage(y, side, (1.0,), [self._way]) for side in (1, -1)]
 
     def swerve(self) -> Array:

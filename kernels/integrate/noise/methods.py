@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     def drift(self, t: Array, y: Vector) -> Vector:
         return self.driven(t, y, self.silence(t))
 
-    def kick(self, t: Array, y: Vector, w: Vector) -> Vector:
+    def diffusion(self, t: Array, y: Vector, w: Vector) -> Vector:
         return jax.jvp(lambda noise: self.driven(t, y, noise), (self.silence(t),), (w,))[1]
 
     def driven(self, t: Array, y: Vector, noise: Vector) -> Vector:
@@ -44,14 +44,16 @@ class Terms(NamedTuple):
         states = zip(y, drift, self.system.nonnegative, strict=True)
         above = float(jnp.finfo(t.dtype).tiny) ** 0.5
         y = tuple(jnp.where((x <= 0) & (f > 0), above, x) if low else x for x, f, low in states)
-        along = jax.jvp(lambda y: self.kick(t, y, signs), (y,), (self.kick(t, y, signs),))[1]
+        along = jax.jvp(
+            lambda y: self.diffusion(t, y, signs), (y,), (self.diffusion(t, y, signs),)
+        )[1]
         # Where a root's noise has vanished, that product is 0 times infinity.
         return stage(drift, 0.5, (1.0,), [tuple(jnp.where(x == x, x, 0) for x in along)])
 
 
 def euler_maruyama(terms: Terms, t: Array, y: Vector, slope: Vector, step: Increments) -> Vector:
     slope = terms.ito_drift(t, y, slope, step.sign)
-    return _added(stage(y, step.h, (1.0,), [slope]), terms.kick(t, y, step.w))
+    return _added(stage(y, step.h, (1.0,), [slope]), terms.diffusion(t, y, step.w))
 
 
 _TIMES = (0.0, 0.25, 1.0, 0.25)  # of the stages of g, as shares of the step
@@ -84,8 +86,8 @@ def sriw1(terms: Terms, t: Array, y: Vector, slope: Vector, step: Increments) ->
     kicks: list[Vector] = []
     for share, row, weights in zip(_TIMES, _KICKS, _WEIGHTS, strict=True):
         at = t + share * h, stage(stage(y, h, (share,), [slope]), root, row, kicks)
-        kicks.append(terms.kick(*at, step.sign))
-        end = _added(end, terms.kick(*at, tuple(_weighed(weights, x) for x in integrals)))
+        kicks.append(terms.diffusion(*at, step.sign))
+        end = _added(end, terms.diffusion(*at, tuple(_weighed(weights, x) for x in integrals)))
     return end
 
 
@@ -94,7 +96,7 @@ def towards_middle(
 ) -> Vector:
     """Goes a share of the step along the line on which SRIW1 takes its second look at the drift."""
     means = tuple(2 * share * (w / 2 + area) for w, area in zip(step.w, step.area, strict=True))
-    return _added(stage(y, step.h, (share,), [slope]), terms.kick(t, y, means))
+    return _added(stage(y, step.h, (share,), [slope]), terms.diffusion(t, y, means))
 
 
 def _integrals(w: Array, area: Array, sign: Array, root: Array, inverse: Array) -> Vector:

@@ -280,7 +280,7 @@ def _responses(terms: Terms, signal: Any, at: Position) -> Vector:
     """Gives the response of a function of the states to each noise."""
 
     def response(w: Vector) -> Array:
-        return jax.jvp(signal, (at.y,), (terms.kick(at.t, at.y, w),))[1]
+        return jax.jvp(signal, (at.y,), (terms.diffusion(at.t, at.y, w),))[1]
 
     slopes = jax.grad(response)(terms.silence(at.t))
     return tuple(jnp.where(jnp.isfinite(x), x, 0) for x in slopes)
@@ -308,7 +308,7 @@ def _onto(signal: Any, terms: Terms, start: Position, trial: Trial, share: Array
     """Goes from the step's chord to the signal's zero by the likeliest way: that of the noise."""
     chord = tuple(map(jnp.subtract, trial.y, start.y))
     y = stage(start.y, share, (1.0,), [chord])
-    pushed = terms.kick(start.t, start.y, _responses(terms, signal, start))
+    pushed = terms.diffusion(start.t, start.y, _responses(terms, signal, start))
     along = 1e-4 * jax.jvp(signal, (y,), (chord,))[1]  # for a signal that no noise moves
     way = stage(tuple(along * x for x in chord), trial.increments.h, (1.0,), [pushed])
     for _ in range(2):

@@ -37,7 +37,7 @@ def _excursions(system: System, point: Point, start: Position, end: Position) ->
     """Gives the states furthest to either side that the path visited. It crossed no boundary."""
     t, h = within_piece(point, start.t), end.t - start.t
     signs = brownian.signs(system.white, point, start.steps, t)
-    kicks, found = Terms(system, point).kick(t, start.y, signs), []
+    kicks, found = Terms(system, point).diffusion(t, start.y, signs), []
     for way, chance in zip(
         (1, -1), brownian.chances(point, "extremes", start.steps, t), strict=True
     ):

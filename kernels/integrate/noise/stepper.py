@@ -16,7 +16,7 @@ from sweepax.kernels.integrate.noise import brownian
 from sweepax.kernels.integrate.noise.brownian import Brownian, Increments, Path
 from sweepax.kernels.integrate.noise.control import (
     End,
-    Pace,
+    StepSize,
     first_pace,
     looked_ahead,
     next_pace,
@@ -36,7 +36,7 @@ _LEAP = 512  # steps at most
 
 class _Memory(NamedTuple):
     path: Path
-    pace: Pace | None
+    pace: StepSize | None
     ledger: Ledger
 
 
@@ -161,11 +161,14 @@ class Stochastic(Stepper):
             ends.append(towards_middle(terms, t, y, slope, step, 1.0))
             if pace := start.memory.pace:  # and those of a noise too steep for the least step
                 root = jnp.sqrt(step.h)
-                far, kick = 2 * root * (root * pace.kicks.value > 0.25), terms.kick(t, y, step.sign)
+                far, kick = (
+                    2 * root * (root * pace.kicks.value > 0.25),
+                    terms.diffusion(t, y, step.sign),
+                )
                 ends += [stage(y, far, (side,), [kick]) for side in (1.0, -1.0)]
 
         def both(t: Array, y: Vector) -> Vector:  # apart, or the noise would hide a weak pole
-            return *terms.drift(t, y), *terms.kick(t, y, step.sign)
+            return *terms.drift(t, y), *terms.diffusion(t, y, step.sign)
 
         return self.poles.leapt(Equations(self.system, point, both), t, step.h, y, *ends)
 
@@ -195,7 +198,7 @@ class Stochastic(Stepper):
     def _sloped(self, point: Point, at: Position) -> Position:
         return at._replace(slope=Terms(self.system, point).drift(at.t, at.y))
 
-    def _with_pace(self, change: Callable[..., Pace], point: Point, at: Position) -> Position:
+    def _with_pace(self, change: Callable[..., StepSize], point: Point, at: Position) -> Position:
         path, pace, _ = at.memory
         if pace:
             here = End(at.t, at.y, at.slope)

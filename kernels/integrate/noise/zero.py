@@ -46,7 +46,7 @@ class Ledger(NamedTuple):
         """Gives the end of a step, with no nonnegative state below zero."""
         if not self.debts:
             return reached, self
-        kicks = terms.kick(start.t, start.y, step.sign)
+        kicks = terms.diffusion(start.t, start.y, step.sign)
         near = {
             i: 2 * start.y[i] * reached[i] < _UNLIKELY * step.h * kicks[i] * kicks[i]
             for i in self.debts
@@ -73,7 +73,7 @@ class Ledger(NamedTuple):
     ) -> tuple[Vector, dict[int, Array]]:
         """Raises a state by as much as its path dipped below zero in the step (Lépingle, 1995)."""
         edge = (jnp.where(near[i], 0, x) if i in near else x for i, x in enumerate(start.y))
-        at_edge = terms.kick(start.t, tuple(edge), step.sign)
+        at_edge = terms.diffusion(start.t, tuple(edge), step.sign)
         y, size, reflected = list(reached), len(reached) - terms.system.tangents, {}
         for i, at in near.items():
             a, b, g = start.y[i], reached[i], at_edge[i]

@@ -59,7 +59,7 @@ _REDUCED = (
 
 
 class Flux(NamedTuple):
-    """A call of `diffuse(D, u)` or `advect(u, vx, vy)`, for which a name stands in formulas."""
+    """A flux is a call of `diffuse(D, u)` or `advect(u, vx, vy)`, for which a name stands."""
 
     function: str
     state: str
