@@ -55,6 +55,26 @@ def statistics(points=512):
     print_table("A step of Lorenz, on one core", ["final, ns", "statistics, ns", "ratio"], [row])
 
 
+def samples(points=256, each=10):
+    """What it costs to take samples, beside only writing so many numbers into new memory."""
+    spec = LORENZ | {"sweep": {"rho": {"start": 25, "stop": 50, "num": points}}}
+
+    def run(kind, **keys):
+        analysis = {"kind": kind, "t_end": 4, **keys}
+        return sweepax_run(spec | {"analysis": analysis}, points, "steps")[0]
+
+    final = run("final")
+    count = round(each * final().mean())
+    runs = {
+        "final": final,
+        f"trajectory, with {each} samples to a step": run("trajectory", samples=count),
+        "NumPy, filling an array of that size": lambda: np.full((3, points, count), 1.0),
+    }
+    times = race(runs, 21)
+    rows = [[name, quartiles(x / times["final"])] for name, x in times.items()]
+    print_table("Samples of Lorenz, on one core", ["", "time over final's"], rows)
+
+
 def robertson(points=64):
     import ensemble_peers as peers
 
@@ -81,4 +101,5 @@ if __name__ == "__main__":
     pin_to_one_core()
     lorenz()
     statistics()
+    samples()
     robertson()

@@ -68,6 +68,7 @@ def cases():
         "the lattice": (lattice, 1, "density"),
         "Lorenz, final, with default tolerances": (lorenz("final"), 1024, "z"),
         "Lorenz, trajectory": (lorenz("trajectory"), 512, "z"),
+        "Lorenz, 20,000 samples": (lorenz("trajectory", samples=20000), 64, "z"),
         "Lorenz, statistics": (lorenz("statistics", transient=0), 256, "z_mean"),
         "Lorenz, lyapunov": (lorenz("lyapunov", transient=2), 128, "lyapunov"),
     }

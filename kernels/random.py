@@ -7,12 +7,13 @@ so both types of float draw the same numbers. Each function takes NumPy or JAX a
 import math
 import zlib
 from collections.abc import Mapping
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from sweepax.kernels.system import polynomial
 
 Words = tuple[Any, Any]
 """64 bits, as two arrays of uint32."""
@@ -104,7 +105,7 @@ def _minus_twice_log(x: Any) -> Any:
     doublings = (x.view(whole) - np.asarray(0.5**0.5, x.dtype).view(whole)) >> digits
     rest = (x.view(whole) - (doublings << digits)).view(x.dtype)  # within √2 of 1
     s = (rest - 1) / (rest + 1)
-    series = _polynomial([-4 / (2 * k + 1) for k in range(6)], s * s)
+    series = polynomial([-4 / (2 * k + 1) for k in range(6)], s * s)
     return s * series - doublings.astype(x.dtype) * math.log(4)
 
 
@@ -118,11 +119,7 @@ def _on_circle(turns: Any) -> tuple[Any, Any]:
 
 
 def _series(square: Any, lowest: int) -> Any:
-    return _polynomial([(-1) ** k / math.factorial(2 * k + lowest) for k in range(6)], square)
-
-
-def _polynomial(terms: list[float], x: Any) -> Any:
-    return reduce(lambda total, term: total * x + term, terms[::-1])
+    return polynomial([(-1) ** k / math.factorial(2 * k + lowest) for k in range(6)], square)
 
 
 def _word(text: str) -> np.uint32:

@@ -119,7 +119,7 @@ def total(terms: Iterable[Array]) -> Array:
     return reduce(jnp.add, terms)
 
 
-def polynomial(terms: Sequence[Array], x: Array | float) -> Array:
+def polynomial(terms: Sequence[Any], x: Any) -> Any:
     """The constant term comes first."""
     return terms[0] + x * polynomial(terms[1:], x) if len(terms) > 1 else terms[0]
 

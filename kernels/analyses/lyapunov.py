@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.analyses.delay_growth import DelayGrowth, DelayTangents
-from sweepax.kernels.analyses.growth import Growth, Motion
+from sweepax.kernels.analyses.growth import DelayGrowth, DelayTangents, Growth, Motion
 from sweepax.kernels.analyses.tangents import tangents_for
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import escaped, judge, report

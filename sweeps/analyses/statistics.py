@@ -7,8 +7,7 @@ import numpy as np
 from sweepax.analyses.common.analysis import Compared, Comparison, Problem, per_point
 from sweepax.analyses.common.timed import AfterTransient, Stoppable
 from sweepax.analyses.common.winding import doubting_winding
-from sweepax.kernels.analyses.circular import circular, with_circles
-from sweepax.kernels.analyses.statistics import statistics
+from sweepax.kernels.analyses.statistics import circular, statistics, with_circles
 from sweepax.kernels.analyses.summary import MEASURES
 from sweepax.kernels.program import Results
 from sweepax.models.grids import Goal

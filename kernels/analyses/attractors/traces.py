@@ -114,7 +114,9 @@ class _Return(Observer):
             return tuple(map(jnp.divide, vector, sizes))
 
         h, offset = at.t - before.t, scaled(difference(self._system.angles, before.y, lap.anchor))
-        change, first, last = map(scaled, (_change(before, at), before.slope, at.slope))
+        change, first, last = map(
+            scaled, (tuple(map(jnp.subtract, at.y, before.y)), before.slope, at.slope)
+        )
         s, gap = _crossing(offset, change, first, last, scaled(lap.normal), h)
         furthest = larger(dot(offset, offset), lap.furthest)
         back = (h > 0) & (s > 0) & (s <= 1) & (gap < _BACK**2 * furthest) & (before.t > lap.t)
@@ -125,10 +127,6 @@ class _Return(Observer):
 
     def results(self, point: Point, end: Position, lap: _Lap) -> dict[str, Array]:
         return {"period": lap.period}
-
-
-def _change(before: Position, after: Position) -> Vector:
-    return tuple(map(jnp.subtract, after.y, before.y))
 
 
 def _crossing(

@@ -8,8 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweepax.kernels.backends.xla.batch import Batch
-from sweepax.kernels.backends.xla.rounds import STEPS, round_for
+from sweepax.kernels.backends.xla.batch import STEPS, Batch, round_for
 from sweepax.kernels.context import Point
 from sweepax.kernels.devices import MOST_POINTS, Devices, paced, stacked
 from sweepax.kernels.jaxpr.tracing import equations, precision, trace

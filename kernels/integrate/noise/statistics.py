@@ -6,9 +6,9 @@ from sweepax.kernels.analyses.summary import Summary
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.breakpoints import within_piece
 from sweepax.kernels.integrate.noise import brownian
-from sweepax.kernels.integrate.noise.boundaries import boundaries
 from sweepax.kernels.integrate.noise.brownian import bridge_reach
 from sweepax.kernels.integrate.noise.methods import Terms
+from sweepax.kernels.integrate.noise.passages import boundaries
 from sweepax.kernels.integrate.stepper import Position, Stepper, within
 from sweepax.kernels.system import System, Vector, choose, every
 
