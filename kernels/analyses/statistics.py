@@ -22,7 +22,10 @@ from sweepax.kernels.integrate.breakpoints import within_piece
 from sweepax.kernels.integrate.delays.lags import own_states
 from sweepax.kernels.integrate.enclosure import SAMPLES, Path, Unseen
 from sweepax.kernels.integrate.loop import Observation, Observer, follow, outcome
-from sweepax.kernels.integrate.noise.statistics import gathered
+from sweepax.kernels.integrate.noise import brownian
+from sweepax.kernels.integrate.noise.brownian import bridge_reach
+from sweepax.kernels.integrate.noise.methods import Terms
+from sweepax.kernels.integrate.noise.passages import boundaries
 from sweepax.kernels.integrate.stepper import Position, Step, Stepper, floor_of, is_jumping, within
 from sweepax.kernels.jaxpr.intervals import Interval
 from sweepax.kernels.program import Program, Results, Values, followed_by
@@ -33,6 +36,7 @@ from sweepax.kernels.system import (
     Vector,
     choose,
     eps,
+    every,
     larger,
     polynomial,
     some,
@@ -102,7 +106,7 @@ class Statistics(Observer):
         """Adds a step, and tells whether something changed too fast for its quintic to follow."""
         (start, end), stepper, system = step[:2], self._stepper, self._system
         if system.white:
-            return gathered(stepper, point, start, end, summaries), jnp.asarray(False)
+            return _bridged(stepper, point, start, end, summaries), jnp.asarray(False)
         h, one = end.t - start.t, jnp.ones_like(end.t)
         middle = start.t + h / 2, *jax.jvp(partial(step.dense(), point), (start.t + h / 2,), (one,))
         observe = partial(_observed, system, within(point, start))
@@ -254,3 +258,44 @@ def _summary(a: Angle, results: Results) -> Results:
         f"{a.name}_mean": a.wrapped(radius * np.arctan2(of(".sin_mean"), of(".cos_mean"))),
         f"{a.name}_std": radius * np.sqrt(-np.log1p(-variance)),
     }
+
+
+def _bridged(
+    stepper: Stepper, point: Point, start: Position, end: Position, summaries: Summaries
+) -> Summaries:
+    """Adds a step. For a Brownian bridge, the mean of the ends has the right expectation
+    both as the mean and as the mean square."""
+    system, seen = stepper.system, within(point, start)
+    t, h = (start.t + end.t) / 2, end.t - start.t
+    states = (
+        (start.t, start.y),
+        (end.t, end.y),
+        *((t, y) for y in _excursions(system, seen, start, end)),
+    )
+    looks = [system.observe(seen, within_piece(seen, t), y) for t, y in states]
+    values = {name: jnp.stack([look[name] for look in looks]) for name in summaries}
+    weights = jnp.stack([h / 2, h / 2])
+    return {k: x.adding(values[k][:2], weights, values[k]) for k, x in summaries.items()}
+
+
+def _excursions(system: System, point: Point, start: Position, end: Position) -> list[Vector]:
+    """Gives the states furthest to either side that the path visited. It crossed no boundary."""
+    t, h = within_piece(point, start.t), end.t - start.t
+    signs = brownian.signs(system.white, point, start.steps, t)
+    kicks, found = Terms(system, point).diffusion(t, start.y, signs), []
+    for way, chance in zip(
+        (1, -1), brownian.chances(point, "extremes", start.steps, t), strict=True
+    ):
+        y = system.clip(
+            tuple(
+                (a + b) / 2 + way * jnp.sign(g) * bridge_reach(b - a, h * g * g, chance)
+                for a, b, g in zip(start.y, end.y, kicks, strict=True)
+            )
+        )
+        alike = [
+            (a > 0) == (b > 0)
+            for boundary in boundaries(system).values()
+            for a, b in zip(*(boundary.signals(point, t, x) for x in (start.y, y)), strict=True)
+        ]
+        found.append(choose(every(alike), y, start.y) if alike else y)
+    return found
