@@ -1,7 +1,8 @@
 """What a program is given for one point: its numbers, its settings, and the context of a step."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,14 @@ class Held(NamedTuple):
     surface: Array = ABSENT  # a number that the switches of one surface share, if there are several
 
 
+class Stiffness(Enum):
+    """This says what a kernel does about stiffness, if its method is automatic."""
+
+    IGNORED = auto()
+    WATCHED = auto()  # it gives up a stiff run
+    FOLLOWED = auto()  # it changes between explicit and implicit steps
+
+
 def _setting(name: str) -> Any:
     return property(lambda point: point.numbers.get(name))
 
@@ -43,6 +52,7 @@ class Point(Mapping[str, Array]):
     piece: Piece = ABSENT
     held: Held = ABSENT  # without it, each switch goes by its argument
     tape: Array = ABSENT  # of a run with delays, once it has begun. Its length is a power of two
+    stiffness: Stiffness = field(default=Stiffness.IGNORED, metadata={"static": True})
 
     t_end = _setting("t_end")
     transient = _setting("analysis.transient")

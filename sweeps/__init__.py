@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from sweepax.results.inspecting import inspect
     from sweepax.results.sensitivity import sensitivity
     from sweepax.results.verifying import verify
+    from sweepax.running.compiled import compile
     from sweepax.service.client import Client
     from sweepax.spec.schema import Spec
 
@@ -18,6 +19,7 @@ __all__ = [
     "Client",
     "InputError",
     "Spec",
+    "compile",
     "export",
     "inspect",
     "open",
@@ -32,6 +34,7 @@ _HOMES = {
     "Client": "service.client",
     "InputError": "errors",
     "Spec": "spec.schema",
+    "compile": "running.compiled",
     "export": "results.exporting",
     "inspect": "results.inspecting",
     "open": "api",

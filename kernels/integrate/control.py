@@ -27,6 +27,7 @@ from sweepax.kernels.system import (
     System,
     Vector,
     all_finite,
+    choose,
     eps,
     greatest,
     larger,
@@ -57,6 +58,7 @@ class Aim(NamedTuple):
     h: Array
     stop: Array
     gauge: Gauge | None = None
+    stiff: Array | None = None  # whether it is implicit, if that changes along the run
 
 
 class Verdict(NamedTuple):
@@ -128,6 +130,7 @@ class _Next(NamedTuple):
     h: Array  # the step to try next
     error: Array  # of the last accepted step, as `step_factor` takes it
     history: _History | None = None
+    stiff: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -188,7 +191,8 @@ class PIControl(Controller):
         accepted = error <= 1  # NaN is rejected
         if self.settling and not method.implicit:  # which damps, and so comes to rest by itself
             restless = _error(trial, h, _movement(start, trial, h, floor)) if history else None
-            error = larger(_unsettled(trial, h) if restless is None else restless, error)
+            calmer = larger(_unsettled(trial, h) if restless is None else restless, error)
+            error = calmer if aim.stiff is None else jnp.where(aim.stiff, error, calmer)
         if history:
             history = _remembered(history, start, trial, h, accepted, error > 1e-6)
         if history and blind is not None:  # long steps that saw nothing are no guide to the scale
@@ -207,8 +211,9 @@ class PIControl(Controller):
         )
         if any(system.nonnegative):
             slope = trial.slope
-            if method.implicit:  # a stiff state's own slope is mostly error
-                slope = tuple((b - a) / h for a, b in zip(start.y, trial.y, strict=True))
+            if trial.damping:  # a stiff state's own slope is mostly error
+                chords = tuple((b - a) / h for a, b in zip(start.y, trial.y, strict=True))
+                slope = chords if aim.stiff is None else choose(aim.stiff, chords, slope)
             longest = _e_folding(system, aim, trial.y, slope)
             h_next = smaller(jnp.where(accepted, longest, jnp.inf), h_next)
         return Verdict(accepted, status, _Next(h_next, level, history), floor if history else ())

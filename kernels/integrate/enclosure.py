@@ -39,7 +39,7 @@ _PLAIN = {
     "reduce_precision",
     *MOVES,
 }
-_NO_DERIVATIVE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
+NO_DERIVATIVE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
 _POLYNOMIAL = 8  # the highest power of a polynomial that needs no watching
 
 
@@ -258,7 +258,7 @@ def _is_unresolved(watch: _Watch, hull: _Hull, operands: list[Any], reach: float
 
 
 def _differentiable(node: Node, args: list[Any]) -> list[Any]:
-    if node.eqn.primitive.name in _NO_DERIVATIVE:
+    if node.eqn.primitive.name in NO_DERIVATIVE:
         args = lax.stop_gradient(args)
     if node.eqn.primitive.name == "pow" and isinstance(node.eqn.invars[1], Literal):
         return [plain_power(args[0], float(args[1]))]  # whose derivative has a literal exponent too

@@ -33,7 +33,7 @@ class Integrator(Stepper):
     def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
         aim = self.controller.aim(self.system, point, start, t_stop)
         attempt = Attempt(
-            self.system, point, start.t, start.y, start.slope, aim.h, aim.gauge, dense
+            self.system, point, start.t, start.y, start.slope, aim.h, aim.gauge, dense, aim.stiff
         )
         trial = self.method.step(attempt)
 

@@ -107,7 +107,7 @@ class Attractors(AfterTransient):
         measures = {name: statistics.variables[name] for name in names}
         stored = {name: x.shape(statistics.inner) for name, x in measures.items()}
         starts, grid = self.start_states(problem)
-        search = Search(system, starts, self.most, programs, stored, partial(on_host, model.dtype))
+        search = Search(system, starts, self.most, programs, stored, partial(on_host, problem))
         program = replace(trace(stepper, GLIMPSE, every), host=search)
         ending = {name: statistics.variables[name] for name in BOOKKEEPING}
         computation = Computation(

@@ -61,7 +61,7 @@ class Stability(Analysis):
                 f"not {self.settle:g}"
             )
         settler = model.stepper(spec.solver) if self.settle else None
-        compile_ = partial(on_host, model.dtype)
+        compile_ = partial(on_host, problem)
         system, guessed = model.system(), bool(spec.model.equilibrium)
         if not model.is_delayed_flow:
             return stability(system, compile_, guessed, settler)

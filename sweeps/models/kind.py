@@ -16,7 +16,8 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.controls import NEUTRAL
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.integrate.breakpoints import Times
-from sweepax.kernels.program import Program, Values
+from sweepax.kernels.program import Kernel, Program, Values
+from sweepax.kernels.retrying import Compile
 from sweepax.kernels.status import BOOKKEEPING, Status
 from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.equations import Delayed
@@ -186,6 +187,10 @@ class ModelKind:
         given = {f"solver.{key}": x for key, x in solver if isinstance(x, int | float)}
         given = {"solver.dt": 0.0, **given}  # at 0, the step is the solver's to choose
         return given if self.discrete else given | NEUTRAL
+
+    def compiled(self, solver: Solver, program: Any, example: Values, compile_: Compile) -> Kernel:
+        """Gives a program's kernel, with any others that its solver may turn out to need."""
+        return compile_(program, example)
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         """Gives an audit's numbers for a run of length `span`, and the `spare` steps they use."""

@@ -49,8 +49,8 @@ def with_counted_steps(solver: Solver, models: Solver | None, usual: int = _COUN
 def with_models_own(given: Solver, models: Solver | None) -> Solver:
     """A model's step and tolerances go with its own method."""
     own = (models or Solver()).model_dump(exclude={"dtype"})
-    method = given.method or own["method"] or "tsit5"
-    if method != (own["method"] or "tsit5"):
+    method, usual = given.method or own["method"] or "auto", {"auto", "tsit5", None}
+    if method != own["method"] and not {method, own["method"]} <= usual:
         own |= dict.fromkeys(("dt", "rtol", "atol"))
     if not METHODS[method].adaptive:
         own["max_dt"] = None
@@ -73,7 +73,7 @@ def iterated(solver: Solver, kind: str) -> Solver:
     return solver.filled(max_steps=MOST_STEPS[solver.dtype])
 
 
-def to_tolerance(solver: Solver, max_steps: int) -> Solver:
+def to_tolerance(solver: Solver, max_steps: int | None) -> Solver:
     floor = 4 * float(np.finfo(solver.dtype).eps)
     if solver.rtol is not None and solver.rtol < floor:
         advice = ", or use float64" if solver.dtype == "float32" else ""
@@ -81,7 +81,7 @@ def to_tolerance(solver: Solver, max_steps: int) -> Solver:
             f"solver.rtol: {solver.dtype} has too few digits to meet {solver.rtol:g}. "
             f"Use {floor:.1e} or more{advice}"
         )
-    most = min(max_steps, MOST_STEPS[solver.dtype])
+    most = max_steps and min(max_steps, MOST_STEPS[solver.dtype])
     return solver.filled(max_steps=most, rtol=_RTOL[solver.dtype])
 
 

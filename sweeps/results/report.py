@@ -8,8 +8,8 @@ from sweepax.spec.registry import ANALYSES
 
 REMEDIES = {
     Status.PENDING: "not computed yet. Run the same spec on this store to go on",
-    Status.MAX_STEPS: "ran out of steps, as a stiff or endlessly oscillating model does. "
-    'If it is stiff, set solver.method = "rodas". Otherwise raise solver.max_steps or lower t_end',
+    Status.MAX_STEPS: "ran out of steps, or made too little progress with them. Raise "
+    'solver.max_steps or lower t_end. If it is stiff, use solver.method = "auto" or "rodas"',
     Status.DIVERGED: "escaped, or became infinite or NaN. Check the equations, list states that "
     "can't be negative in model.nonnegative, or shorten a fixed solver.dt",
     Status.STEP_UNDERFLOW: "needed a step too short to move time on, as at a blow-up. "

@@ -23,7 +23,7 @@ from sweepax.kernels.grids.fields.stencil import Stencil
 from sweepax.kernels.grids.kernel import GridKernel, Native, device_grids
 from sweepax.kernels.grids.lattices.lattice import Lattice
 from sweepax.kernels.grids.program import GridProgram
-from sweepax.kernels.program import Batched, Hosted, Kernel, Program, TooLarge
+from sweepax.kernels.program import Batched, Hosted, Kernel, Program, TooLarge, Values
 from sweepax.running import cuda_trial, resources
 from sweepax.running.plan import Plan
 from sweepax.storage.layout import Chunks
@@ -142,6 +142,13 @@ class Options:
         return Hosted(kernel, plan.program.host)
 
     def unhosted(self, plan: Plan, capacity: int, scratch: Path | None = None) -> Kernel:
+        def compile_(program: Program, example: Values) -> Kernel:
+            return self._kernel(replace(plan, program=program), capacity, scratch)
+
+        model, solver = plan.problem.model, plan.problem.spec.solver
+        return model.compiled(solver, plan.program, plan.sample(1), compile_)
+
+    def _kernel(self, plan: Plan, capacity: int, scratch: Path | None) -> Kernel:
         backend, kernel = self.backend_for(plan), None
         try:
             if backend == "simd":

@@ -116,7 +116,13 @@ class Plan:
         }
 
     def _values(self, indices: Sequence[np.ndarray], shape: tuple[int, ...]) -> Values:
-        exact = self._swept(indices)
+        return self.values_of(self._swept(indices), shape)
+
+    def first_point(self) -> dict[str, np.ndarray]:
+        return self._swept([np.zeros((), int)] * len(self.axes))
+
+    def values_of(self, exact: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> Values:
+        """Gives the points at which the swept numbers are `exact`, broadcast to `shape`."""
         swept = {k: np.broadcast_to(x.astype(self.dtype), shape).ravel() for k, x in exact.items()}
         swept |= self.problem.model.random_columns(self.problem.spec, exact, shape)
         for key in self.problem.spec.analysis.innermost.formulas():
@@ -209,7 +215,7 @@ def _varied(spec: Spec, axes: Mapping[str, Axis], dtype: np.dtype) -> dict[str, 
     searched = spec.analysis.varies()
     for name, (place, values, _) in searched.items():
         with within(place):
-            _narrowed(name, values, dtype)
+            narrowed(name, values, dtype)
     columns = {name: x for dim, axis in axes.items() for name, x in axis.varying(dim).items()}
     return {name: Varied(f"sweep.{name}", x.values) for name, x in columns.items()} | searched
 
@@ -235,13 +241,13 @@ def _axes(spec: Spec, model: ModelKind, dtype: np.dtype) -> dict[str, Axis]:
     if spec.columns:
         for name, values in spec.columns.items():
             with within(f"{'points' if spec.points else 'sample.ranges'}.{name}"):
-                points = len(_narrowed(name, values, dtype))
+                points = len(narrowed(name, values, dtype))
         columns = {name: model.axis(name, values) for name, values in spec.columns.items()}
         axes[POINT] = Axis(np.arange(points), columns=columns)
     for name, axis in spec.sweep.items():
         with within(f"sweep.{name}"):
             values = axis_values(axis)
-            if (twin := repeated(_narrowed(name, values, dtype))) is not None:
+            if (twin := repeated(narrowed(name, values, dtype))) is not None:
                 raise InputError(f"{dtype} can't tell the values near {twin} apart")
         axes[name] = model.axis(name, values)
         points *= len(values)
@@ -258,14 +264,14 @@ def _shared(problem: Problem) -> Values:
             with within(name):
                 whole = isinstance(value, int)
                 kind = np.dtype(f"i{dtype.itemsize}") if whole else dtype
-                shared[name] = _narrowed(name, np.asarray(value), kind)
+                shared[name] = narrowed(name, np.asarray(value), kind)
     for name, values in problem.model.arrays.values.items():
         with within(name):
-            _narrowed(name, values, dtype)
+            narrowed(name, values, dtype)
     return shared
 
 
-def _narrowed(name: str, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def narrowed(name: str, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if name == "t_end" and values.min() < 0:
         raise InputError(f"must be 0 or more, not {values.min():g}")
     if dtype.kind == "f":

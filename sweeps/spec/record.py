@@ -78,6 +78,10 @@ def _changed_defaults(before: Record, after: Record, run: Record) -> Iterator[st
     usual = atol_at_rest(run["tolerance"], after["solver.rtol"]) if given else None
     if before.get("solver.atol") in (None, former["atol"]) and after.get("solver.atol") == usual:
         yield "solver.atol"
+    if (before.get("solver.method"), after.get("solver.method")) == ("tsit5", "auto"):
+        yield "solver.method"  # whose steps are the same wherever a run isn't stiff
+    if before.get("solver.max_steps") == 10**6 and "solver.max_steps" not in after:
+        yield "solver.max_steps"
     for place in ("analysis.tolerance", "analysis.of.tolerance"):
         if rests and before.get(place) == former["tolerance"] and place not in after:
             yield place

@@ -71,6 +71,7 @@ class Lookup(NamedTuple):
     t: Array
     past: Past
     ahead: Interpolant
+    h: Array | None = None  # of that step, if `ahead` is still a guess at it
 
     @property
     def delays(self) -> Delays:
@@ -99,7 +100,9 @@ class Lookup(NamedTuple):
         times, columns = delays.times(self.point), []
         for place, lag in enumerate(delays.lags):
             values = self._values(lag, since, rows[lag.delay], len(blocks))
-            present = (delays.sources[lag.source].of(block) for block in blocks)
+            present = [delays.sources[lag.source].of(block) for block in blocks]
+            if self.h is not None:
+                values = self._corrected(lag, since, values, present)
             values = list(choose(times[lag.delay] == 0, (*present,), (*values,)))
             values[0] = self._proper(lag, delays.own + place, values[0], blocks[0])
             columns.append(values)
@@ -112,6 +115,20 @@ class Lookup(NamedTuple):
         filled = partial(self.filled, rows=rows)
         y, rates = jax.jvp(filled, (since, y), (jnp.ones_like(since), slope))
         return y, self.delays.holding(slope, self.delays.delayed(rates))
+
+    def _corrected(
+        self, lag: Lag, since: Array, values: list[Array], present: list[Array]
+    ) -> list[Array]:
+        """Moves a value that was read just now by as much as the present has left the guess.
+
+        That changes nothing once the guess has settled. But it puts a term with a short delay into
+        the step's Jacobian, and so lets it settle however stiff that term is.
+        """
+        assert self.h is not None
+        share = larger(0, 1 - self.delays.times(self.point)[lag.delay] / self.h)
+        guesses = self.ahead(self.t, since)[lag.source :: len(self.delays.sources)]
+        each = zip(values, present, guesses, strict=True)
+        return [jnp.where(share > 0, x + share * (now - guess), x) for x, now, guess in each]
 
     def _values(self, lag: Lag, since: Array, row: Array, blocks: int) -> list[Array]:
         delays, point = self.delays, self.point

@@ -1,9 +1,8 @@
 """How long a run's tape is, and what becomes of a run that needs a longer one."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from threading import Lock
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +13,8 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.loop import position_in, reporting
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.program import Kernel, Program, Results, Values, Watch, row_by_row, rows_of
+from sweepax.kernels.program import Kernel, Program, Results, Values, Watch, row_by_row
+from sweepax.kernels.retrying import Compile, Later, retried
 from sweepax.kernels.tape import Tape, with_tape
 
 POINT_ROWS, LANE_ROWS, MOST_ROWS = 2**8, 2**12, 2**17
@@ -23,8 +23,6 @@ _FULL = Doubt.LONG_DELAY.key()
 _MOVED = (
     "some points take more steps within one delay than {} keeps, so they run on the simd back end"
 )
-
-Compile = Callable[[Program, Values], Kernel]
 
 
 def remembering(program: Program, compile_: Compile, steps: float = 0) -> Program:
@@ -49,7 +47,7 @@ def remembering(program: Program, compile_: Compile, steps: float = 0) -> Progra
 
     program = row_by_row(program)  # a turn must leave the tape as its samples will read it
     told, tape = reporting(program, more), Tape(_entry, rows, lane_rows)
-    roomy = _Later(with_tape(told, longest(tape)), compile_)
+    roomy = Later(partial(compile_, with_tape(told, longest(tape))))
     return replace(with_tape(told, tape), host=host)
 
 
@@ -67,35 +65,14 @@ def _entry(state: Any) -> tuple[Any, list[Any]]:
     return past.latest, jax.tree.leaves(past.segment)
 
 
-class _Later:
-    """Compiles a program when it is first needed."""
-
-    def __init__(self, program: Program, compile_: Compile) -> None:
-        self._program, self._compile, self._lock = program, compile_, Lock()
-        self._kernels: dict[Any, Kernel] = {}
-
-    def kernel(self, values: Values) -> Kernel:
-        key = tuple(sorted((name, x.ndim) for name, x in values.items()))
-        with self._lock:
-            if key not in self._kernels:
-                self._kernels[key] = self._compile(self._program, values)
-            return self._kernels[key]
-
-
 class _Retrying:
-    def __init__(self, kernel: Kernel, roomy: _Later) -> None:
+    def __init__(self, kernel: Kernel, roomy: Later) -> None:
         self._kernel, self._roomy = kernel, roomy
         self.backend, self.device, self.lanes = kernel.backend, kernel.device, kernel.lanes
 
     def __call__(self, values: Values, count: int, watch: Watch) -> Results:
         results = self._kernel(values, count, watch)
-        if not (points := np.flatnonzero(results[_FULL])).size:
-            return results
-        if self.backend != "simd":
+        points = np.flatnonzero(results[_FULL])
+        if len(points) and self.backend != "simd":
             warnings.warn(_MOVED.format(self.backend), stacklevel=1)
-        values = rows_of(values, points)
-        again = self._roomy.kernel(values)(values, len(points), watch.part())
-        results = {name: np.array(x) for name, x in results.items()}
-        for name, x in again.items():
-            results[name][points] = x
-        return results
+        return retried(results, points, self._roomy, values, watch)

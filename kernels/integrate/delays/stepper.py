@@ -74,6 +74,7 @@ class DelayIntegrator(Integrator):
         limit = self._limit(point, start, t_stop) if self.adaptive else t_stop
         aim = self.controller.aim(self.system, point, start, limit)
         lookup = Lookup(self.system, point, start.t, past, self._guess(start, aim.h))
+        lookup = lookup._replace(h=aim.h) if self.adaptive else lookup
         rows = lookup.rows(aim.h)
         trial, unsettled = self._settled(lookup, start, aim, rows)
         errors = _judged_errors(delays, point, start, trial, unsettled, aim.h)
@@ -152,7 +153,12 @@ class DelayIntegrator(Integrator):
             goes_on = some(map(jnp.greater, changes, (self._calm(point, x) for x in new.terms)))
             form.append(trial.measured)
             arrays: Any = trial.measured and trial.measured[:2]
-            return goes_on, new, (trial._replace(measured=arrays, terms=terms), changes)  # type: ignore[arg-type]
+            probe = trial.probe and trial.probe()
+            return (
+                goes_on,
+                new,
+                (trial._replace(measured=arrays, terms=terms, probe=probe), changes),
+            )  # type: ignore[arg-type]
 
         nothing = blank(again.eval_shape(lookup.ahead)[2])
         first: Any = jnp.zeros((), int), jnp.asarray(True), lookup.ahead, nothing
@@ -162,7 +168,8 @@ class DelayIntegrator(Integrator):
             first,
         )[3]
         measured = form[0] and Measured(*trial.measured, *form[0][2:])
-        return trial._replace(measured=measured, terms=lambda: trial.terms), changes
+        probe = trial.probe and (lambda: trial.probe)
+        return trial._replace(measured=measured, terms=lambda: trial.terms, probe=probe), changes
 
     def _pass(self, lookup: Lookup, start: Position, aim: Aim, last: Vector) -> Trial:
         """Takes the step once. The delays reach the rows `last` at its end."""
@@ -175,7 +182,9 @@ class DelayIntegrator(Integrator):
 
         seen = replace(system, rhs=rhs, autonomous=False)
         at_end = gauge and (lambda _, y: gauge(t + h, lookup.filled(h, y, last)))
-        attempt = Attempt(seen, lookup.point, 0 * t, start.y, start.slope, h, at_end, dense=True)
+        attempt = Attempt(
+            seen, lookup.point, 0 * t, start.y, start.slope, h, at_end, True, aim.stiff
+        )
         trial = self.method.step(attempt)
         y, slope = lookup.with_rates(h, trial.y, trial.slope, last)
         return trial._replace(y=y, slope=slope)

@@ -7,6 +7,7 @@ Dormand and Prince's (J. Comput. Appl. Math. 6, 1980) and Tsitouras' (Comput. Ma
 
 from dataclasses import replace
 
+from sweepax.kernels.integrate.methods.automatic import Automatic
 from sweepax.kernels.integrate.methods.method import Method, Row
 from sweepax.kernels.integrate.methods.rosenbrock import RODAS
 from sweepax.kernels.integrate.methods.runge_kutta import Tableau
@@ -147,4 +148,4 @@ TABLEAUS = {
     "dopri5": DOPRI5,
     "dop853": DOP853,
 }
-METHODS: dict[str, Method] = {**TABLEAUS, "rodas": RODAS}
+METHODS: dict[str, Method] = {"auto": Automatic(TSIT5, RODAS), **TABLEAUS, "rodas": RODAS}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sweepax.kernels.context import Point
+from sweepax.kernels.context import ABSENT, Point
 from sweepax.kernels.integrate.interpolant import Terms
 from sweepax.kernels.jaxpr.magnitudes import Measured
 from sweepax.kernels.system import System, Vector, larger, total
@@ -29,6 +29,7 @@ class Attempt(NamedTuple):
     h: Array
     gauge: Gauge | None = None
     dense: bool = False  # the interpolant will be read, so the error must cover it too
+    stiff: Array | None = None  # whether an automatic method is to take an implicit step
 
     def slope_at(self, share: float, y: Vector) -> Vector:
         return slope_at(self.system, self.point, self.t + share * self.h, y)
@@ -49,6 +50,8 @@ class Trial(NamedTuple):
     terms: Callable[[], Terms]  # of the interpolant, which costs nothing unless it is asked for
     measured: Measured | None = None  # the slope's terms
     damping: Vector = ()  # the share of an error in each slope that an implicit step lets through
+    # The differences of two stages at one time, in their slopes and in their states over h.
+    probe: Callable[[], tuple[Vector, Vector]] = ABSENT
 
 
 class Method(ABC):

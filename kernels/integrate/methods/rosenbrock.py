@@ -43,7 +43,7 @@ class Rosenbrock(Method):
     weighs_last_slope = False
 
     def step(self, attempt: Attempt) -> Trial:
-        system, point, t, y, slope, h, gauge, dense = attempt
+        system, point, t, y, slope, h, gauge, dense, _ = attempt
         _, jacobian = linearise(lambda y: slope_at(system, point, t, y), y)
         sizes = tuple(jnp.abs(x) + h * jnp.abs(dx) for x, dx in zip(y, slope, strict=True))
         matrix = jacobian.holding(jacobian.identity / self.gamma - h * _finite(jacobian.entries))

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from sweepax.kernels.integrate.interpolant import Terms, hermite
@@ -73,8 +74,13 @@ class Tableau(Method):
                 for a, b, first, last, *rest in zip(y, end, stages[0], slope, *higher, strict=True)
             )
 
+        def probe() -> tuple[Vector, Vector]:
+            row = tuple(b - a for a, b in zip((*self.a[-1], 0), self.b, strict=True))
+            return tuple(map(jnp.subtract, slope, stages[-2])), weighed(row, stages[:-1])
+
         errors = tuple(weighed(row, stages) for row in self.errors)
-        return Trial(attempt.system.clip(end), slope, errors, terms, measured)
+        trial = Trial(attempt.system.clip(end), slope, errors, terms, measured)
+        return trial._replace(probe=probe) if self.c[-1:] == (1,) else trial
 
     def _row_by_row(self, attempt: Attempt, own: int) -> Trial:
         """Takes each tangent vector through all the stages in turn, so that it stays cached."""
@@ -86,14 +92,16 @@ class Tableau(Method):
             terms = zip(*trial.terms(), strict=True) if attempt.dense else ()
             parts = [trial.y, trial.slope, *trial.errors, *terms]
             tangents = [tuple(x[0] for x in part[own:]) for part in parts]
-            return tangents, ([part[:own] for part in parts], trial.measured)
+            probe = trial.probe and tuple(x[:own] for x in trial.probe())
+            return tangents, ([part[:own] for part in parts], trial.measured, probe)
 
         rows = y[own:], slope[own:]
         first = jax.tree.map(lambda x: x[0], rows)
-        _, linear, (states, measured) = jax.linearize(one, first, has_aux=True)
+        _, linear, (states, measured, probe) = jax.linearize(one, first, has_aux=True)
         end, rate, *rest = (a + b for a, b in zip(states, lax.map(linear, rows), strict=True))
         errors, terms = rest[: len(self.errors)], rest[len(self.errors) :]
-        return Trial(end, rate, tuple(errors), lambda: tuple(zip(*terms, strict=True)), measured)
+        trial = Trial(end, rate, tuple(errors), lambda: tuple(zip(*terms, strict=True)), measured)
+        return trial._replace(probe=probe and (lambda: probe))
 
 
 def _node(row: Row) -> float:

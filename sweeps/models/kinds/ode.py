@@ -20,9 +20,12 @@ from sweepax.kernels.integrate.noise.passages import Boundary, Passages
 from sweepax.kernels.integrate.noise.poles import Poles
 from sweepax.kernels.integrate.noise.stepper import Stochastic
 from sweepax.kernels.integrate.stepper import Stepper
+from sweepax.kernels.integrate.stiffness import StiffControl
 from sweepax.kernels.integrate.wrapping import Wrapping
 from sweepax.kernels.jaxpr.switches import Traced
 from sweepax.kernels.jaxpr.tracing import precision
+from sweepax.kernels.program import Kernel, Program, Values
+from sweepax.kernels.retrying import FIRST_LIMIT, Compile, Persistent
 from sweepax.kernels.system import Event, Quantity, System, Vector
 from sweepax.models import settings
 from sweepax.models.angles import cut_by
@@ -34,7 +37,9 @@ from sweepax.models.stepped import KEYS, Stepped
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver
 
-_STEPS, _LONG_RUN_STEPS = 10**6, 10**8
+_LONG_RUN_STEPS = 10**8
+# A run to a given end gets more steps while it makes progress. One that never rests has no end.
+_STEPS = {"short": None, "long": _LONG_RUN_STEPS, "until rest": FIRST_LIMIT}
 
 
 @MODEL_KINDS.register("ode")
@@ -46,9 +51,9 @@ class Flow(Stepped):
         return NoisyFlow if model.noise else cls
 
     def solver(self, given: Solver, length: Length) -> Solver:
-        solver = settings.with_models_own(given, self.model.solver).filled(method="tsit5")
+        solver = settings.with_models_own(given, self.model.solver).filled(method="auto")
         if METHODS[str(solver.method)].adaptive:
-            return settings.to_tolerance(solver, _LONG_RUN_STEPS if length == "long" else _STEPS)
+            return settings.to_tolerance(solver, _STEPS[length])
         if solver.dt is None:
             raise InputError(
                 f"solver.dt: this key is required, since {solver.method} takes fixed steps"
@@ -60,6 +65,16 @@ class Flow(Stepped):
             "Remove the key, or choose an adaptive method",
         )
         return solver.filled(max_steps=MOST_STEPS[solver.dtype])
+
+    def numbers(self, solver: Solver) -> dict[str, float]:
+        return {"solver.max_steps": FIRST_LIMIT} | super().numbers(solver)
+
+    def compiled(
+        self, solver: Solver, program: Program, example: Values, compile_: Compile
+    ) -> Kernel:
+        if solver.method != "auto" and solver.max_steps:
+            return compile_(program, example)
+        return Persistent(program, example, compile_, patient=not solver.max_steps)
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         if solver.rtol is None:
@@ -87,7 +102,8 @@ class Flow(Stepped):
         listed = solver.breakpoints
         breakpoints = self.times(listed, "solver.breakpoints") if listed else None
         method = METHODS[str(solver.method)]
-        control = PIControl(solver.atol is None, settling) if method.adaptive else FixedSteps()
+        adaptive = StiffControl if solver.method == "auto" else PIControl
+        control = adaptive(solver.atol is None, settling) if method.adaptive else FixedSteps()
         system = system or self.system()
         stepper = ode_stepper(system, method, control, breakpoints, bool(solver.max_dt))
         return Wrapping(stepper) if self.equations.angles else stepper

@@ -1,0 +1,63 @@
+"""A pair of methods, explicit and implicit, between which a controller chooses at each step."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sweepax.kernels.integrate.enclosure import NO_DERIVATIVE
+from sweepax.kernels.integrate.interpolant import Terms
+from sweepax.kernels.integrate.methods.method import Attempt, Method, Trial
+from sweepax.kernels.jaxpr.tracing import equations
+from sweepax.kernels.program import TooLarge
+
+
+class Automatic(Method):
+    """Takes an explicit step, unless the attempt is `stiff`."""
+
+    implicit = False
+
+    def __init__(self, explicit: Method, implicit: Method) -> None:
+        self.methods = explicit, implicit
+        self.order, self.error_order = explicit.order, explicit.error_order
+        self.degree = max(explicit.degree, implicit.degree)
+
+    @property
+    def weighs_last_slope(self) -> bool:
+        return all(method.weighs_last_slope for method in self.methods)
+
+    def step(self, attempt: Attempt) -> Trial:
+        if attempt.stiff is None:
+            trial = self.methods[0].step(attempt)
+            return trial._replace(terms=lambda: self._padded(trial))
+        names = {x.primitive.name for x in equations(_traced(attempt))}
+        if not names.isdisjoint(NO_DERIVATIVE):
+            raise TooLarge("the equations have no Jacobian")
+        roots = []  # a flag, which a branch would turn into an array
+
+        def taken(method: Method) -> Trial:
+            trial, ones = method.step(attempt), tuple(map(jnp.ones_like, attempt.y))
+            roots.append(trial.measured and trial.measured.roots)
+            return trial._replace(
+                terms=self._padded(trial) if attempt.dense else None,  # type: ignore[arg-type]
+                measured=trial.measured and trial.measured._replace(roots=None),  # type: ignore[arg-type]
+                damping=trial.damping or ones,
+                probe=trial.probe() if trial.probe else (ones, ones),  # type: ignore[arg-type]
+            )
+
+        explicit, implicit = self.methods
+        trial = lax.cond(attempt.stiff, lambda: taken(implicit), lambda: taken(explicit))
+        return trial._replace(
+            terms=lambda: trial.terms,
+            measured=trial.measured and trial.measured._replace(roots=roots[0]),
+            probe=lambda: trial.probe,
+        )
+
+    def _padded(self, trial: Trial) -> Terms:
+        terms = trial.terms()
+        return tuple(x + (jnp.zeros_like(x[0]),) * (self.degree + 1 - len(x)) for x in terms)
+
+
+def _traced(attempt: Attempt) -> Any:
+    return jax.make_jaxpr(lambda y: attempt.slope_at(0, y))(attempt.y).jaxpr

@@ -1,0 +1,88 @@
+"""Explicit steps while they are cheaper, and implicit ones while a run is stiff.
+
+An explicit step that stability limits has a length h of about 3.5/ρ, where ρ is the Jacobian's
+spectral radius. Two stages at the same time give hρ for nothing (Hairer and Wanner, Solving Ordinary
+Differential Equations II, section IV.2). A kernel at first only watches that, and gives up a run
+that proves stiff. The host makes such runs again with a kernel that changes between two methods,
+as LSODA does (Petzold, 1983). So a sweep that isn't stiff compiles no Jacobian.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sweepax.kernels.context import Point, Stiffness
+from sweepax.kernels.integrate.control import Aim, PIControl, Verdict, mean_square
+from sweepax.kernels.integrate.methods.automatic import Automatic
+from sweepax.kernels.integrate.methods.method import Method, Trial
+from sweepax.kernels.integrate.stepper import Position
+from sweepax.kernels.status import Status
+from sweepax.kernels.system import System, larger, least, smaller
+
+STIFF = 255  # in place of a status, for a run that is to be made again
+
+_LIMITED = (
+    2.5  # hρ from which stability limits a step. One that keeps to a tolerance is far shorter
+)
+_SETTLING = 1.0  # the same on the way to rest, where steps are kept from the edge of stability
+_PAYS = 7.0  # hρ from which an implicit step does the work of the two explicit ones that it costs
+_EVERY = 128  # steps between looks, while stiffness is only watched
+_WORTH = (
+    10_000  # explicit steps still to come, below which implicit ones wouldn't repay a new start
+)
+_PATIENCE = 8  # a method changes after twice as many more steps against it than for it
+
+
+@dataclass(frozen=True)
+class StiffControl(PIControl):
+    """Controls an `Automatic` method. Its memory's `stiff` is above 0 while steps are implicit."""
+
+    def init(self, system: System, method: Method, point: Point, start: Position) -> Position:
+        assert isinstance(method, Automatic)
+        if point.stiffness is not Stiffness.FOLLOWED:
+            return super().init(system, method.methods[0], point, start)
+        start = super().init(system, method, point, start)
+        return start._replace(memory=start.memory._replace(stiff=start.t - 2 * _PATIENCE))
+
+    def aim(self, system: System, point: Point, start: Position, t_stop: Array) -> Aim:
+        aim, score = super().aim(system, point, start, t_stop), start.memory.stiff
+        return aim if score is None else aim._replace(stiff=score > 0)
+
+    def judge(
+        self, system: System, method: Method, point: Point, start: Position, aim: Aim, trial: Trial
+    ) -> Verdict:
+        verdict = super().judge(system, method, point, start, aim, trial)
+        if point.stiffness is Stiffness.IGNORED:
+            return verdict
+
+        def is_limited() -> Array:
+            own = system.delays.own if system.delays else len(start.y) - system.tangents
+            floors = verdict.floor or (0.0,) * own
+            scale = [self.noise(point, jnp.abs(x)) + z for x, z in zip(start.y[:own], floors)]  # noqa: B905
+            slopes, states = (mean_square(x[:own], tuple(scale)) for x in trial.probe())
+            return slopes > (_SETTLING if self.settling else _LIMITED) ** 2 * states
+
+        if aim.stiff is None:
+            # Nobody knows when a run will come to rest, so it is taken to be halfway.
+            done = start.steps.astype(aim.h.dtype)
+            to_come = done * aim.h if self.settling else point.t_end - start.t
+            due = (start.steps & (_EVERY - 1) == _EVERY - 1) | (verdict.status != 0)
+            stiff = lax.cond(
+                due, lambda: is_limited() & (to_come > _WORTH * aim.h), lambda: jnp.asarray(False)
+            )
+            return verdict._replace(status=jnp.where(stiff, STIFF, verdict.status))
+
+        # The largest entry on the Jacobian's diagonal stands for ρ.
+        stiff = jnp.where(aim.stiff, least(trial.damping) < 1 / (1 + _PAYS), is_limited())
+        score, most = start.memory.stiff + jnp.where(stiff, 1, -1), 2 * _PATIENCE
+        changes = (score > 0) != aim.stiff
+        score = jnp.where(changes, jnp.where(aim.stiff, -most, most), score)
+        # Where an explicit step can't be made short enough, an implicit one may be long.
+        rescued = ~aim.stiff & stiff & (verdict.status != Status.PENDING.value)
+        score = jnp.where(rescued, most, larger(smaller(score, most), -most))
+        h = jnp.where(rescued, aim.h * 2**10, verdict.memory.h)
+        return verdict._replace(
+            status=jnp.where(rescued, Status.PENDING.value, verdict.status),
+            memory=verdict.memory._replace(h=h, stiff=score),
+        )
