@@ -23,9 +23,9 @@ from sweepax.kernels.integrate.delays.lags import own_states
 from sweepax.kernels.integrate.enclosure import SAMPLES, Path, Unseen
 from sweepax.kernels.integrate.loop import Observation, Observer, follow, outcome
 from sweepax.kernels.integrate.noise import brownian
+from sweepax.kernels.integrate.noise.boundaries import boundaries
 from sweepax.kernels.integrate.noise.brownian import bridge_reach
 from sweepax.kernels.integrate.noise.methods import Terms
-from sweepax.kernels.integrate.noise.passages import boundaries
 from sweepax.kernels.integrate.stepper import Position, Step, Stepper, floor_of, is_jumping, within
 from sweepax.kernels.jaxpr.intervals import Interval
 from sweepax.kernels.program import Program, Results, Values, followed_by

@@ -53,7 +53,7 @@ class _Term(NamedTuple):
 class Measured(NamedTuple):
     values: Any
     magnitudes: Any
-    roots: bool  # with which a state can reach zero in a finite time
+    roots: tuple[None, ...]  # empty unless a root may take a state to zero. No loop can change it
 
 
 def measure(
@@ -76,7 +76,7 @@ def measure(
     return Measured(
         rebuild([jnp.asarray(term.value) for term in terms]),
         rebuild([term.magnitude for term in terms]),
-        roots=any(eqn.primitive.name in _ROOTS for eqn in equations(jaxpr)),
+        roots=(None,) * any(eqn.primitive.name in _ROOTS for eqn in equations(jaxpr)),
     )
 
 

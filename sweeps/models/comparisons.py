@@ -5,7 +5,7 @@ from typing import Any
 
 from sweepax.expressions.expression import Apply, Expression, Tree, apply
 from sweepax.expressions.operations import BINARY, NOT
-from sweepax.kernels.integrate.noise.passages import Boundary, Join
+from sweepax.kernels.integrate.noise.boundaries import Boundary, Join
 from sweepax.kernels.system import Quantity
 from sweepax.models.terms import Terms
 

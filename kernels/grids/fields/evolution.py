@@ -21,7 +21,7 @@ from sweepax.kernels.grids.program import GridProgram, GridState
 from sweepax.kernels.integrate.breakpoints import is_over, limited
 from sweepax.kernels.integrate.loop import report
 from sweepax.kernels.integrate.methods.method import slope_at
-from sweepax.kernels.integrate.noise.passages import Boundary
+from sweepax.kernels.integrate.noise.boundaries import Boundary
 from sweepax.kernels.integrate.stepper import Position, first_status
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Quantity, Vector, choose, eps

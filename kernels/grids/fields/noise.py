@@ -20,8 +20,8 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.grids.fields.field import Field
 from sweepax.kernels.grids.fields.grid import Pair, moved
+from sweepax.kernels.integrate.noise.boundaries import Boundary, Look
 from sweepax.kernels.integrate.noise.brownian import chances
-from sweepax.kernels.integrate.noise.passages import Boundary, Look
 from sweepax.kernels.integrate.noise.poles import Equations, Poles
 from sweepax.kernels.system import Vector, choose, dot, eps, larger, smaller, total
 

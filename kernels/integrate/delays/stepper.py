@@ -37,7 +37,6 @@ from sweepax.kernels.integrate.integrator import Integrator
 from sweepax.kernels.integrate.interpolant import Interpolant
 from sweepax.kernels.integrate.methods.method import Attempt, Trial
 from sweepax.kernels.integrate.stepper import Dense, Position, Step, first_status
-from sweepax.kernels.jaxpr.magnitudes import Measured
 from sweepax.kernels.jaxpr.tracing import INLINE
 from sweepax.kernels.program import blank
 from sweepax.kernels.status import Status
@@ -141,28 +140,22 @@ class DelayIntegrator(Integrator):
         """Gives the step, and how much each source's interpolant changed in its last pass."""
         point, delays = lookup.point, lookup.delays
         reach = aim.h - shortest_above_zero(delays.times(point))  # into this step
-        form: list[Any] = []  # of `Measured`, whose flags a loop would turn into arrays
 
         @partial(jax.jit, inline=INLINE)  # traced once
         def again(guess: Interpolant) -> tuple[Array, Interpolant, Any]:
-            trial = self._pass(lookup._replace(ahead=guess), start, aim, last)
-            terms = trial.terms()
-            new = self._recorded(Interpolant(start.t, 1 / aim.h, terms))
+            trial = self._pass(lookup._replace(ahead=guess), start, aim, last).evaluated()
+            new = self._recorded(Interpolant(start.t, 1 / aim.h, trial.terms()))
             changes = _changes(guess, new, reach)[: _JUDGED * len(delays.sources)]
             goes_on = some(map(jnp.greater, changes, (self._calm(point, x) for x in new.terms)))
-            form.append(trial.measured)
-            arrays: Any = trial.measured and trial.measured[:2]
-            return goes_on, new, (trial._replace(measured=arrays, terms=terms), changes)  # type: ignore[arg-type]
+            return goes_on, new, (trial, changes)
 
         nothing = blank(again.eval_shape(lookup.ahead)[2])
         first: Any = jnp.zeros((), int), jnp.asarray(True), lookup.ahead, nothing
-        trial, changes = lax.while_loop(
+        return lax.while_loop(
             lambda state: (state[0] < _PASSES) & state[1],
             lambda state: (state[0] + 1, *again(state[2])),
             first,
         )[3]
-        measured = form[0] and Measured(*trial.measured, *form[0][2:])
-        return trial._replace(measured=measured, terms=lambda: trial.terms), changes
 
     def _pass(self, lookup: Lookup, start: Position, aim: Aim, last: Vector) -> Trial:
         """Takes the step once. The delays reach the rows `last` at its end."""

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.interpolant import Terms
 from sweepax.kernels.jaxpr.magnitudes import Measured
-from sweepax.kernels.system import System, Vector, larger, total
+from sweepax.kernels.system import System, Tree, Vector, larger, total
 
 Row = tuple[float, ...]
 
@@ -49,6 +50,14 @@ class Trial(NamedTuple):
     terms: Callable[[], Terms]  # of the interpolant, which costs nothing unless it is asked for
     measured: Measured | None = None  # the slope's terms
     damping: Vector = ()  # the share of an error in each slope that an implicit step lets through
+
+    def evaluated(self) -> "Trial":
+        """Works out what waits to be asked for, so that the trial can leave a loop or a branch."""
+        return self._replace(terms=Partial(_same, self.terms()))
+
+
+def _same(value: Tree) -> Tree:
+    return value
 
 
 class Method(ABC):

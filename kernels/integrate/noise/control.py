@@ -20,8 +20,8 @@ from jax import Array, lax
 from sweepax.kernels.integrate.enclosure import ENDS, Path, Unseen
 from sweepax.kernels.integrate.events.signals import leaps_peak
 from sweepax.kernels.integrate.methods.method import stage
+from sweepax.kernels.integrate.noise.boundaries import boundaries
 from sweepax.kernels.integrate.noise.methods import Terms
-from sweepax.kernels.integrate.noise.passages import boundaries
 from sweepax.kernels.system import (
     Vector,
     choose,

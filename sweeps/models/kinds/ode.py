@@ -15,8 +15,9 @@ from sweepax.kernels.integrate.control import FixedSteps, PIControl
 from sweepax.kernels.integrate.events.switched import with_switches
 from sweepax.kernels.integrate.flow import ode_stepper
 from sweepax.kernels.integrate.methods.catalogue import METHODS
+from sweepax.kernels.integrate.noise.boundaries import Boundary
 from sweepax.kernels.integrate.noise.methods import METHODS as NOISY_METHODS
-from sweepax.kernels.integrate.noise.passages import Boundary, Passages
+from sweepax.kernels.integrate.noise.passages import Passages
 from sweepax.kernels.integrate.noise.poles import Poles
 from sweepax.kernels.integrate.noise.stepper import Stochastic
 from sweepax.kernels.integrate.stepper import Stepper
