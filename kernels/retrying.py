@@ -72,7 +72,9 @@ class Persistent:
         self.backend, self.device, self.lanes = kernel.backend, kernel.device, kernel.lanes
 
     def __call__(self, values: Values, count: int, watch: Watch) -> Results:
-        patient = self._patient and np.all(values[_MAX_STEPS] == FIRST_LIMIT)  # not an audit's own
+        patient = self._patient and bool(
+            (values[_MAX_STEPS] == FIRST_LIMIT).all()
+        )  # not an audit's own
         results = self._run(patient, np.zeros(count), values, count, watch)
         del results[_REACHED]
         return results

@@ -1,13 +1,14 @@
 """Explicit steps while they are cheaper, and implicit ones while a run is stiff.
 
 An explicit step that stability limits has a length h of about 3.5/ρ, where ρ is the Jacobian's
-spectral radius. Two stages at the same time give hρ for nothing (Hairer and Wanner, Solving Ordinary
+spectral radius. Two stages at one time give hρ for nothing (Hairer and Wanner, Solving Ordinary
 Differential Equations II, section IV.2). A kernel at first only watches that, and gives up a run
 that proves stiff. The host makes such runs again with a kernel that changes between two methods,
 as LSODA does (Petzold, 1983). So a sweep that isn't stiff compiles no Jacobian.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -58,7 +59,8 @@ class StiffControl(PIControl):
 
         def is_limited() -> Array:
             own = system.delays.own if system.delays else len(start.y) - system.tangents
-            floors = verdict.floor or (0.0,) * own
+            floors: Any = verdict.floor or (0.0,) * own
+            assert trial.probe
             scale = [self.noise(point, jnp.abs(x)) + z for x, z in zip(start.y[:own], floors)]  # noqa: B905
             slopes, states = (mean_square(x[:own], tuple(scale)) for x in trial.probe())
             return slopes > (_SETTLING if self.settling else _LIMITED) ** 2 * states

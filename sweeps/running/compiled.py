@@ -60,7 +60,7 @@ def _repeated(plan: Plan, points: int) -> Plan:
     return replace(plan, axes={POINT: Axis(np.arange(points), columns=columns)})
 
 
-def compile(  # noqa: A001
+def compile(
     spec: Source,
     names: Sequence[str],
     *,
@@ -70,7 +70,7 @@ def compile(  # noqa: A001
 ) -> Compiled:
     """Compile a spec once, to run it on many small batches of points.
 
-    The function that this gives takes a number or a row of numbers for each of `names`, as keywords.
+    The function that this gives takes a number or a row of numbers for each of `names`, by keyword.
     It returns a dict of arrays with the points first, `status` among them. It makes no store,
     dataset, notice or audit.
 

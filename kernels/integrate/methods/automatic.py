@@ -1,5 +1,6 @@
 """A pair of methods, explicit and implicit, between which a controller chooses at each step."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -30,29 +31,21 @@ class Automatic(Method):
     def step(self, attempt: Attempt) -> Trial:
         if attempt.stiff is None:
             trial = self.methods[0].step(attempt)
-            return trial._replace(terms=lambda: self._padded(trial))
+            return trial._replace(terms=partial(self._padded, trial))
         names = {x.primitive.name for x in equations(_traced(attempt))}
         if not names.isdisjoint(NO_DERIVATIVE):
             raise TooLarge("the equations have no Jacobian")
-        roots = []  # a flag, which a branch would turn into an array
 
         def taken(method: Method) -> Trial:
             trial, ones = method.step(attempt), tuple(map(jnp.ones_like, attempt.y))
-            roots.append(trial.measured and trial.measured.roots)
             return trial._replace(
-                terms=self._padded(trial) if attempt.dense else None,  # type: ignore[arg-type]
-                measured=trial.measured and trial.measured._replace(roots=None),  # type: ignore[arg-type]
+                terms=partial(self._padded, trial) if attempt.dense else tuple,
                 damping=trial.damping or ones,
-                probe=trial.probe() if trial.probe else (ones, ones),  # type: ignore[arg-type]
-            )
+                probe=trial.probe or (lambda: (ones, ones)),
+            ).evaluated()
 
         explicit, implicit = self.methods
-        trial = lax.cond(attempt.stiff, lambda: taken(implicit), lambda: taken(explicit))
-        return trial._replace(
-            terms=lambda: trial.terms,
-            measured=trial.measured and trial.measured._replace(roots=roots[0]),
-            probe=lambda: trial.probe,
-        )
+        return lax.cond(attempt.stiff, lambda: taken(implicit), lambda: taken(explicit))
 
     def _padded(self, trial: Trial) -> Terms:
         terms = trial.terms()

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from sweepax.kernels.context import ABSENT, Point
+from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.interpolant import Terms
 from sweepax.kernels.jaxpr.magnitudes import Measured
-from sweepax.kernels.system import System, Vector, larger, total
+from sweepax.kernels.system import System, Tree, Vector, larger, total
 
 Row = tuple[float, ...]
 
@@ -51,7 +52,16 @@ class Trial(NamedTuple):
     measured: Measured | None = None  # the slope's terms
     damping: Vector = ()  # the share of an error in each slope that an implicit step lets through
     # The differences of two stages at one time, in their slopes and in their states over h.
-    probe: Callable[[], tuple[Vector, Vector]] = ABSENT
+    probe: Callable[[], tuple[Vector, Vector]] | None = None
+
+    def evaluated(self) -> "Trial":
+        """Works out what waits to be asked for, so that the trial can leave a loop or a branch."""
+        probe = self.probe and Partial(_same, self.probe())
+        return self._replace(terms=Partial(_same, self.terms()), probe=probe)
+
+
+def _same(value: Tree) -> Tree:
+    return value
 
 
 class Method(ABC):

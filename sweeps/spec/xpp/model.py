@@ -195,7 +195,7 @@ def _method(file: Declarations) -> str | None:
 def _solver(file: Declarations, method: str, timed: bool) -> dict[str, Any]:
     dt = _option(file, "dt", _DT)
     if "meth" not in file.options:  # nobody chose XPP's fixed steps, which may be far too long
-        method = "tsit5"
+        method = "auto"
     if method in FIXED_STEPS:
         return {"method": method, "dt": dt, **({"max_dt": dt} if timed else {})}
     # XPP stops at every dt, and files rely on that to meet their pulses.
