@@ -125,10 +125,14 @@ class Lookup(NamedTuple):
         the step's Jacobian, and so lets it settle however stiff that term is.
         """
         assert self.h is not None
-        share = larger(0, 1 - self.delays.times(self.point)[lag.delay] / self.h)
-        guesses = self.ahead(self.t, since)[lag.source :: len(self.delays.sources)]
-        each = zip(values, present, guesses, strict=True)
-        return [jnp.where(share > 0, x + share * (now - guess), x) for x, now, guess in each]
+        delay, own = self.delays.times(self.point)[lag.delay], len(self.delays.sources)
+        share, corrected = larger(0, 1 - delay / self.h), []
+        guesses = (self.ahead(self.t, x)[lag.source :: own] for x in (since - delay, since))
+        for x, now, then, guess in zip(values, present, *guesses, strict=True):
+            # At the step's start the rate must be the guess's too, or their difference feeds back.
+            rate = (then - x) - lax.stop_gradient(then - x)
+            corrected.append(jnp.where(share > 0, x + share * (now - guess + rate), x))
+        return corrected
 
     def _values(self, lag: Lag, since: Array, row: Array, blocks: int) -> list[Array]:
         delays, point = self.delays, self.point
