@@ -141,8 +141,8 @@ class GridKernel:
         with precision(self._dtype):
             return jax.device_get(self._burst(self._in_every_lane(values), *state[:2]))
 
-    def _in_every_lane(self, values: Values) -> Values:
-        point = {name: np.resize(value, self._held) for name, value in values.items()}
+    def _in_every_lane(self, values: Values) -> Point:
+        point = Point({name: np.resize(value, self._held) for name, value in values.items()})
         with precision(self._dtype):
             return point if self._native else self._devices.put(point)
 

@@ -136,7 +136,7 @@ def _refusal(call: Call, u: float, at: Mapping[str, float]) -> InputError:
     held = f"max(…, {low:.10g})" if u < low else f"min(…, {high:.10g})"
     shift = f"A run begins at t = 0, so you may mean {name}(t + {low:.10g}). "
     return InputError(
-        f"model.formulas.tables.{name}: {call.table.coverage}, but is asked for {u:.7g}"
+        f"model.tables.{name}: {call.table.coverage}, but is asked for {u:.7g}"
         f"{f' at {where}' * bool(at)}. {shift * bool(at.get('t') == 0 == u)}Keep within its range, "
         f"make it periodic, or hold the value at its end with {name}({held})"
     )
