@@ -61,8 +61,9 @@ def test_a_stiff_run_has_its_events_statistics_and_exponent():
     data = run(analysed(model, "statistics", transient=0, t_end=10.5 * np.log(2)))
     mean = (10 * 0.5 + 1 - 0.5**0.5) / (10.5 * np.log(2))
     assert_allclose([data.events, data.x_mean, data.x_min], [10, mean, 0.5], rtol=1e-6)
-    spec = analysed(RELAXING, "lyapunov", {"k": [1e6]}, transient=10, t_end=500)
-    assert_allclose(run(spec).lyapunov, -0.01, rtol=1e-4)
+    model = inline({"x": "1e6*(y - x)", "y": "-y/100", "z": "-z"}, x=0, y=1, z=1)
+    data = run(analysed(model, "lyapunov", None, {"max_steps": 10**5}, transient=20, t_end=100))
+    assert_allclose(data.lyapunov, -0.01, rtol=1e-3)
 
 
 def test_a_stiff_run_comes_to_rest_and_can_be_inspected():
@@ -83,12 +84,22 @@ def test_a_stiff_term_may_have_a_short_delay(method):
     assert (data.steps < 3000).all()
 
 
-@pytest.mark.filterwarnings("ignore:simd can't compile")
-def test_equations_without_a_jacobian_keep_to_explicit_steps():
-    def slope(t, y, p):
-        return -1e4 * (jax.pure_callback(np.asarray, jax.typeof(y), y, vmap_method="expand_dims") - 1)
+@pytest.mark.parametrize("rate", [1e4, 1e6])
+def test_a_long_first_step_excuses_no_instability(rate):
+    """Both states start at zero, so nothing tells the first step how fast x is."""
+    model = inline({"x": f"{rate}*(y - x)", "y": "1e-4"}, x=0, y=0)
+    solver = {"method": "tsit5", "dt": 10}
+    data = run(analysed(model, "trajectory", None, solver, t_end=0.1))
+    assert_allclose(data.x, 1e-4 * (data.time + np.expm1(-rate * data.time) / rate), rtol=1e-6)
 
-    spec = analysed({"equations": slope, "initial": {"x": 0}}, "final", t_end=4)
+
+def test_equations_without_a_jacobian_keep_to_explicit_steps():
+    relaxing = jax.custom_vjp(lambda y: 1e4 * (1 - y))
+    relaxing.defvjp(lambda y: (relaxing(y), None), lambda _, g: (-1e4 * g,))
+
+    spec = analysed(
+        {"equations": lambda t, y, p: relaxing(y), "initial": {"x": 0}}, "final", t_end=9
+    )
     assert_allclose(run(spec).x, 1, rtol=1e-6)
 
 
@@ -98,7 +109,9 @@ def test_a_long_run_gets_more_steps_and_a_hopeless_one_does_not():
     assert words(data) == ["ok", "max_steps"]
     assert_allclose(data.x[0], np.cos(1e5), atol=1e-3)
     assert data.steps[0] > data.steps[1] == retrying.FIRST_LIMIT
-    assert words(run(analysed(model, "final", None, {"max_steps": 10**6}, t_end=1e5))) == ["max_steps"]
+    assert words(run(analysed(model, "final", None, {"max_steps": 10**6}, t_end=1e5))) == [
+        "max_steps"
+    ]
 
 
 def test_a_run_that_stalls_on_its_way_is_stopped():

@@ -25,7 +25,11 @@ def test_any_number_of_points_needs_no_tracing(backend, monkeypatch):
     [
         (analysed("lorenz", "trajectory", t_end=1, samples=5), "rho", [10.0, 28.0]),
         (analysed("double_well", "statistics", transient=0, t_end=2), "seed", [3, 4]),
-        (analysed(inline({"x": "1 - x^n"}, x=0.5, parameters={"n": 2}), "stability"), "n", [3, 4.5]),
+        (
+            analysed(inline({"x": "1 - x^n"}, x=0.5, parameters={"n": 2}), "stability"),
+            "n",
+            [3, 4.5],
+        ),
     ],
 )
 def test_it_agrees_with_a_sweep(spec, name, values):
@@ -55,4 +59,4 @@ def test_names_are_checked_and_must_cover_the_sweep():
         sweepax.compile(DECAY, ["kk"])
     with pytest.raises(sweepax.InputError, match="it sweeps c"):
         sweepax.compile(DECAY | {"sweep": {"c": [1, 2]}}, ["k"])
-    assert sweepax.compile(DECAY | {"sweep": {"c": [1, 2]}}, ["k"], set={"c": 1})(k=0)["x"] == 1
+    assert sweepax.compile(DECAY | {"sweep": {"c": [1, 2]}}, ["k", "c"])(k=0, c=7)["x"] == 1
