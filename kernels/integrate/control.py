@@ -365,7 +365,7 @@ def _bit_layout(x: Array) -> tuple[int, float, np.dtype]:
     return width, 2.0**width, np.dtype(f"u{x.dtype.itemsize}")
 
 
-def _faintest(x: Array) -> float:
+def faintest(x: Array) -> float:
     """Gives the smallest error that can be told from underflow."""
     return 256 * float(jnp.finfo(x.dtype).tiny)
 
@@ -390,7 +390,7 @@ def _floors(system: System, point: Point, before: Position, trial: Trial, h: Arr
         if trial.damping:
             magnitude, net = magnitude * trial.damping[i], net * trial.damping[i]
         # A fast state's terms are large and cancel, so over a stride only their sum can count.
-        below = span * magnitude + (longer * net + _faintest(h))
+        below = span * magnitude + (longer * net + faintest(h))
         if trial.measured.roots:
             falling = larger(-jnp.sign(x) * before.slope[i], 0)
             if system.delays:  # their runs are long, and in float32 any step may be this short
@@ -425,7 +425,7 @@ def _tangent_floors(system: System, rtol: Array, y: Vector, floor: list[Array]) 
         return ()
     scales = [rtol * jnp.abs(x) + below for x, below in zip(y, floor, strict=False)]
     unit = _TANGENT * rtol / greatest(scales[: system.delays.own] if system.delays else scales)
-    return tuple(unit * scale + _faintest(rtol) for scale in scales) * (
+    return tuple(unit * scale + faintest(rtol) for scale in scales) * (
         system.tangents // len(floor)
     )
 
@@ -465,6 +465,6 @@ def _movement(before: Position, trial: Trial, h: Array, floor: Vector) -> Vector
     return tuple(
         _SETTLING * h * larger(jnp.abs(a), jnp.abs(b))
         + eps(h) / 2 * (jnp.abs(x) + h * magnitude)
-        + jnp.where(sudden, below, _faintest(h))
+        + jnp.where(sudden, below, faintest(h))
         for a, b, x, magnitude, below in states
     )

@@ -8,13 +8,12 @@ as LSODA does (Petzold, 1983). So a sweep that isn't stiff compiles no Jacobian.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.context import Point, Stiffness
-from sweepax.kernels.integrate.control import Aim, PIControl, Verdict, mean_square
+from sweepax.kernels.integrate.control import Aim, PIControl, Verdict, faintest, mean_square
 from sweepax.kernels.integrate.methods.automatic import Automatic
 from sweepax.kernels.integrate.methods.method import Method, Trial
 from sweepax.kernels.integrate.stepper import Position
@@ -59,11 +58,18 @@ class StiffControl(PIControl):
 
         def is_limited() -> Array:
             own = system.delays.own if system.delays else len(start.y) - system.tangents
-            floors: Any = verdict.floor or (0.0,) * own
-            assert trial.probe
-            scale = [self.noise(point, jnp.abs(x)) + z for x, z in zip(start.y[:own], floors)]  # noqa: B905
-            slopes, states = (mean_square(x[:own], tuple(scale)) for x in trial.probe())
-            return slopes > (_SETTLING if self.settling else _LIMITED) ** 2 * states
+            assert trial.probe and isinstance(method, Automatic)
+            # With its terms in it, no state's scale vanishes where the state passes zero.
+            terms = trial.measured.magnitudes if trial.measured else map(jnp.abs, trial.slope)
+            sizes = (jnp.abs(x) + aim.h * dx for x, dx in zip(start.y[:own], terms, strict=False))
+            scale = tuple(self.noise(point, x) + faintest(x) for x in sizes)
+            slopes, states, error = (
+                mean_square(x[:own], scale) for x in (*trial.probe(), trial.errors[0])
+            )
+            # In a skewed system the first ratio may mislead. A smooth step has a small second one.
+            z = _SETTLING if self.settling else _LIMITED
+            rough = error > (method.methods[0].error_over_probe(-z) / 2) ** 2 * states
+            return rough & (slopes > z**2 * states)
 
         if aim.stiff is None:
             # Nobody knows when a run will come to rest, so it is taken to be halfway.

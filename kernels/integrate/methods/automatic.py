@@ -10,6 +10,7 @@ from jax import lax
 from sweepax.kernels.integrate.enclosure import NO_DERIVATIVE
 from sweepax.kernels.integrate.interpolant import Terms
 from sweepax.kernels.integrate.methods.method import Attempt, Method, Trial
+from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 from sweepax.kernels.jaxpr.tracing import equations
 from sweepax.kernels.program import TooLarge
 
@@ -19,7 +20,7 @@ class Automatic(Method):
 
     implicit = False
 
-    def __init__(self, explicit: Method, implicit: Method) -> None:
+    def __init__(self, explicit: Tableau, implicit: Method) -> None:
         self.methods = explicit, implicit
         self.order, self.error_order = explicit.order, explicit.error_order
         self.degree = max(explicit.degree, implicit.degree)

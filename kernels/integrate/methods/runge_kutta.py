@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sweepax.kernels.integrate.interpolant import Terms, hermite
@@ -49,6 +50,12 @@ class Tableau(Method):
     @property
     def weighs_last_slope(self) -> bool:
         return all(row[-1] for row in self.errors)
+
+    def error_over_probe(self, z: float) -> float:
+        """Gives the error estimate over the probe's difference in y, where h·dy/dt = z·y."""
+        a = np.array([row + (0,) * (len(self.b) + 1 - len(row)) for row in ((), *self.a, self.b)])
+        states = np.linalg.solve(np.eye(len(a)) - z * a, np.ones(len(a)))
+        return float(abs(z * states @ self.errors[0] / (states[-1] - states[-2])))
 
     def step(self, attempt: Attempt) -> Trial:
         y, own = attempt.y, len(attempt.y) - attempt.system.tangents
