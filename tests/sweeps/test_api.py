@@ -48,7 +48,7 @@ def test_plain_xarray_reads_what_a_run_in_memory_gives(tmp_path):
 def test_the_recorded_spec_is_whole_and_runs(tmp_path):
     data = run(small_molnar(), tmp_path)
     recorded = json.loads(data.spec)
-    assert recorded["solver"]["method"] == "tsit5"
+    assert recorded["solver"]["method"] == "auto"
     assert set(recorded["model"]["equations"]) == {"F1", "M1", "F2", "M2"}
     xarray.testing.assert_identical(run(recorded, audit=True).assign_attrs(asked=data.asked), data)
 
@@ -157,7 +157,7 @@ class TestExistingStore:
         ]:
             with pytest.raises(InputError, match=f"{message}.*--overwrite"):
                 run(spec | change, tmp_path)
-        run(spec | {"set": {"q": 0.5}, "solver": {"method": "tsit5"}}, tmp_path)
+        run(spec | {"set": {"q": 0.5}, "solver": {"method": "auto"}}, tmp_path)
         assert files(tmp_path) == before
 
     def test_overwrite(self, tmp_path):
