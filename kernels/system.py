@@ -70,6 +70,7 @@ class System:
     white: White = ()
     stratonovich: bool = False  # how that is to be read, if not as Itô's
     delays: Any = None  # its `Delays`, if its last states are delayed values
+    project: Callable[[Point, Array, Vector], Vector] | None = None  # onto its constraints
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shapes", self.shapes or ((),) * len(self.nonnegative))

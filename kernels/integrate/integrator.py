@@ -60,6 +60,8 @@ class Integrator(Stepper):
         self, point: Point, start: Position, aim: Aim, trial: Trial
     ) -> tuple[Position, Array]:
         """Gives where a trial leaves the run, and whether it was accepted."""
+        if self.system.project:
+            trial = trial._replace(y=self.system.project(point, aim.t, trial.y))
         accepted, status, memory, floor = self.controller.judge(
             self.system, self.method, point, start, aim, trial
         )

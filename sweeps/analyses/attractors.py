@@ -48,6 +48,7 @@ class Attractors(AfterTransient):
     every: Formula | None = None
     most: Annotated[Count, at_most(1000)] = 8
 
+    takes_constraints: ClassVar = False
     averages: ClassVar = True
     takes_noise: ClassVar = False
     integrates: ClassVar = False

@@ -31,6 +31,7 @@ class Branch(Stability):
     between: list[Constant]
     samples: Annotated[Count, at_most(5000)] = 200
 
+    takes_constraints: ClassVar = False
     integrates: ClassVar = False
     drawn: ClassVar = ("bifurcation_at",)
     figure: ClassVar = "branch"

@@ -31,6 +31,7 @@ class Lyapunov(AfterTransient):
 
     exponents: Count = 1
 
+    takes_constraints: ClassVar = False
     averages: ClassVar = True
     drawn: ClassVar = ("lyapunov",)
     styles: ClassVar = {

@@ -29,6 +29,7 @@ class Stability(Analysis):
 
     settle: NotNegative | None = None
 
+    takes_constraints: ClassVar = False
     drawn: ClassVar[tuple[str, ...]] = ("spectral_radius", "spectral_abscissa")
     styles: ClassVar = {"spectral_abscissa": Style(centre=0), "spectral_radius": Style(centre=1)}
 

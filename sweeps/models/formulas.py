@@ -197,7 +197,7 @@ class Formulas:
 
 
 def states_of(model: Model) -> list[str]:
-    return list(getattr(model, _states_table(model)))
+    return [*(getattr(model, _states_table(model)) or ()), *model.constraints]
 
 
 def _states_table(model: Model) -> str:
@@ -215,7 +215,8 @@ def _check_names(model: Model) -> None:
         "indices": list(model.indices),
         "parameters": list(model.parameters),
         "tables": list(model.tables),
-        table: states,
+        table: states[: len(states) - len(model.constraints)],
+        "constraints": list(model.constraints),
         "noise": model.noise,
         "define": list(model.define),
         "outputs": [name for name in model.outputs if name not in model.define],

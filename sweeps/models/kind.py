@@ -125,6 +125,10 @@ class ModelKind:
                 )
         if model.noise and callable(model.equations):
             raise InputError("model.noise: the equations must be expressions, and not a function")
+        if model.constraints and callable(model.equations):
+            raise InputError(
+                "model.constraints: the equations must be expressions, and not a function"
+            )
         return own.variant(model)(model, dtype)
 
     @classmethod

@@ -23,6 +23,7 @@ from sweepax.kernels.jaxpr.switches import Signature
 from sweepax.kernels.program import followed_by
 from sweepax.kernels.system import Event, Quantity, System, Trigger, Vector, unflatten
 from sweepax.models.angles import keeping_turns, periodic_states, recurring, with_angles
+from sweepax.models.constraints import with_constraints
 from sweepax.models.delay_lengths import longest_delay
 from sweepax.models.delays import DelayReader, with_delays
 from sweepax.models.equations import Equations, Packing
@@ -58,6 +59,7 @@ class Stepped(ModelKind):
             raise InputError(f"model: it has {size:,} states; the limit is {MAX_STATES:,}")
         formulas, written = self.formulas, isinstance(model.equations, dict)
         slopes = formulas.table("equations", model.equations) if written else {}
+        slopes |= formulas.table("constraints", model.constraints)
         return Equations(
             formulas,
             self.discrete,
@@ -79,6 +81,8 @@ class Stepped(ModelKind):
             equations = packed(equations)
         if model.angles:
             equations = with_angles(equations)
+        if model.constraints:
+            equations = with_constraints(equations)
         if model.equilibrium:
             guess = formulas.table("equilibrium", model.equilibrium)
             formulas.forbid("equilibrium", guess, self.states, "A guess may use only parameters")
@@ -157,7 +161,7 @@ class Stepped(ModelKind):
 
     def undeclared_angles(self, clocks: bool) -> dict[str, float]:
         """Gives the turn of each state that is no angle, though the equations repeat in it."""
-        known = {*self.turns, *self.delays}
+        known = {*self.turns, *self.delays, *self.model.constraints}
         others = [name for name in self.states if name not in known]
         if not self._function:
             return periodic_states(self.equations, others, clocks)

@@ -140,6 +140,7 @@ class Model(Table):
     tables: dict[str, Series] = {}
     define: dict[str, Formula] = {}
     equations: Annotated[Any, PlainValidator(_equations)] = None  # formulas, or a function
+    constraints: dict[str, Formula] = {}
     noise: Annotated[list[str], BeforeValidator(_as_list)] = []
     initial: Starts = {}
     history: dict[str, Formula] = {}
@@ -155,6 +156,7 @@ class Model(Table):
     @property
     def written_out(self) -> bool:
         has_no_equations = "equations" not in MODEL_KINDS[self.kind].keys
+        has_no_equations |= bool(self.constraints)
         return self.equations is not None or bool(self.transitions) or has_no_equations
 
 

@@ -108,6 +108,7 @@ class Analysis(Table):
     figure: ClassVar[str] = ""  # its own picture in `plots/`, if lines and maps won't do
     drawn: ClassVar[tuple[str, ...]] = ()  # its `picture`, if that is always the same
     takes_noise: ClassVar[bool] = False
+    takes_constraints: ClassVar[bool] = True  # unless it counts the states as dimensions
     looks_ahead: ClassVar[bool] = False  # it finds work for lanes that a sweep leaves empty
 
     def computation(self, problem: Problem) -> Computation:
@@ -130,6 +131,11 @@ class Analysis(Table):
             raise InputError(
                 f"{problem.place}.kind: {self.kind} isn't for a model with noise, which never "
                 "comes to rest. Use statistics, or take the noise out of the model"
+            )
+        if problem.spec.model.constraints and not self.takes_constraints:
+            raise InputError(
+                f"{problem.place}.kind: {self.kind} isn't for a model with constraints. Solve "
+                "them in model.define, or use steady_state, orbit or ramp"
             )
 
     def refuse_delays(self, problem: Problem, why: str) -> None:

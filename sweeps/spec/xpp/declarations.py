@@ -148,7 +148,6 @@ def _option(name: str) -> str:
 _UNSUPPORTED = {
     r"\bint\s*[\[{]": "Volterra terms (int)",
     r"\bpoisson\s*\(": "noise terms (poisson)",
-    r"^0\s*=": "algebraic equations (0=…)",
 }
 _DELAY = re.compile(r"=.*\b(delay|del_shft)\s*\(", re.I)
 _GLOBAL = re.compile(
@@ -179,6 +178,8 @@ class Declarations:
     tables: dict[str, Formula] = field(default_factory=dict)
     histories: dict[str, Formula] = field(default_factory=dict)
     noise: list[Formula] = field(default_factory=list)  # the words after a command in w
+    zeros: list[Formula] = field(default_factory=list)  # from 0=…
+    guesses: list[Formula] = field(default_factory=list)  # from solve
     delayed: bool = False
     discrete: bool = False
     notice: Notice = field(default_factory=Notice)
@@ -194,6 +195,7 @@ class Declarations:
         for statement in listed:
             with within(f"line {statement.line}"):
                 found._read(statement)
+        found._pair_algebraic()
         if not found.states:
             raise InputError("there is no equation, such as x' = -x")
         return found
@@ -201,6 +203,16 @@ class Declarations:
     @property
     def quantities(self) -> list[dict[str, Formula]]:
         return [self.parameters, self.numbers, self.derived, self.states, self.fixed]
+
+    def _pair_algebraic(self) -> None:
+        """Makes a state of each name in a `solve`, whose formula is one of the equations 0=…."""
+        for extra in (*self.zeros[len(self.guesses) :], *self.guesses[len(self.zeros) :]):
+            raise InputError(f"line {extra.line}: each algebraic equation 0=… needs one 'solve'")
+        for zero, guess in zip(self.zeros, self.guesses, strict=True):
+            with within(f"line {guess.line}"):
+                self._declare(self.states, zero._replace(name=guess.name))
+            self.starts[guess.name.lower()] = guess
+            self.array_starts.add(guess.name.lower())  # as its formula is worked out too
 
     def _read(self, statement: Statement) -> None:
         line, text, *_ = statement
@@ -229,6 +241,10 @@ class Declarations:
             if not formula or not name.strip():
                 raise InputError(f"expected aux NAME=FORMULA, not {brief(text)}")
             self.aux.append(Formula(name.strip(), formula, line))
+        elif kind == "solve":
+            if not (match := re.fullmatch(rf"({NAME})\s*=(.+)", _supported(command.rest))):
+                raise InputError(f"expected solve NAME=GUESS, not {brief(text)}")
+            self.guesses.append(Formula(match[1], match[2].strip(), line))
         elif kind == "global":
             self._global(_supported(command.rest), line)
         elif kind == "boundary":
@@ -292,6 +308,8 @@ class Declarations:
         elif formula := named(rf"({NAME})\({NAME}(,{NAME})*\)"):
             arguments = tuple(left.lower().partition("(")[2][:-1].split(","))
             self._declare(self.functions, formula._replace(arguments=arguments))
+        elif formula := named("(0)"):
+            self.zeros.append(formula)
         elif formula := named(rf"!({NAME})"):
             self._declare(self.derived, formula)
         elif formula := named(rf"({NAME})"):

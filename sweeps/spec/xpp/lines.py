@@ -64,6 +64,7 @@ _OTHERS = {  # what else XPP takes for each, where the line has the command's sh
     "init": r"i.*=.*",
     "global": r"g.*\{.*|glob\S*\s+[-+\d].*",
     "aux": r"au.*=.*",
+    "solve": r"sol(ve?)?\s.*",
     "set": r"se.*\{.*",
     "done": r"d.*",
     "boundary": r"(b|bn?d\w*|bou\w*)\s.*",
@@ -73,7 +74,6 @@ _OTHERS = {  # what else XPP takes for each, where the line has the command's sh
 _UNSUPPORTED = {
     rf"ma\S*\s+{_NAME}\s+\d+": "noise terms (markov)",
     rf"v\S*\s+{_NAME}\s*=.*": "Volterra equations",
-    r"sol(ve?)?\s.*": "algebraic equations (solve)",
     r"spec.*=.*": "special network functions",
     r"ex.*\{.*": "compiled libraries (export)",
     r"op(t|tions?)?\s+\S+": "option files",

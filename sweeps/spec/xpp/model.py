@@ -67,6 +67,7 @@ def xpp_model(text: str, name: str, read: Read = _no_file) -> dict[str, Any]:
     timed = any("t" in walk(x) for x in (*equations.values(), *terms.values()))
     if noisy or noise.has_draws:
         parameters |= _seed(translator)
+    constraints = {name: equations.pop(name) for name in _algebraic(translator, method)}
     model = {
         "kind": "ode" if method else "map",
         "description": f"XPP's time is t + {t0:g}" if t0 else None,
@@ -78,6 +79,7 @@ def xpp_model(text: str, name: str, read: Read = _no_file) -> dict[str, Any]:
         "tables": tables,
         "define": _printed(terms),
         "equations": _printed(equations) | dict.fromkeys(translator.held, "0"),
+        "constraints": _printed(constraints),
         "initial": initial | _printed(translator.held),
         "history": _printed(history),
         "outputs": _printed(outputs),
@@ -93,6 +95,13 @@ def table_files(text: str) -> list[str]:
 
 def _printed(trees: Mapping[str, Tree]) -> dict[str, str]:
     return {name: to_text(tree) for name, tree in trees.items()}
+
+
+def _algebraic(translator: Translator, method: str | None) -> list[str]:
+    for guess in () if method else translator.file.guesses:
+        with within(f"line {guess.line}"):
+            unsupported("algebraic equations in maps", guess.name)
+    return [translator.names[guess.name.lower()] for guess in translator.file.guesses]
 
 
 def _outputs(translator: Translator, noise: Noise, discrete: bool) -> dict[str, Tree]:

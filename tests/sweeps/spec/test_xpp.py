@@ -191,7 +191,7 @@ def test_an_adaptive_method_meets_a_pulse_as_xpp_does(ode):
         ("table w % 11 0 1 w(t)\ny'=w(x)", "'w' is defined in terms of itself"),
         ("table w @ w.tab\ny'=w(x)", "tables of two variables"),
         ("table w none.tab\ny'=w(x)", "none.tab: can't be read"),
-        ("0=x+y", "algebraic"),
+        ("0=x+y", "needs one 'solve'"),
         ("#include more.ode", "included files"),
         ("par a=1/4", "a needs a plain number"),
         ("x(0)=2*pi", "x needs a plain number"),
