@@ -23,7 +23,9 @@ _ALIKE = ("add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_ele
 _MOST = 2**25  # entries in a pattern along the way
 
 
-class _Value(NamedTuple):
+class Value(NamedTuple):
+    """Holds what is known of an array in a linear function."""
+
     rows: Any = None  # a sparse matrix, with the unknowns that each element depends on
     number: np.ndarray | None = None  # if it is known
     support: np.ndarray | None = None  # where it may be nonzero, if that is known
@@ -37,7 +39,7 @@ def pattern_of(linear: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> 
     """Gives the entries that may be nonzero as a sparse matrix, or None for a full one."""
     unknowns = np.arange(like.size)
     try:
-        start = _Value(_incidence(unknowns, unknowns, like.size, like.size))
+        start = Value(_incidence(unknowns, unknowns, like.size, like.size))
         (result,) = _run(jax.make_jaxpr(linear)(like), [start])
     except _Full:
         return None
@@ -53,25 +55,25 @@ def _incidence(rows: np.ndarray, columns: np.ndarray, height: int, width: int) -
     return csr_array((np.ones(kept.sum(), bool), (rows[kept], columns[kept])), (height, width))
 
 
-def _mixed(x: _Value, targets: np.ndarray, origins: np.ndarray, size: int) -> Any:
+def _mixed(x: Value, targets: np.ndarray, origins: np.ndarray, size: int) -> Any:
     """Gives the rows of an array whose `targets` take in the elements of `x` at `origins`."""
     if np.diff(x.rows.indptr)[origins].sum() > _MOST:
         raise _Full
     return _incidence(targets, origins, size, x.rows.shape[0]) @ x.rows
 
 
-def _known(value: Any) -> _Value:
+def _known(value: Any) -> Value:
     if isinstance(value, jax.core.Tracer) or not isinstance(value.dtype, np.dtype):
-        return _Value()
-    return _Value(None, number := np.asarray(value), number != 0)
+        return Value()
+    return Value(None, number := np.asarray(value), number != 0)
 
 
-def _run(closed: Any, args: list[_Value]) -> list[_Value]:
+def _run(closed: Any, args: list[Value]) -> list[Value]:
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip(jaxpr.invars, args, strict=True))
     values.update(zip(jaxpr.constvars, map(_known, getattr(closed, "consts", ())), strict=True))
 
-    def read(atom: Any) -> _Value:
+    def read(atom: Any) -> Value:
         return _known(np.asarray(atom.val)) if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
@@ -79,54 +81,54 @@ def _run(closed: Any, args: list[_Value]) -> list[_Value]:
         if eqn.primitive.name in CALLS:
             results = _run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
         elif any(x.rows is not None for x in inputs):
-            results = list(map(_Value, _dependent(eqn, inputs)))
+            results = list(map(Value, _dependent(eqn, inputs)))
         else:
             results = _fixed(eqn, inputs)
         values.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _fixed(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+def _fixed(eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
     """Indices, and the zeros of a coupling matrix, are all that is worth knowing."""
     name, aval = eqn.primitive.name, _avals(eqn.outvars)[0]
     numbers, supports = [x.number for x in inputs], [x.support for x in inputs]
     if eqn.primitive.multiple_results:
-        return [_Value()] * len(eqn.outvars)
+        return [Value()] * len(eqn.outvars)
     if all(x is not None for x in numbers) and name in MOVES:
         return [_known(MOVES[name](*numbers, **eqn.params))]
     if all(x is not None and x.dtype.kind in "biu" for x in numbers):
         with jax.core.eval_context():
             return [_known(eqn.primitive.bind(*numbers, **eqn.params))]
     if name in MOVES and all(x is not None for x in supports):
-        return [_Value(support=MOVES[name](*supports, **eqn.params))]
+        return [Value(support=MOVES[name](*supports, **eqn.params))]
     factors = {
         "mul": supports,
         **dict.fromkeys(("div", "neg", "convert_element_type"), supports[:1]),
     }
     masks = [np.broadcast_to(x, aval.shape) for x in factors.get(name, ()) if x is not None]
-    return [_Value(support=reduce(np.logical_and, masks) if masks else None)]
+    return [Value(support=reduce(np.logical_and, masks) if masks else None)]
 
 
-def _dependent(eqn: JaxprEqn, inputs: list[_Value]) -> list[Any]:
+def _dependent(eqn: JaxprEqn, inputs: list[Value]) -> list[Any]:
     name, sizes = eqn.primitive.name, [aval.size for aval in _avals(eqn.outvars)]
     moving = [(i, x) for i, x in enumerate(inputs) if x.rows is not None]
     parts = [
         [_mixed(x, to, by, size) for (to, by), size in zip(pairs, sizes, strict=True)]
-        if (pairs := _pairs(name, eqn, inputs, i))
+        if (pairs := pairs_of(name, eqn, inputs, i))
         else [_everything(x, size) for size in sizes]
         for i, x in moving
     ]
     return [reduce(add, rows) for rows in zip(*parts, strict=True)]
 
 
-def _everything(x: _Value, size: int) -> Any:
+def _everything(x: Value, size: int) -> Any:
     columns = np.unique(x.rows.indices)
     if size * columns.size > _MOST:
         raise _Full
     return _incidence(np.arange(size)[:, None], columns, size, x.rows.shape[1])
 
 
-def _pairs(name: str, eqn: JaxprEqn, inputs: list[_Value], i: int) -> list[Any] | None:
+def pairs_of(name: str, eqn: JaxprEqn, inputs: list[Value], i: int) -> list[Any] | None:
     """Gives some of each result's places, and the place in operand `i` that each takes in."""
     shapes = [aval.shape for aval in _avals(eqn.invars)]
     own, results = _places(shapes[i]), [_places(aval.shape) for aval in _avals(eqn.outvars)]

@@ -1,14 +1,15 @@
-"""Forms a Jacobian and its LU factors: as a band for many states, and written out for a few.
+"""Forms a Jacobian and its LU factors: written out for a few states, and else sparse or as a band.
 
-A dense matrix is the widest band. The states are put in reverse Cuthill–McKee order if that narrows
-it. Columns that are a whole band apart share no row, so one derivative gives them all (Curtis,
-Powell and Reid, 1974).
+The sparse factors have fixed pivots, and so serve only a matrix with a shifted diagonal. The others
+pivot as they run. A dense matrix is the widest band. The states are put in reverse
+Cuthill–McKee order if that narrows it. Columns that are a whole band apart share no row, so one
+derivative gives them all (Curtis, Powell and Reid, 1974).
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,16 @@ import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.jaxpr.sparsity import pattern_of
+from sweepax.kernels.linear.entries import sparse_entries
+from sweepax.kernels.linear.sparse import Sparse
 from sweepax.kernels.program import TooLarge
 from sweepax.kernels.system import Vector, choose, flatten, shapes_of, total, unflatten
 
 _UNROLLED = 16  # states. The code grows with the cube of this
-_MAX_ENTRIES = 2**22
+_FEW = 6  # states, up to which a matrix that is written out beats a sparse one
+_NARROW = 8  # entries in a row of a band, up to which nothing beats it
+_LISTED = 4  # a band's multiply-adds that cost as much as one from a list, which has indices
+_MAX_ENTRIES, _MAX_UPDATES = 2**22, 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +47,15 @@ class _Band:
             orders = np.arange(size), reverse_cuthill_mckee(pattern + pattern.T, True)
             bands = (cls._holding(pattern, order) for order in orders)
             band = min(bands, key=lambda x: (x.below + 1) * x.width)
-        if size * band.width > _MAX_ENTRIES:
+        return band
+
+    def check_size(self) -> None:
+        if (entries := self.size * self.width) > _MAX_ENTRIES:
             raise TooLarge(
-                f"the Jacobian of these {size:,} states is a band {band.width:,} wide, with "
-                f"{size * band.width:,} entries; the limit is {_MAX_ENTRIES:,}. Use an explicit "
+                f"the Jacobian of these {self.size:,} states is a band {self.width:,} wide, with "
+                f"{entries:,} entries; the limit is {_MAX_ENTRIES:,}. Use an explicit "
                 "method, such as tsit5"
             )
-        return band
 
     @classmethod
     def _holding(cls, pattern: Any, order: np.ndarray) -> "_Band":
@@ -80,13 +88,25 @@ class _Band:
     def identity(self, dtype: Any) -> np.ndarray:
         return (self._columns == np.arange(self.size)[:, None]).astype(dtype)
 
-    def entries(self, product: Callable[[Array], Array], dtype: Any) -> Array:
-        """Gives the entries of the matrix that `product` multiplies a vector by."""
+    @property
+    def rows(self) -> np.ndarray:
+        """Gives each entry's row, among the states as they were. It is -1 outside the matrix."""
+        return np.where(self._inside, self.order[:, None], -1)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.order[np.minimum(self._columns, self.size - 1)]
+
+    def entries(
+        self, product: Callable[[Array], Array], dtype: Any, rows: np.ndarray, columns: np.ndarray
+    ) -> Array:
+        """Gives entries, within the band, of the matrix that `product` multiplies a vector by."""
+        self.check_size()
         groups = np.argsort(self.order).astype(np.int32) % self.width
         numbers = np.arange(self.width, dtype=np.int32)
         sums = lax.map(lambda k: product((k == groups).astype(dtype)), numbers)
-        places = self._columns % self.width * self.size + self.order[:, None]
-        return jnp.where(self._inside, _taken(sums.ravel(), places), 0)
+        places = groups[columns] * self.size + np.maximum(rows, 0)
+        return jnp.where(rows >= 0, _taken(sums.ravel(), places), 0)
 
     def diagonal(self, entries: Array) -> Array:
         rows = np.argsort(self.order)
@@ -104,7 +124,7 @@ class _Band:
         weights = jnp.ones(self.size, entries.dtype)
         if sizes is not None:
             tiny = float(jnp.finfo(entries.dtype).tiny) ** 0.5
-            units = _taken(sizes, self.order[np.minimum(self._columns, self.size - 1)])
+            units = _taken(sizes, self.columns)
             weights = 1 / ((jnp.abs(entries) * (units + tiny)).sum(1) + tiny)
         factors = _factors(entries * weights[:, None], self.below + 1)
         solve = partial(jax.jit(_substitute), factors)  # traced once, however many solves there are
@@ -205,24 +225,82 @@ class Jacobian:
         return lambda b: unflatten(solve(flatten(b)), self.shapes)
 
 
+class Shifted(NamedTuple):
+    diagonal: Vector  # of the Jacobian
+    solve: Callable[[Vector], Vector]
+
+
 def linearise(function: Callable[[Vector], Vector], y: Vector) -> tuple[Vector, Jacobian]:
     """Gives the value and the Jacobian. Forward mode takes no NaN from a branch not chosen."""
     shapes = shapes_of(y)
-    if len(y) <= _UNROLLED and not any(shapes):
+    if _is_loose(y, _UNROLLED):
         value, entries = _unrolled_entries(function, y)
         return value, Jacobian(entries, shapes)
-    value, derivative = jax.linearize(function, y)
+    return function(y), _Derivative(function, y).in_band()
 
-    def product(direction: Array) -> Array:
-        return flatten(derivative(unflatten(direction, shapes)))
 
-    def afresh(direction: Array) -> Array:
-        """Acts as `product`, but shows the indices and matrices that `derivative` has hidden."""
-        return flatten(jax.jvp(function, (y,), (unflatten(direction, shapes),))[1])
+def shifted(
+    function: Callable[[Vector], Vector], y: Vector, shift: float, h: Array, sizes: Vector
+) -> Shifted:
+    """Factors `shift`·I - h·J. Its solutions aren't finite if a shorter `h` is needed.
 
-    like = jax.eval_shape(flatten, y)
-    band = _Band.of(pattern_of(afresh, like), like.size)
-    return value, Jacobian(band.entries(product, like.dtype), shapes, band)
+    A root's derivative is infinite at zero. It counts as 0, so that an explicit step can begin.
+    """
+    derivative = None if _is_loose(y, _FEW) else _Derivative(function, y)
+    if derivative and (sparse := derivative.sparse()):
+        entries, shapes = finite(derivative.entries(sparse)), shapes_of(y)
+        solve = sparse.solver(sparse.identity(entries.dtype) * shift - h * entries, shift)
+        diagonal = unflatten(sparse.diagonal(entries), shapes)
+        return Shifted(diagonal, lambda b: unflatten(solve(flatten(b)), shapes))
+    jacobian = derivative.in_band() if derivative else linearise(function, y)[1]
+    matrix = jacobian.holding(jacobian.identity * shift - h * finite(jacobian.entries))
+    return Shifted(tuple(map(finite, jacobian.diagonal)), matrix.solver(sizes))
+
+
+def finite(derivative: Array) -> Array:
+    return jnp.where(jnp.isfinite(derivative), derivative, 0)
+
+
+def _is_loose(y: Vector, most: int) -> bool:
+    return len(y) <= most and not any(shapes_of(y))
+
+
+class _Derivative:
+    """Finds a function's pattern, and works out its Jacobian in a layout that suits that."""
+
+    def __init__(self, function: Callable[[Vector], Vector], y: Vector) -> None:
+        self._function, self._y, self._like = function, y, jax.eval_shape(flatten, y)
+        self._pattern = pattern_of(self._product, self._like)
+        self._band = _Band.of(self._pattern, self._like.size)
+        narrow = self._band.width <= _NARROW and not _is_loose(y, _UNROLLED)
+        self._irregular = self._pattern is not None and not narrow
+
+    def sparse(self) -> Sparse | None:
+        """Gives the sparse layout, unless the band is cheaper to factor."""
+        if not self._irregular:
+            return None
+        band = self._band
+        most = min(band.size * (band.below + 1) * band.width / _LISTED, _MAX_UPDATES)
+        return Sparse.of(self._pattern, np.inf if band.size <= _UNROLLED else most)
+
+    def in_band(self) -> Jacobian:
+        self._band.check_size()
+        return Jacobian(self.entries(self._band), shapes_of(self._y), self._band)
+
+    def entries(self, layout: _Band | Sparse) -> Array:
+        like, wanted = self._like, (layout.rows, layout.columns)
+        found = sparse_entries(self._product, like, *wanted) if self._irregular else None
+        if found is not None:
+            return found
+        derivative, shapes = jax.linearize(self._function, self._y)[1], shapes_of(self._y)
+        return self._band.entries(
+            lambda direction: flatten(derivative(unflatten(direction, shapes))), like.dtype, *wanted
+        )
+
+    def _product(self, direction: Array) -> Array:
+        """Shows the indices and matrices that `jax.linearize` would hide."""
+        tangent = unflatten(direction, shapes_of(self._y))
+        return flatten(jax.jvp(self._function, (self._y,), (tangent,))[1])
 
 
 def _unrolled_entries(function: Callable[[Vector], Vector], y: Vector) -> tuple[Vector, Array]:

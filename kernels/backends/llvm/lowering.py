@@ -39,6 +39,7 @@ from sweepax.kernels.backends.llvm.large_arrays import (
     gather,
     row,
     scatter,
+    updated,
 )
 from sweepax.kernels.backends.llvm.looped import (
     Looped,
@@ -62,6 +63,7 @@ from sweepax.kernels.jaxpr.tracing import CALLS, equations, to_jaxpr
 Values = list[Value]
 _Run = Callable[[Any, Values, Lanes], Values]
 """Lowers a jaxpr, given its arguments and the lanes that are live."""
+_READ_TABLES = ("table_entry", "table_interval", "updates")
 _MAX_INSTRUCTIONS = 400_000
 _CHEAP = 1.5  # instructions for an element, which cost less than storing and loading it
 _OUTER = 8  # times the arrays that it reads: the size of a table of pairs
@@ -136,6 +138,8 @@ class _Lowering:
         if name in _CONTROL:
             args = [in_memory(b, x) if isinstance(x, Pieces) else x for x in args]
             return _CONTROL[name](self.run, args, live, **params)
+        if name == "updates":
+            return updated(b, *args, **params)
         if name == "table_interval":
             like = jax.ShapeDtypeStruct(args[0].shape, dtypes[0])
             return self.run(to_jaxpr(params["knots"].search, like)[0], args, live)[0]
@@ -458,7 +462,7 @@ def _outline(
 
 
 def has_large(jaxpr: Any) -> bool:
-    if any(eqn.primitive.name in ("table_entry", "table_interval") for eqn in equations(jaxpr)):
+    if any(eqn.primitive.name in _READ_TABLES for eqn in equations(jaxpr)):
         return True
     atoms: Any = (x for eqn in equations(jaxpr) for x in (*eqn.invars, *eqn.outvars))
     avals = *jaxpr.in_avals, *jaxpr.out_avals, *(x.aval for x in atoms)

@@ -8,7 +8,7 @@ Dormand and Prince's (J. Comput. Appl. Math. 6, 1980) and Tsitouras' (Comput. Ma
 from dataclasses import replace
 
 from sweepax.kernels.integrate.methods.method import Method, Row
-from sweepax.kernels.integrate.methods.rosenbrock import RODAS
+from sweepax.kernels.integrate.methods.rosenbrock import RODAS, RODAS5P
 from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 
 
@@ -147,4 +147,4 @@ TABLEAUS = {
     "dopri5": DOPRI5,
     "dop853": DOP853,
 }
-METHODS: dict[str, Method] = {**TABLEAUS, "rodas": RODAS}
+METHODS: dict[str, Method] = {**TABLEAUS, "rodas": RODAS, "rodas5": RODAS5P}

@@ -53,6 +53,7 @@ def slope_of(steps, errors):
         ("euler", 1, 40_000),
         ("heun", 2, 40_000),
         ("rodas", 4, 8000),
+        ("rodas5", 5, 3200),
         ("rk4", 4, 4000),
         ("rk4_adaptive", 4, 4000),
         ("tsit5", 5, 6400),
@@ -98,7 +99,7 @@ def test_order_of_the_error_estimate(name):
 @pytest.mark.parametrize(
     ("name", "order"),
     [
-        *[("euler", 1), ("heun", 2), ("rk4", 3), ("rodas", 3)],
+        *[("euler", 1), ("heun", 2), ("rk4", 3), ("rodas", 3), ("rodas5", 4)],
         *[("rk4_adaptive", 4), ("tsit5", 4), ("dopri5", 4), ("dop853", 7)],
     ],
 )
