@@ -37,6 +37,18 @@ class Trigger(Enum):
     TIME = auto()  # its schedule says so
 
 
+class Deferral(NamedTuple):
+    """A deferral parts an event's trigger from its reset, by a time or by other events' resets."""
+
+    capture: Callable[[Point, Array, Vector], Vector]  # numbers that are noted at the trigger
+    captures: int  # how many. Its reset takes them as a further argument
+    room: int  # for firings that wait at once
+    delay: Quantity | None = None
+    priority: Quantity | None = None  # the highest goes first, and one that has none goes last
+    shuffle: bool = False  # whether a tie in priority is settled at random
+    persistent: bool = True  # or else it is called off when its condition turns false
+
+
 class Event(NamedTuple):
     """A section and an analysis's stop are events too, which aren't counted among the model's."""
 
@@ -44,10 +56,12 @@ class Event(NamedTuple):
     signal: Quantity | None = None
     direction: int = 0  # 1 for upwards, -1 for downwards, 0 for both
     stop: bool = False
-    reset: Callable[[Point, Array, Vector], Vector] | None = None
+    reset: Callable[..., Vector] | None = None  # of a point, a time and the states
     schedule: Any = None  # its `Times`
     counted: bool = True
     chain: bool = False  # whether another's reset fires it, by carrying its signal across zero
+    at_start: bool = True  # whether a condition that holds at the start fires it
+    deferral: Deferral | None = None
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,9 @@ from sweepax.spec.registry import ANALYSES
 
 SpecName = Annotated[
     str,
-    typer.Argument(metavar="SPEC", help="A TOML, JSON or XPP file, an example's name, or a store."),
+    typer.Argument(
+        metavar="SPEC", help="A TOML, JSON, XPP or SBML file, an example's name, or a store."
+    ),
 ]
 Settings = Annotated[
     list[str] | None,

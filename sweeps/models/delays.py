@@ -61,8 +61,9 @@ class DelayReader:
         model = formulas.model
         for index, event in enumerate(model.events):
             formulas.table(f"events[{index}].reset", event.reset)
-            with within(place := f"model.events[{index}].when"):
-                formulas.parse(event.when or 0.0, place)
+            for word in ("when", "delay", "priority"):
+                with within(place := f"model.events[{index}].{word}"):
+                    formulas.parse(getattr(event, word) or 0.0, place)
         for key in map(Key.of, model.history):
             formulas.check_state("model.history", key.name)
         if model.history and not self.delays:

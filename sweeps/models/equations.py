@@ -102,10 +102,16 @@ class Equations:
         return tuple((*shapes.get(leaf, ()), *shape(leaf)) for leaf in self.packing.leaves)
 
     def evaluate(
-        self, expressions: Expressions, point: Point, t: Any, y: Vector, into: Packing | None = None
+        self,
+        expressions: Expressions,
+        point: Point,
+        t: Any,
+        y: Vector,
+        into: Packing | None = None,
+        more: Mapping[str, Array] | None = None,
     ) -> Vector:
         """Gives the formulas' values, or the leaves of the packing that they go `into`."""
-        formulas, at = self.formulas, Moment(point, t, y, {})
+        formulas, at = self.formulas, Moment(point, t, y, dict(more or {}))
         for view in self.views:
             at = view(self, expressions, at)
         given = dict.fromkeys(formulas.time, t) | at.more

@@ -25,7 +25,7 @@ from sweepax.spec.indices import Key
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model
 
-MAX_NAME = 60
+MAX_NAME = 240  # bytes. A variable is a folder in a store, whose name may have 255
 _CONSTANT = "may use only parameters, and terms made of them"
 _START = f"A start {_CONSTANT}"
 
@@ -82,6 +82,7 @@ class Formulas:
         outputs = self._parsed("outputs", keyed.outputs)
         # An output is a term too, unless a definition has its name.
         homes = dict.fromkeys(model.outputs, "outputs") | dict.fromkeys(model.define, "define")
+        homes |= dict.fromkeys(model.reactions, "reactions")
         self.terms = Terms(outputs | self._parsed("define", keyed.define), homes)
         self.outputs = {name: self.tables.guarded(x, self.terms) for name, x in outputs.items()}
         self.tables.watch(outputs.values(), self.terms)
@@ -110,6 +111,8 @@ class Formulas:
         parsed = {}
         for index, (name, source) in enumerate(sources.items()):
             place = f"model.{table}" + (f"[{index}]" if table == "requires" else f".{name}")
+            if table == "define" and name in self.model.reactions:
+                place = f"model.reactions.{name}.rate"
             with within(place):
                 parsed[name] = self.parse(source, place)
         return parsed
@@ -217,7 +220,8 @@ def _check_names(model: Model) -> None:
         "tables": list(model.tables),
         table: states,
         "noise": model.noise,
-        "define": list(model.define),
+        "define": [name for name in model.define if name not in model.reactions],
+        "reactions": list(model.reactions),
         "outputs": [name for name in model.outputs if name not in model.define],
     }
     homes: dict[str, str] = {}
@@ -236,7 +240,7 @@ def _check_names(model: Model) -> None:
 
 
 def _check_spelling(name: str, place: str) -> None:
-    if not NAME.fullmatch(name) or name.startswith("__") or len(name) > MAX_NAME:
+    if not NAME.fullmatch(name) or name.startswith("__") or len(name.encode()) > MAX_NAME:
         raise InputError(
             f"{place}: {brief(name)} can't be a name. Use up to {MAX_NAME} letters, digits and "
             "underscores, and don't start with a digit or two underscores"

@@ -22,6 +22,7 @@ from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.equations import Delayed
 from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.randomness import check_seeds
+from sweepax.models.reactions import with_reactions
 from sweepax.models.settings import Remedy, Settings
 from sweepax.spec.indices import Key
 from sweepax.spec.registry import MODEL_KINDS
@@ -125,6 +126,8 @@ class ModelKind:
                 )
         if model.noise and callable(model.equations):
             raise InputError("model.noise: the equations must be expressions, and not a function")
+        if model.reactions:
+            model = with_reactions(model)
         return own.variant(model)(model, dtype)
 
     @classmethod

@@ -23,6 +23,7 @@ from sweepax.kernels.jaxpr.switches import Signature
 from sweepax.kernels.program import followed_by
 from sweepax.kernels.system import Event, Quantity, System, Trigger, Vector, unflatten
 from sweepax.models.angles import keeping_turns, periodic_states, recurring, with_angles
+from sweepax.models.deferrals import AT_TRIGGER, Captures, deferral
 from sweepax.models.delay_lengths import longest_delay
 from sweepax.models.delays import DelayReader, with_delays
 from sweepax.models.equations import Equations, Packing
@@ -44,7 +45,7 @@ class Stepped(ModelKind):
     """A stepper moves this kind of model's `Equations` through time."""
 
     def __init__(self, model: Model, dtype: np.dtype) -> None:
-        self._reader = DelayReader()
+        self._reader, self.captures = DelayReader(), Captures()
         self._function: Function | None = None
         super().__init__(model, dtype)
         self.equations = self._transformed(self._written(model), model)
@@ -118,7 +119,8 @@ class Stepped(ModelKind):
         return Signature(numbers, self.dtype, self.equations.shapes, drawn)
 
     def calls(self, formulas: Formulas, place: str) -> Calls:
-        return {"delay": partial(self._reader.call, formulas, place)}
+        captures = {AT_TRIGGER: self.captures.call} if "reset" in place.split(".")[1:3] else {}
+        return {"delay": partial(self._reader.call, formulas, place), **captures}
 
     def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
         return self.equations.evaluate(expressions, point, t, y)
@@ -196,13 +198,15 @@ class Stepped(ModelKind):
         return computation
 
 
-def _with_events(equations: Equations, model: ModelKind) -> Equations:
+def _with_events(equations: Equations, model: Stepped) -> Equations:
     formulas, tables = equations.formulas, model.model.events
 
     def uses_time(keys: schema.Event) -> bool:
         if keys.when is None:
             return True
-        used = [formulas.parse(keys.when), *formulas.table("reset", keys.reset).values()]
+        used = [formulas.parse(x or 0.0) for x in (keys.when, keys.delay, keys.priority)]
+        used += formulas.table("reset", keys.reset).values()
+        used += model.captures.used_by(used).values()
         return not formulas.terms.reach(used).isdisjoint(formulas.time)
 
     events = tuple(_event(equations, model, keys, f"events[{k}]") for k, keys in enumerate(tables))
@@ -210,14 +214,17 @@ def _with_events(equations: Equations, model: ModelKind) -> Equations:
     return replace(equations, events=events, autonomous=autonomous)
 
 
-def _event(equations: Equations, model: ModelKind, keys: schema.Event, place: str) -> Event:
+def _event(equations: Equations, model: Stepped, keys: schema.Event, place: str) -> Event:
     for key in map(Key.of, keys.reset):
         model.formulas.check_state(f"model.{place}.reset", key.name)
     changes = model.formulas.table(f"{place}.reset", keys.reset)
 
-    def reset(point: Point, t: Array, y: Vector) -> Vector:
-        new = dict(zip(changes, model.evaluate(changes.values(), point, t, y), strict=True))
-        return keeping_turns(equations, y, new)
+    captures = model.captures.used_by(changes.values())
+
+    def reset(point: Point, t: Array, y: Vector, captured: Vector = ()) -> Vector:
+        more = dict(zip(captures, captured, strict=True))
+        values = model.equations.evaluate(changes.values(), point, t, y, more=more)
+        return keeping_turns(equations, y, dict(zip(changes, values, strict=True)))
 
     if keys.when is not None:
         event = _when(model, keys.when, keys.direction, f"model.{place}")
@@ -226,7 +233,16 @@ def _event(equations: Equations, model: ModelKind, keys: schema.Event, place: st
     else:
         with within(f"model.{place}.every"):
             event = Event(Trigger.TIME, schedule=Times(every=model.constant(keys.every)))
-    return event._replace(stop=keys.stop, reset=reset if changes else None, chain=bool(keys.chain))
+    for word in ("persistent", "at_start"):
+        if getattr(keys, word) is False and event.trigger is not Trigger.CONDITION:
+            raise InputError(f"model.{place}.{word}: it needs a `when` that is a comparison")
+    return event._replace(
+        stop=keys.stop,
+        reset=reset if changes else None,
+        chain=bool(keys.chain),
+        at_start=keys.at_start is not False,
+        deferral=deferral(model, keys, captures, f"model.{place}"),
+    )
 
 
 def _when(model: ModelKind, source: str, direction: int, place: str) -> Event:

@@ -20,6 +20,7 @@ from pydantic import BaseModel
 
 from sweepax.errors import InputError, brief, needing, within
 from sweepax.readers.files import read_bytes, read_text
+from sweepax.readers.sbml.files import is_sbml, submodel_files
 from sweepax.running.progress import progress_bar, show_waiting
 from sweepax.service.messages import ACTIVE, Files
 from sweepax.service.settings import kept_tokens
@@ -329,10 +330,15 @@ def _parts_of(spec: Any, query: Mapping[str, Any]) -> list[_Part]:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """Reads a spec, but of an XPP file only the files that it names, as prose can seem to."""
-    if path.suffix.lower() != ".ode":
+    """Reads a spec, but of another format only the files that it names, as prose can seem to."""
+    locate = beside(path.parent)
+    if is_sbml(path.name):
+        named = submodel_files(path, locate)
+    elif path.suffix.lower() == ".ode":
+        named = table_files(read_text(path))
+    else:
         return read_tables(path)
-    names = (x for x in table_files(read_text(path)) if beside(path.parent)(x).is_file())
+    names = (x for x in named if locate(x).is_file())
     return {"model": {"tables": {str(k): {"file": name} for k, name in enumerate(names)}}}
 
 

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from sweepax.catalogue import MODELS
 from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.readers.files import read_text
+from sweepax.readers.sbml.files import is_sbml, sbml_model
 from sweepax.spec.arrays import with_arrays
 from sweepax.spec.changes import Changes, changed, under
 from sweepax.spec.design import Columns, digest
@@ -40,7 +41,7 @@ def load(
     locate: Locate | None = None,
     changes: Changes | None = None,
 ) -> Spec:
-    """`analysis` is a kind to use in place of a file's. A bare XPP file runs to its end.
+    """`analysis` is a kind to use in place of a file's. A bare XPP or SBML file runs to its end.
 
     The files that a spec names are beside it, unless `locate` says where they are.
     """
@@ -52,7 +53,7 @@ def load(
     elif isinstance(source, str | os.PathLike):
         path = find_spec(os.fspath(source))
         source, folder = _tables(path, locate or beside(path.parent)), path.parent
-        if path.suffix.lower() == ".ode":
+        if path.suffix.lower() == ".ode" or is_sbml(path.name):
             source["analysis"] = {"kind": "final"}
         elif analysis and not isinstance(source.get("analysis"), dict):
             source["analysis"] = {}
@@ -149,6 +150,9 @@ def _tables(path: Path, locate: Locate) -> dict[str, Any]:
     if path.suffix.lower() == ".ode":
         model = xpp_model(read_text(path), path.name, lambda name: read_text(locate(name)))
         return {"model": {"name": path.name, **model}}
+    if is_sbml(path.name):
+        model = sbml_model(read_text(path), path.name, lambda name: read_text(locate(name)))
+        return {"model": {"name": path.name, **model}}
     return read_tables(path)
 
 
@@ -174,14 +178,18 @@ def _resized(model: Model, changes: Model) -> Model:
         for name in getattr(changes, key).keys() - getattr(model, key).keys():
             advice = suggestion(name, getattr(model, key))
             raise InputError(f"model.{key}: the model has no {word} {brief(name)}. {advice}")
+    for name in changes.outputs.keys() & model.outputs.keys() - model.define.keys():
+        raise InputError(f"model.outputs.{name}: the model already has this output. Rename yours")
     tables = {name: model.tables[name].changed(x) for name, x in changes.tables.items()}
     model = model.model_copy(update={"tables": model.tables | tables})
     grid = (model.grid or Grid()).changed(changes.grid) if changes.grid else model.grid
-    return model.model_copy(update={"grid": grid, "indices": model.indices | changes.indices})
+    added = {key: getattr(model, key) | getattr(changes, key) for key in ("indices", "outputs")}
+    return model.model_copy(update={"grid": grid, **added})
 
 
 def _check_alone(model: Model, key: str) -> None:
-    for other in (x for x in Model.model_fields if x not in (key, "grid", "indices", "tables")):
+    beside_it = (key, "grid", "indices", "tables", "outputs")
+    for other in (x for x in Model.model_fields if x not in beside_it):
         if getattr(model, other) != getattr(Model(), other):
             raise InputError(
                 f"model.{other}: can't be combined with model.{key}. Change values in [set], "

@@ -87,6 +87,8 @@ def _orders(spec: Record) -> dict[str, list[str]]:
     """A table's keys usually have no order, but these give their places to starts and states."""
     equations = spec["model"].get("equations", ())
     states = spec["model"].get("initial", ()) if isinstance(equations, str) else equations
+    if "reactions" in spec["model"]:
+        states = {**dict.fromkeys(states), **spec["model"].get("initial", {})}
     box = innermost(spec["analysis"]).get("box", ())
     return {"the order of analysis.box": list(box), "the order of the states": list(states)}
 

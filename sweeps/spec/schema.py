@@ -3,6 +3,7 @@
 An `[analysis]` table is read as the class that is registered for its kind.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
@@ -18,6 +19,7 @@ from pydantic import (
 )
 
 from sweepax.errors import brief, suggestion
+from sweepax.expressions.parser import NAME
 from sweepax.kernels.integrate.methods.catalogue import METHODS
 from sweepax.spec.design import Axis, Points, Sample, as_points
 from sweepax.spec.indices import Index
@@ -44,6 +46,7 @@ SIDES = ("left", "right", "bottom", "top")
 _BOUNDARIES = ("neumann", "periodic", "dirichlet", "outflow")
 _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 _FORMULAS = TypeAdapter(dict[str, Formula])
+_REACTANT = re.compile(rf"\s*(?:([0-9]+\.?[0-9]*|\.[0-9]+)\s*\*?\s*)?({NAME.pattern})\s*")
 
 
 def _boundary(value: Any) -> Any:
@@ -79,6 +82,32 @@ class Transition(Table):
     trial: str | None = None
 
 
+class Reaction(Table):
+    equation: str
+    rate: Formula
+
+    @property
+    def changes(self) -> dict[str, float]:
+        """Gives how much of each species one reaction makes, which is below 0 if it uses it up."""
+        sides, changes = self.equation.split("->"), dict[str, float]()
+        if len(sides) != 2 or "<" in self.equation:
+            advice = 'as in "A + 2 B -> C". A reversible reaction is two, or has a net rate'
+            raise BadKey("equation", f"expected one arrow ->, {advice}")
+        for sign, side in zip((-1, 1), sides, strict=True):
+            for part in side.split("+") if side.strip() else ():
+                if not (match := _REACTANT.fullmatch(part)):
+                    wanted = "a species' name, after any number of it"
+                    raise BadKey("equation", f"expected {wanted}, not {brief(part.strip())}")
+                changes[match[2]] = changes.get(match[2], 0) + sign * float(match[1] or 1)
+        return changes
+
+    @model_validator(mode="after")
+    def _has_species(self) -> Self:
+        if not self.changes:
+            raise BadKey("equation", "it names no species")
+        return self
+
+
 def _equations(value: Any) -> Any:
     return value if value is None or callable(value) else _FORMULAS.validate_python(value)
 
@@ -106,6 +135,11 @@ class Event(Table):
     every: Formula | None = None
     direction: Direction = 0
     chain: StrictBool | None = None
+    delay: Formula | None = None
+    priority: Formula | None = None
+    shuffle: StrictBool | None = None
+    persistent: StrictBool | None = None
+    at_start: StrictBool | None = None
     stop: StrictBool = False
     reset: dict[str, Formula] = {}
 
@@ -122,6 +156,10 @@ class Event(Table):
             raise BadKey("chain", "only a `when` can be set off by another event")
         if isinstance(self.every, float) and self.every <= 0:
             raise BadKey("every", f"must be above 0, not {self.every:g}")
+        if isinstance(self.delay, float) and self.delay < 0:
+            raise BadKey("delay", f"must be 0 or more, not {self.delay:g}")
+        if self.shuffle and self.priority is None:
+            raise BadKey("shuffle", "only an event with a `priority` can tie with another")
         return self
 
 
@@ -140,6 +178,7 @@ class Model(Table):
     tables: dict[str, Series] = {}
     define: dict[str, Formula] = {}
     equations: Annotated[Any, PlainValidator(_equations)] = None  # formulas, or a function
+    reactions: dict[str, Reaction] = {}
     noise: Annotated[list[str], BeforeValidator(_as_list)] = []
     initial: Starts = {}
     history: dict[str, Formula] = {}
@@ -155,7 +194,11 @@ class Model(Table):
     @property
     def written_out(self) -> bool:
         has_no_equations = "equations" not in MODEL_KINDS[self.kind].keys
-        return self.equations is not None or bool(self.transitions) or has_no_equations
+        return (
+            self.equations is not None
+            or bool(self.transitions or self.reactions)
+            or has_no_equations
+        )
 
 
 def read_analysis(value: Any) -> Any:

@@ -11,8 +11,10 @@ from jax import Array, lax
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import RESUMED
 from sweepax.kernels.integrate.breakpoints import just_after
+from sweepax.kernels.integrate.events import queues
+from sweepax.kernels.integrate.events.queues import Queues
 from sweepax.kernels.integrate.stepper import Happenings
-from sweepax.kernels.system import Event, System, Vector, choose, some
+from sweepax.kernels.system import Event, System, Vector, choose, some, total
 
 _ROUNDS = 64  # of resets at one moment, beyond four for each event
 
@@ -23,10 +25,15 @@ class Cascade(NamedTuple):
     due: Vector
     fired: Vector  # how often each event has happened
     tangents: Sequence[Vector] = ()  # as at the moment at which their own orbits jump
+    queues: Queues = ()  # if there are any, an event that is due has yet to join its own
 
     @property
     def unfinished(self) -> Array:
         return some([jnp.asarray(False), *self.due])
+
+    def is_unfinished(self, t: Array) -> Array:
+        """Counts the firings in the queues too, if their time has come."""
+        return some([self.unfinished, *(x.is_ready(t) for x in self.queues)])
 
 
 React = Callable[[Cascade, Cascade], Cascade]
@@ -57,11 +64,31 @@ def cascade(
         later = with_times(system, point, t, tuple(queued), fired)
         return react(state, Cascade(y, state.seen, later, fired, tangents))
 
+    def queued(state: Cascade) -> Cascade:
+        return react(state, _through_queues(system, point, t, state))
+
+    # With queues, an event takes one round to join its own and another to leave it.
+    rounds = (_ROUNDS + 4 * len(system.events)) * (4 if start.queues else 1)
     return lax.while_loop(
-        lambda x: x[0].unfinished & (x[1] < _ROUNDS + 4 * len(system.events)),
-        lambda x: (one(x[0]), x[1] + 1),
+        lambda x: x[0].is_unfinished(t) & (x[1] < rounds),
+        lambda x: ((queued if start.queues else one)(x[0]), x[1] + 1),
         (start, jnp.zeros((), int)),
     )[0]
+
+
+def _through_queues(system: System, point: Point, t: Array, state: Cascade) -> Cascade:
+    """Queues all that are due, or if none is, makes the reset that has the highest priority."""
+    at, events, y, waiting = (point, t, state.y), system.events, state.y, []
+    ready = [x.is_ready(t) & ~state.unfinished for x in state.queues]
+    turns = queues.first_in_rank(events, ready, total(state.fired), *at)
+    for event, queue, due, turn in zip(events, state.queues, state.due, turns, strict=True):
+        if event.reset:
+            captured = [queue.captured] if event.deferral else []
+            y = choose(turn, system.clip(event.reset(*at, *captured)), y)
+        waiting.append(queue.without_first(turn).joined(event, due, *at))
+    fired = tuple(map(jnp.add, state.fired, turns))
+    due_next = with_times(system, point, t, tuple(map(jnp.zeros_like, ready)), fired, (*waiting,))
+    return state._replace(y=y, due=due_next, fired=fired, queues=tuple(waiting))
 
 
 def for_each(function: Any, lags: Sequence[Array], tangents: Sequence[Vector]) -> list[Vector]:
@@ -70,8 +97,12 @@ def for_each(function: Any, lags: Sequence[Array], tangents: Sequence[Vector]) -
     return [(jax.vmap(function) if lag.ndim else function)(lag, v) for lag, v in pairs]
 
 
-def with_times(system: System, point: Point, t: Array, due: Vector, fired: Vector) -> Vector:
+def with_times(
+    system: System, point: Point, t: Array, due: Vector, fired: Vector, queued: Queues = ()
+) -> Vector:
     """Adds to the events that are `due` those whose time has come."""
+    if queued:
+        fired = tuple(count + x.length for count, x in zip(fired, queued, strict=True))
     return tuple(
         waiting | (event.schedule.passed(point, t) > count) if event.schedule else waiting
         for event, waiting, count in zip(system.events, due, fired, strict=True)

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from sweepax.kernels.context import Held, Point
 from sweepax.kernels.integrate.breakpoints import Breakpoints, within_piece
+from sweepax.kernels.integrate.events import queues
 from sweepax.kernels.integrate.events.cascade import (
     Cascade,
     along,
@@ -35,6 +36,7 @@ from sweepax.kernels.system import (
     Trigger,
     Vector,
     all_finite,
+    choose,
     counted,
     eps,
     larger,
@@ -260,12 +262,16 @@ class Jump:
             passages[i] = passage = Passage(*pairs, self.look.rate[i], blur[i])
             fresh = (t - search.latest[index] > 4 * moment) | ~passage.leaps
             due[index] = _fires(switched, index, passage) & fresh & (t > 0)
-        timed = with_times(switched.model, self.point, t, tuple(due), search.fired)
+        timed = with_times(switched.model, self.point, t, tuple(due), search.fired, search.queues)
         # A run that reaches its stop along the flow ends there, before any reset.
         halts = self.crossed.any() & self._stops(truths)
         queue = tuple(x & ~halts for x in self._with_turned(timed, search.truths, truths))
         tangents = _moved(self.vectors, delays, self.position.slope[: switched.size])
-        return Cascade(self.y, _Seen(modes, tuple(truths)), queue, search.fired, tangents), passages
+        waiting = queues.called_off(self.events, search.queues, truths)
+        if waiting:
+            waiting = choose(halts, queues.empty(self.events, t), waiting)
+        seen = _Seen(modes, tuple(truths))
+        return Cascade(self.y, seen, queue, search.fired, tangents, waiting), passages
 
     def _reacted(self, before: Cascade, after: Cascade) -> Cascade:
         """A condition that has turned true is due, as is a chained signal that has crossed."""
@@ -275,7 +281,8 @@ class Jump:
             if self.events[i].chain:
                 carried_across = crosses(self.events[i], before.seen.modes[place], modes[place])
                 due[i] |= carried_across & (after.fired[i] == self.search.fired[i])
-        return after._replace(seen=_Seen(modes, tuple(truths)), due=tuple(due))
+        waiting = queues.called_off(self.events, after.queues, truths)
+        return after._replace(seen=_Seen(modes, tuple(truths)), due=tuple(due), queues=waiting)
 
     def _with_turned(self, due: Vector, old: Vector, new: list[Array]) -> list[Array]:
         each = zip(due, old, new, self.events, strict=True)
@@ -318,15 +325,17 @@ class Jump:
             jumped=t,
             hurried=hurried,
             flips=search.flips + flipped,
+            queues=end.queues,
         )
         stops = (x for x, event in zip(fired, self.events, strict=True) if event.stop)
-        piled = end.unfinished | (hurried > _PILE + 4 * len(switched.levels))
+        piled = end.is_unfinished(t) | (hurried > _PILE + 4 * len(switched.levels))
         sliding = piled
         if switched.several:
             entangled = partial(switched.are_entangled, point, t, end.y)
             sliding |= lax.cond((turn.held.normal != 0).sum() > 1, entangled, lambda: t < 0)
         status = first_status(
             (~all_finite(y), Status.DIVERGED),
+            *queues.failures(end.queues),
             (reduce(jnp.logical_or, stops, self._stops(end.seen.truths)), Status.OK),
             (
                 piled & reduce(jnp.logical_or, fired, jnp.logical_not(flipped)),

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.context import Held, Point
+from sweepax.kernels.integrate.events.queues import Queues
 from sweepax.kernels.integrate.events.switched import Switched
 from sweepax.kernels.jaxpr.graph import Graph, Node
 from sweepax.kernels.jaxpr.tracing import is_real
@@ -144,6 +145,7 @@ class Search(NamedTuple):
     jumped: Array  # when the latest jump was
     hurried: Array  # jumps in a row that have had next to no time between them
     flips: Array  # of switches, so far
+    queues: Queues = ()  # of the firings that wait
 
 
 def look_at(

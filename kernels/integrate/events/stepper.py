@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweepax.kernels.context import Held, Point
-from sweepax.kernels.integrate.breakpoints import Breakpoints
+from sweepax.kernels.context import Held, Piece, Point
+from sweepax.kernels.integrate.breakpoints import Breakpoints, is_over, limited
 from sweepax.kernels.integrate.enclosure import ENDS, Path, Unseen, is_long
+from sweepax.kernels.integrate.events import queues
 from sweepax.kernels.integrate.events.cascade import first_counts
 from sweepax.kernels.integrate.events.jump import Jump
 from sweepax.kernels.integrate.events.signals import (
@@ -53,6 +54,10 @@ class Events(Wrapper):
     def switched(self) -> Switched:
         return self.system.switched
 
+    @property
+    def _is_delayed(self) -> bool:
+        return any(x.deferral and x.deferral.delay for x in self.system.events)
+
     def init(self, point: Point) -> Position:
         """It begins with a jump, for whatever happens at t = 0."""
         switched, t = self.switched, jnp.zeros_like(point.t_end)
@@ -64,14 +69,20 @@ class Events(Wrapper):
         look, none, no = Look(t, zeros, zeros), start.steps, jnp.asarray(False)
         never, events = t + jnp.inf, self.system.events
         fired = first_counts(self.system, point)
+        truths = tuple(
+            no if x.at_start or not x.signal else x.signal(point, t, y[: switched.size]) != 0
+            for x in events
+        )
         search = Search(
             *(held, zeros, zeros, look, look, never, never, t),
-            *((no,) * len(events), fired, (-never,) * len(events), t, none, none),
+            *(truths, fired, (-never,) * len(events), t, none, none, queues.empty(events, t)),
         )
         return start._replace(search=search, happened=Happenings.none(self.system, point))
 
     def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
         t_stop, seen = smaller(t_stop, start.t + start.search.longest), within(point, start)
+        if self._is_delayed:
+            t_stop = limited(Piece(start.t, queues.soonest(start.search.queues)), t_stop)
         step = self.inner.advance(seen, start, t_stop, dense=True)
         moved = self._judged(seen, step)
         end = lax.cond(start.happened.jumping, Jump(self.inner, point, start), lambda: moved)
@@ -122,7 +133,10 @@ class Events(Wrapper):
         )
         onward = self._onward(search, look, self._crossed(search, look, rounding)[1], h, crosses)
         onward = choose(h > 0, onward, search)._replace(precision=precision)
-        happened = start.happened._replace(jumping=crosses | self.inner.is_at_break(end))
+        jumping = crosses | self.inner.is_at_break(end)
+        if self._is_delayed:
+            jumping |= is_over(Piece(start.t, queues.soonest(search.queues)), end.t)
+        happened = start.happened._replace(jumping=jumping)
         return choose(
             rough,
             start._replace(steps=end.steps, search=search._replace(longest=h / 2, stride=h)),

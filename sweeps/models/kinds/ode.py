@@ -39,7 +39,7 @@ _STEPS, _LONG_RUN_STEPS = 10**6, 10**8
 
 @MODEL_KINDS.register("ode")
 class Flow(Stepped):
-    keys = (*KEYS, "events")
+    keys = (*KEYS, "events", "reactions")
 
     @classmethod
     def variant(cls, model: Model) -> type[ModelKind]:

@@ -1,0 +1,1 @@
+"""Reads SBML and Antimony files as sweepax models."""
