@@ -1,8 +1,8 @@
-"""Runs the semantic cases of the SBML Test Suite, and counts those that agree, are refused or are wrong.
+"""Runs the SBML Test Suite's semantic cases, and counts the agreeing, refused and wrong ones.
 
     python benchmarks/sbml_suite.py FOLDER [--every 10] [--tag EventWithDelay] [--cases 1 3]
 
-A case has `failed` if its run ends with a status that isn't ok. The exit status is 1 if any is wrong.
+A case has `failed` if its run's status isn't ok. The exit status is 1 if any is wrong.
 """
 
 import argparse

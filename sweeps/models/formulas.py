@@ -200,7 +200,7 @@ class Formulas:
 
 
 def states_of(model: Model) -> list[str]:
-    return list(getattr(model, _states_table(model)))
+    return [*(getattr(model, _states_table(model)) or ()), *model.constraints]
 
 
 def _states_table(model: Model) -> str:
@@ -218,7 +218,8 @@ def _check_names(model: Model) -> None:
         "indices": list(model.indices),
         "parameters": list(model.parameters),
         "tables": list(model.tables),
-        table: states,
+        table: states[: len(states) - len(model.constraints)],
+        "constraints": list(model.constraints),
         "noise": model.noise,
         "define": [name for name in model.define if name not in model.reactions],
         "reactions": list(model.reactions),

@@ -179,6 +179,7 @@ class Model(Table):
     define: dict[str, Formula] = {}
     equations: Annotated[Any, PlainValidator(_equations)] = None  # formulas, or a function
     reactions: dict[str, Reaction] = {}
+    constraints: dict[str, Formula] = {}
     noise: Annotated[list[str], BeforeValidator(_as_list)] = []
     initial: Starts = {}
     history: dict[str, Formula] = {}
@@ -194,11 +195,8 @@ class Model(Table):
     @property
     def written_out(self) -> bool:
         has_no_equations = "equations" not in MODEL_KINDS[self.kind].keys
-        return (
-            self.equations is not None
-            or bool(self.transitions or self.reactions)
-            or has_no_equations
-        )
+        has_no_equations |= bool(self.reactions or self.constraints)
+        return self.equations is not None or bool(self.transitions) or has_no_equations
 
 
 def read_analysis(value: Any) -> Any:

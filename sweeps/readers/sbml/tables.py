@@ -41,8 +41,6 @@ class _Writer:
         self.define |= {name: self._present(x) for name, x in net.terms.items()}
         equations = {name: self._present(x) for name, x in net.slopes.items()}
         constraints = {name: self._present(x) for name, x in net.constraints.items()}
-        if constraints:
-            raise InputError("it has an algebraic rule, which sweepax can't run")
         events = [self._event(x) for x in net.events]
         initial = {name: self._start(name) for name in (*equations, *constraints)}
         # A start that other formulas use has a name, so that a sweep of it reaches them too.
