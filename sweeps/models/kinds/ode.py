@@ -40,7 +40,7 @@ _STEPS, _LONG_RUN_STEPS = 10**6, 10**8
 
 @MODEL_KINDS.register("ode")
 class Flow(Stepped):
-    keys = (*KEYS, "events", "constraints")
+    keys = (*KEYS, "events", "reactions", "constraints")
 
     @classmethod
     def variant(cls, model: Model) -> type[ModelKind]:
