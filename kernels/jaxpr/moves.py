@@ -60,9 +60,17 @@ MOVES: dict[str, Callable[..., Any]] = {
 def gathered_from(eqn: Any, indices: np.ndarray) -> np.ndarray:
     """Places each element of a gather's result in its flattened operand, with -1 for none."""
     shape = eqn.invars[0].aval.shape
+    if _picks_elements(shape, indices, eqn.outvars[0].aval.shape):
+        return indices[..., 0].astype(np.int32)
     numbers = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
     with jax.core.eval_context():
         return np.asarray(eqn.primitive.bind(numbers, indices, **{**eqn.params, "fill_value": -1}))
+
+
+def _picks_elements(whole: Any, indices: np.ndarray, parts: Any) -> bool:
+    """Tells whether each index is an element of a vector. XLA takes long to compile other cases."""
+    plain = len(whole) == 1 and indices.shape == (*parts, 1) and indices.size > 1
+    return plain and indices.min() >= 0 and indices.max() < whole[0]
 
 
 def is_one_window(eqn: Any) -> bool:
@@ -83,6 +91,8 @@ def one_window(eqn: Any, x: Array, indices: Array) -> Array:
 def scattered_to(eqn: Any, indices: np.ndarray) -> np.ndarray:
     """Places each of a scatter's updates in its flattened operand, with -1 for none."""
     operand, _, updates = (atom.aval.shape for atom in eqn.invars)
+    if _picks_elements(operand, indices, updates):
+        return indices[..., 0].astype(np.int32)
     numbers = np.arange(1.0, np.prod(operand) + 1).reshape(operand)
 
     def added(updates: Any) -> Any:

@@ -1,7 +1,8 @@
 """Rolls formulas that were written out one by one up into loops again.
 
 Those that differ only in their numbers and names are worked out as one formula of arrays. So are
-the like terms of a long sum.
+the like terms of a long sum. Sums that are all unalike, as the slopes of a network of reactions
+are, become one product of a sparse matrix and their terms.
 """
 
 from collections import defaultdict
@@ -11,7 +12,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sweepax.expressions.expression import Expression, Leaf, fold, from_postfix
+from sweepax.expressions.expression import (
+    Apply,
+    Expression,
+    Leaf,
+    Tree,
+    apply,
+    fold,
+    from_postfix,
+    head,
+)
 from sweepax.expressions.operations import BINARY, NEGATE, Operation, as_number
 from sweepax.expressions.subscripts import reduction, taken
 
@@ -72,6 +82,44 @@ def _grouped(forms: Mapping[Any, Form], key: Any) -> list[dict[Any, Form]]:
     ]
 
 
+Sum = list[tuple[float, str]]
+"""Holds each term's weight and name."""
+
+
+def _terms_of(tree: Tree) -> list[tuple[float, Tree]]:
+    """Takes a sum apart, and each term's sign and leading number off it."""
+    terms, waiting = [], [(1.0, tree)]
+    while waiting:
+        weight, tree = waiting.pop()
+        outer, args = head(tree), tree.args if isinstance(tree, Apply) else ()
+        if outer is BINARY["+"] or outer is BINARY["-"]:
+            waiting += (weight if outer is BINARY["+"] else -weight, args[1]), (weight, args[0])
+        elif outer is NEGATE:
+            waiting.append((-weight, args[0]))
+        elif outer is BINARY["*"] and isinstance(args[0], float) and isinstance(args[1], str):
+            terms.append((weight * args[0], args[1]))
+        else:
+            terms.append((weight, tree))
+    return terms
+
+
+def _taken_apart(name: str, tree: Tree) -> dict[str, Expression | Sum]:
+    """Gives a formula's terms and then their sum. A sum of names may be over a volume."""
+    if isinstance(tree, Apply) and tree.operation is BINARY["/"]:
+        above, volume = tree.args
+        if isinstance(volume, str) and all(isinstance(x, str) for _, x in _terms_of(above)):
+            quotient = Expression(apply(BINARY["/"], f"{name}/", volume))
+            return _taken_apart(f"{name}/", above) | {name: quotient}
+    parts: dict[str, Expression | Sum] = {}
+    own = []
+    for weight, term in _terms_of(tree):
+        if not isinstance(term, str):
+            parts[label := f"{name}+{len(own)}"] = Expression(term)
+            term = label
+        own.append((weight, term))
+    return parts | {name: own}
+
+
 class Rolled:
     """Works out `formulas`, each of which must come after any of them that it uses.
 
@@ -79,13 +127,28 @@ class Rolled:
     """
 
     def __init__(self, formulas: Mapping[str, Expression], whole: Iterable[str]) -> None:
-        levels: dict[str, int] = {}
-        for name, formula in formulas.items():
-            levels[name] = 1 + max((levels.get(x, 0) for x in formula.names), default=0)
         self._whole = {name: formulas[name] for name in whole}
         forms = {name: form_of(x) for name, x in formulas.items() if name not in self._whole}
+        used = {name for formula in formulas.values() for name in formula.names}
+        last = {name: form for name, form in forms.items() if name not in used}
+        loops = len(_grouped(last, lambda _, form: form.postfix))
+        parts: dict[str, Expression | Sum] = dict(formulas)
+        for name in last if loops >= max(_FEWEST, len(last) / _FEWEST) else ():
+            del parts[name], forms[name]
+            own = _taken_apart(name, formulas[name].tree)
+            parts |= own
+            forms |= {k: form_of(x) for k, x in own.items() if isinstance(x, Expression)}
+
+        self._sums = {name: x for name, x in parts.items() if isinstance(x, list)}
+        levels: dict[str, int] = {}
+        for name, part in parts.items():  # the sums wait for each other, to be one product
+            if isinstance(part, Expression):
+                levels[name] = 1 + max((levels.get(x, 0) for x in part.names), default=0)
+            else:
+                levels[name] = len(parts)
         groups: list[Any] = _grouped(forms, lambda name, form: (levels[name], form.postfix))
         groups += ({name: None} for name in self._whole)
+        groups += [self._sums] if self._sums else []
         self._groups = sorted(groups, key=lambda group: levels[next(iter(group))])
 
     def __call__(self, bank: "Bank") -> None:
@@ -94,11 +157,25 @@ class Rolled:
             first = next(iter(group))
             if first in self._whole:
                 bank[first] = self._whole[first](bank)
+            elif group is self._sums:
+                bank.add_row([*group], _product([*group.values()], bank))
             elif len(group) == 1:
                 bank[first] = _value(group[first], bank)
             else:
                 value = _value(_stacked([*group.values()]), bank)
                 bank.add_row([*group], value)
+
+
+def _product(sums: list[Sum], bank: "Bank") -> Any:
+    """Adds every sum's first term, then every second, so that few additions wait for the last."""
+    listed = sorted((k, row, *term) for row, own in enumerate(sums) for k, term in enumerate(own))
+    _, rows, weights, names = map(np.array, zip(*listed, strict=True))
+    terms = bank.gathered(names)
+    if isinstance(terms, np.ndarray):
+        return np.bincount(rows, weights * terms)
+    keys: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    totals = jnp.zeros(len(sums), terms.dtype).at[rows.astype(np.int32)]
+    return totals.add(weights.astype(terms.dtype) * terms, **keys)
 
 
 def _value(form: Form, bank: "Bank") -> Any:

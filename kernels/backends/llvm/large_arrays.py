@@ -51,7 +51,6 @@ from sweepax.kernels.backends.llvm.looped import (
 )
 from sweepax.kernels.backends.llvm.rings import LaneRings
 from sweepax.kernels.jaxpr.moves import MOVES, gathered_from, scattered_to
-from sweepax.kernels.linear.updates import Updates
 
 _DEEPEST = 48  # operations in a formula, well within Python's limit on recursion
 _REPEATED = 100  # instructions that may be written again for the stretches of a row
@@ -420,27 +419,6 @@ def scatter(
         with b.if_then(number >= 1):
             place = Subscript.of(number - 1)
             result.store(place, rule(result.load(place), updates.at(at)))
-    return result
-
-
-def updated(b: Builder, x: Value, *factors: Value, updates: Updates) -> Stored:
-    """Runs a list of multiply-adds on a copy of `x`."""
-    result = copied(b, x)
-    source, table = (
-        in_memory(b, factors[0]) if factors else result,
-        b.workspace.table(updates.table),
-    )
-    with span(b, 0, updates.table.size, 3) as start:
-        k, i, j = (table[start + column] for column in range(3))
-        target = Subscript.of(k)
-        old, factor = result.load(target), source.load(Subscript.of(i))
-        new = old + factor * result.load(Subscript.of(j))
-        if updates.masks:
-            new = ((i.lanes() < updates.masks) & factor.equals(0)).where(old, new)
-        result.store(target, new)
-        if not factors:
-            with b.if_then(k.equals(j), likely=False):
-                result.store(target, old.like(-1) / old)
     return result
 
 

@@ -39,7 +39,6 @@ from sweepax.kernels.backends.llvm.large_arrays import (
     gather,
     row,
     scatter,
-    updated,
 )
 from sweepax.kernels.backends.llvm.looped import (
     Looped,
@@ -56,6 +55,7 @@ from sweepax.kernels.backends.llvm.looped import (
     write,
 )
 from sweepax.kernels.backends.llvm.table import Column
+from sweepax.kernels.backends.llvm.updates import updated
 from sweepax.kernels.backends.llvm.workspace import identity
 from sweepax.kernels.jaxpr.moves import MOVES, is_one_window, one_window
 from sweepax.kernels.jaxpr.tracing import CALLS, equations, to_jaxpr
