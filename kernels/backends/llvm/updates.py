@@ -1,5 +1,8 @@
-"""Writes a list of multiply-adds as a function: unrolled if it is short, and else as a loop."""
+"""Writes a list of multiply-adds in functions: unrolled if it is short, and else as a loop."""
 
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
 
 from llvmlite import ir
 
@@ -7,33 +10,44 @@ from sweepax.kernels.backends.llvm.lanes import Builder, Lanes, Memory, private,
 from sweepax.kernels.backends.llvm.looped import Stored, Subscript, Value, copied, in_memory
 from sweepax.kernels.linear.updates import Updates
 
-_UNROLLED = 1024  # rows. They then run several times as fast, but each takes time to compile
+_UNROLLED = 1024  # rows. They then need no indices, but each takes time to compile
+_PIECE = 128  # rows in a function. LLVM's time grows faster than a function's length
 
 
-def updated(caller: Builder, x: Value, *factors: Value, updates: Updates) -> Stored:
-    """Runs the list on a copy of `x`. All of a step's solutions share one function."""
-    arrays = [copied(caller, x), *(in_memory(caller, own) for own in factors)]
-    addresses = [own.memory.address for own in arrays]
-    lent = caller.workspace.call_arguments
-    if (key := (updates, caller.width, *(own.pitch for own in arrays))) not in caller.outlined:
-        kind = ir.FunctionType(ir.VoidType(), [own.type for own in (*addresses, *lent)])
-        b = private(caller, kind, "updates")
-        caller.workspace.lend_to(b)
-        passed = zip(b.function.args, arrays, strict=False)
-        inner = [own.alike(Memory(b, at, own.memory.dtype), own.shape) for at, own in passed]
-        (_unrolled if len(updates.table) <= _UNROLLED else _looped)(b, updates, *inner)
-        b.ret_void()
-        caller.outlined[key] = b.function
-    caller.call(caller.outlined[key], [*addresses, *lent])
+def updated(b: Builder, x: Value, *factors: Value, updates: Updates) -> Stored:
+    """Runs the list on a copy of `x`. All of a step's solutions share the same functions."""
+    arrays, size = [copied(b, x), *(in_memory(b, own) for own in factors)], len(updates.table)
+    if size > _UNROLLED:
+        _call(b, updates, partial(_looped, updates), arrays)
+        return arrays[0]
+    for start in range(0, size, _PIECE):
+        piece = replace(updates, table=updates.table[start : start + _PIECE])
+        _call(b, (updates, start), partial(_unrolled, piece), arrays)
     return arrays[0]
 
 
-def _unrolled(b: Builder, updates: Updates, x: Stored, factors: Stored | None = None) -> None:
+def _call(caller: Builder, key: Hashable, write: Callable[..., None], arrays: list[Stored]) -> None:
+    args = [*(own.memory.address for own in arrays), *caller.workspace.call_arguments]
+    if (key := (key, caller.width, *(own.pitch for own in arrays))) not in caller.outlined:
+        b = private(caller, ir.FunctionType(ir.VoidType(), [own.type for own in args]), "updates")
+        caller.workspace.lend_to(b)
+        passed = list(zip(b.function.args, arrays, strict=False))
+        for address, _ in passed:
+            address.add_attribute("noalias")
+        write(b, *(own.alike(Memory(b, at, own.memory.dtype), own.shape) for at, own in passed))
+        b.ret_void()
+        caller.outlined[key] = b.function
+    caller.call(caller.outlined[key], args)
+
+
+def _unrolled(updates: Updates, b: Builder, x: Stored, factors: Stored | None = None) -> None:
     rows, held = updates.table.tolist(), dict[int, Lanes]()
     last = {k: row for row, (k, _, _) in enumerate(rows)}
 
     def read(k: int) -> Lanes:
-        return held[k] if k in held else x.load(Subscript(k))
+        if k not in held:
+            held[k] = x.load(Subscript(k))
+        return held[k]
 
     for row, (k, i, j) in enumerate(rows):
         old = read(k)
@@ -48,7 +62,7 @@ def _unrolled(b: Builder, updates: Updates, x: Stored, factors: Stored | None = 
             x.store(Subscript(k), held[k])
 
 
-def _looped(b: Builder, updates: Updates, x: Stored, factors: Stored | None = None) -> None:
+def _looped(updates: Updates, b: Builder, x: Stored, factors: Stored | None = None) -> None:
     table = b.workspace.table(updates.table)
     with span(b, 0, updates.table.size, 3) as start:
         k, i, j = (table[start + column] for column in range(3))
