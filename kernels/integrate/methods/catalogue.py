@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from sweepax.kernels.integrate.methods.automatic import Automatic
 from sweepax.kernels.integrate.methods.method import Method, Row
-from sweepax.kernels.integrate.methods.rosenbrock import RODAS
+from sweepax.kernels.integrate.methods.rosenbrock import RODAS, RODAS5P
 from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 
 
@@ -148,4 +148,9 @@ TABLEAUS = {
     "dopri5": DOPRI5,
     "dop853": DOP853,
 }
-METHODS: dict[str, Method] = {"auto": Automatic(TSIT5, RODAS), **TABLEAUS, "rodas": RODAS}
+METHODS: dict[str, Method] = {
+    "auto": Automatic(TSIT5, RODAS5P),
+    **TABLEAUS,
+    "rodas": RODAS,
+    "rodas5": RODAS5P,
+}

@@ -45,7 +45,7 @@ _STEPS = {"short": None, "long": _LONG_RUN_STEPS, "until rest": FIRST_LIMIT}
 
 @MODEL_KINDS.register("ode")
 class Flow(Stepped):
-    keys = (*KEYS, "events")
+    keys = (*KEYS, "events", "reactions", "constraints")
 
     @classmethod
     def variant(cls, model: Model) -> type[ModelKind]:
