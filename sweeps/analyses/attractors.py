@@ -49,6 +49,7 @@ class Attractors(AfterTransient):
     most: Annotated[Count, at_most(1000)] = 8
 
     takes_constraints: ClassVar = False
+    takes_deferrals: ClassVar = False
     averages: ClassVar = True
     takes_noise: ClassVar = False
     integrates: ClassVar = False

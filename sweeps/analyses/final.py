@@ -12,6 +12,7 @@ from sweepax.spec.registry import ANALYSES
 @ANALYSES.register("final")
 class Final(Stoppable):
     models: ClassVar = ("ode", "map", "field", "lattice")
+    takes_waiting: ClassVar = True
 
     def stepping(self, problem: Problem) -> Computation:
         spec, model = problem.spec, problem.stepped

@@ -32,6 +32,7 @@ class Lyapunov(AfterTransient):
     exponents: Count = 1
 
     takes_constraints: ClassVar = False
+    takes_deferrals: ClassVar = False
     averages: ClassVar = True
     drawn: ClassVar = ("lyapunov",)
     styles: ClassVar = {

@@ -20,6 +20,7 @@ class Statistics(AfterTransient, Stoppable):
     """Merges the moments of a quintic over each step, as Chan, Golub and LeVeque (1983) do."""
 
     models: ClassVar = ("ode", "map", "lattice")
+    takes_waiting: ClassVar = True
     averages: ClassVar = True
 
     def stepping(self, problem: Problem) -> Computation:

@@ -33,6 +33,7 @@ class Trajectory(AfterTransient, Stoppable):
     samples: Samples | None = None
 
     models: ClassVar = ("ode", "map", "field", "lattice")
+    takes_waiting: ClassVar = True
 
     def with_defaults(self, problem: Problem) -> Self:
         """The points share their times, so a formula must come to one number."""

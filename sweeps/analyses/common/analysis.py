@@ -109,6 +109,8 @@ class Analysis(Table):
     drawn: ClassVar[tuple[str, ...]] = ()  # its `picture`, if that is always the same
     takes_noise: ClassVar[bool] = False
     takes_constraints: ClassVar[bool] = True  # unless it counts the states as dimensions
+    takes_deferrals: ClassVar[bool] = True  # unless it carries tangents through the resets
+    takes_waiting: ClassVar[bool] = False  # events with delays, which the states don't tell of
     looks_ahead: ClassVar[bool] = False  # it finds work for lanes that a sweep leaves empty
 
     def computation(self, problem: Problem) -> Computation:
@@ -137,6 +139,14 @@ class Analysis(Table):
                 f"{problem.place}.kind: {self.kind} isn't for a model with constraints. Solve "
                 "them in model.define, or use steady_state, orbit or ramp"
             )
+        events = () if problem.model.gridded else problem.stepped.equations.events
+        for index, keys in ((i, x.deferral) for i, x in enumerate(events) if x.deferral):
+            if not self.takes_deferrals or (keys.delay and not self.takes_waiting):
+                what = "a delay" if keys.delay else "a priority, persistent or at_trigger"
+                raise InputError(
+                    f"{problem.place}.kind: {self.kind} can't follow model.events[{index}], which "
+                    f"has {what}. Use final, trajectory or statistics"
+                )
 
     def refuse_delays(self, problem: Problem, why: str) -> None:
         for use in problem.model.delays.values():

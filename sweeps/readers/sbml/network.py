@@ -89,7 +89,7 @@ class Network:
             return tree_of(element.getMath(), names, self._functions)
 
     def _declare(self) -> None:
-        model, self._free = self._model, list[str]()
+        model, self._given_amounts = self._model, dict[str, float]()
         references = [
             x
             for reaction in model.getListOfReactions()
@@ -114,7 +114,7 @@ class Network:
             if not x.getHasOnlySubstanceUnits() and home.getSpatialDimensionsAsDouble() != 0:
                 self.sizes[name] = size
             if x.isSetInitialAmount():
-                amount = x.getInitialAmount()
+                amount = self._given_amounts[name] = x.getInitialAmount()
                 self.starts[name] = (
                     op("/", amount, size) if name in self.sizes and amount else amount
                 )
@@ -132,6 +132,7 @@ class Network:
             place = f"the initial assignment to {brief(x.getSymbol())}"
             if (tree := self._math(x, place)) is not None:
                 self.starts[self._target(x.getSymbol(), place)] = tree
+                self._given_amounts.pop(x.getSymbol(), None)
         self._algebraic: list[Tree] = []
         for x in self._model.getListOfRules():
             name = x.getVariable()
@@ -240,9 +241,13 @@ class Network:
                 amount = self.amounts[name] = self.fresh(f"{name}_amount")
                 self.slopes.pop(name, None)
                 self.slopes[amount] = changes.get(name, 0.0)
-                self.starts[amount] = op("*", name, self.sizes[name])
                 self.terms[name] = op("/", amount, self.sizes[name])
-                if name not in self.starts:
+                if name in self._given_amounts:
+                    self.starts[amount] = self._given_amounts[name]
+                    del self.starts[name]
+                elif name in self.starts:
+                    self.starts[amount] = op("*", name, self.sizes[name])
+                else:
                     raise InputError(f"{brief(name)} has no value")
         for name in (name for name in changes if name not in self.amounts):
             size = self.sizes.get(name)
