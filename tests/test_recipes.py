@@ -22,6 +22,8 @@ def cook(tmp_path):
         page = RECIPES / f"{name}.md"
         (spec,) = blocks(page, "toml")
         (tmp_path / f"{name}.toml").write_text(spec, encoding="utf-8")
+        for model in blocks(page, "antimony"):
+            (tmp_path / f"{name}.ant").write_text(model, encoding="utf-8")
         follow(page, tmp_path, smaller)
         stores = [sweepax.open(tmp_path / f"{x}.zarr").load() for x in (name, *others)]
         assert all(set(words(data)) == {"ok"} for data in stores)
@@ -168,3 +170,14 @@ def test_turing(cook):
     wavelength = 1 / np.hypot(waves[:, None], waves).flat[power.argmax()]
     assert wavelength == pytest.approx(2 * np.pi, rel=0.1)
     assert states(page, 2 * np.pi, digits=1)
+
+
+def test_pathway(cook):
+    _, data, switch = cook("pathway", "switch")
+    for found, v2, k1 in ((data, data.V2, data.K1), (switch, 1, 0.05)):
+        v1, k2 = found.V1, found.K2
+        b = v2 - v1 + k1 * v2 + k2 * v1  # of Goldbeter and Koshland's function
+        active = 2 * v1 * k2 / (b + np.sqrt(b**2 - 4 * (v2 - v1) * v1 * k2))
+        assert abs(found.Active - active).max() < 1e-5
+    first, second, *constants = sweepax.sensitivity(data).Active_total.values
+    assert first > 0.5 > second > 2 * sum(constants)

@@ -46,6 +46,8 @@ def deferral(
         "persistent": not persistent,
         "reset": bool(captures),
     }
+    if model.model.noise and keys.at_start is False:
+        raise InputError(f"{place}.at_start: a flow with noise can't use this key")
     if not any(given.values()):
         return None
     if model.model.noise:

@@ -40,3 +40,13 @@ def test_a_file_that_was_not_sent_is_not_opened(service, tmp_path):
         answer = service.ask("POST", "sweeps", **body)
         assert answer.status_code == 422
         assert "no such file was sent with the spec" in answer.text
+
+
+def test_a_submodel_is_sent_with_its_model_and_not_opened_otherwise(service, tmp_path):
+    (tmp_path / "part.ant").write_text("model decay()\n  x = 1; x' = -x\nend\n")
+    (tmp_path / "m.ant").write_text(text := f'import "{tmp_path}/part.ant"\none: decay()\n')
+    sent = {"model": {"file": str(tmp_path / "m.ant")}, "analysis": {"kind": "final", "t_end": 1}}
+    assert service.client.check(sent, estimate=False)["points"] == 1
+    answer = service.ask("POST", "sweeps", files={"spec": ("m.ant", text)})
+    assert answer.status_code == 422
+    assert "no such file was sent with the spec" in answer.text
