@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from sweepax.errors import InputError, brief, within
-from sweepax.expressions.expression import Apply, Tree, rewrite, walk
+from sweepax.expressions.expression import Apply, Tree, head, rewrite, walk
 from sweepax.expressions.operations import NEGATE
 from sweepax.readers.sbml.mathml import DELAY, RATE_OF, TIME, applied, op, tree_of
 
@@ -45,6 +45,7 @@ class Network:
         self.sizes: dict[str, str] = {}  # the compartment of each species that is a concentration
         self.reactions = [x.getId() for x in model.getListOfReactions() if x.isSetId()]
 
+        self._has_delay = False
         self._declare()
         self._read_rules()
         self.events = [x for k, y in enumerate(model.getListOfEvents()) for x in self._event(k, y)]
@@ -55,6 +56,9 @@ class Network:
         self._match_constraints(changes)
         ruled = {*self.terms, *self.slopes, *self.constraints}
         self.slopes |= {name: 0.0 for name in assigned if name not in ruled}
+        # Before time 0 an initial assignment still holds, so a constant may have had a past.
+        self._dated = self._with_history() if self._has_delay else []
+        self.slopes |= {name: 0.0 for name in self._dated if name not in ruled}
         self._place_species(changes, ruled)
         self._resolve_rates()
 
@@ -86,7 +90,16 @@ class Network:
             return None
         with within(place):
             names = ChainMap[str, Tree](dict(local or {}), self.ids)
-            return tree_of(element.getMath(), names, self._functions)
+            tree = tree_of(element.getMath(), names, self._functions)
+        self._has_delay |= any(head(x) is DELAY for x in walk(tree))
+        return tree
+
+    def _with_history(self) -> list[str]:
+        """Lists the ids whose initial assignments depend on the time."""
+        reaches, found = {name: self.reach([x]) for name, x in self.starts.items()}, {TIME}
+        while new := {k for k, x in reaches.items() if not x.isdisjoint(found)} - found:
+            found |= new
+        return [name for name in self.starts if name in found]
 
     def _declare(self) -> None:
         model, self._given_amounts = self._model, dict[str, float]()
@@ -257,9 +270,13 @@ class Network:
 
     def _resolve_rates(self) -> None:
         def rate(name: Any) -> Tree:
-            if name in self.amounts:
+            if name in self.amounts and name not in self._dated:
                 size = self.sizes[name]
                 return op("/", op("-", rate(self.amounts[name]), op("*", name, rate(size))), size)
+            if name in self._dated:
+                raise InputError(f"rateOf can't take {brief(name)}, whose past varies with time")
+            if name in self.slopes and self._has_delay:  # nothing moved before time 0
+                return op("where", op(">=", TIME, 0.0), resolved(self.slopes[name]), 0.0)
             if name in self.slopes:
                 return resolved(self.slopes[name])
             if not self.varies(name):

@@ -91,6 +91,13 @@ def test_a_delay_reaches_through_rules_and_an_algebraic_rule_is_a_constraint(spe
     assert_allclose(data.w, np.cbrt(data.time + 1), rtol=1e-9)
 
 
+def test_before_the_start_an_initial_assignment_holds_and_nothing_has_a_rate(spec):
+    text = "p = 3*time; x = 1; x' = -x; a := delay(p, 1); b := delay(rateOf(x), 0.75)"
+    data = run(spec(text))
+    assert_allclose(data.a, 3 * np.minimum(data.time - 1, 0), atol=1e-12)
+    assert_allclose(data.b, np.where(data.time < 0.75, 0, -np.exp(0.75 - data.time)), atol=1e-7)
+
+
 def test_events_keep_sbmls_meaning(spec):
     text = """x = 0; x' = 1; a = 0; b = 0; c = 0; d = 0; e1 = 0
         at 0.5 after x > 0.7: a = x
@@ -115,7 +122,8 @@ def test_mathml_and_ids_that_sweepax_has_other_uses_for(spec):
 
 def test_submodels_are_read_from_the_files_beside_their_parents(spec, tmp_path):
     (tmp_path / "in").mkdir()
-    (tmp_path / "in/part.xml").write_text(as_sbml(DECAY))
+    part = DECAY.replace("species A", "compartment V = 1; species A in V")
+    (tmp_path / "in/part.xml").write_text(as_sbml(part))
     (tmp_path / "in/part.ant").write_text('import "part.xml"\n')
     data = run(spec(OUTER.format("in/part.xml"), "m.xml", {"one__k": [1, 2]}))
     assert_allclose(data.one__A, 2 * np.exp(-data.one__k * data.time), rtol=1e-7)
