@@ -10,6 +10,7 @@ from sweepax.kernels.integrate.events.queues import UNDELAYED_ROOM
 from sweepax.kernels.system import Deferral, Quantity
 from sweepax.models.kind import ModelKind
 from sweepax.spec import schema
+from sweepax.spec.indices import Key
 
 AT_TRIGGER = "at_trigger"
 MOST_WAITING = 32  # firings of one event
@@ -66,10 +67,23 @@ def deferral(
     return Deferral(
         capture=partial(model.evaluate, noted) if noted else lambda *at: (),
         captures=len(noted),
-        # One that isn't persistent has been called off by the time that it is triggered again.
-        room=1 if not persistent else MOST_WAITING if given["delay"] else UNDELAYED_ROOM,
+        room=_room(model, keys),
         delay=quantity("delay"),
         priority=quantity("priority"),
         shuffle=bool(keys.shuffle),
         persistent=persistent,
     )
+
+
+def _room(model: ModelKind, keys: schema.Event) -> int:
+    """Bounds how many of an event's firings may wait at once."""
+    if keys.persistent is False:  # it has been called off by the time that it is triggered again
+        return 1
+    if keys.delay is not None:
+        return MOST_WAITING
+    moved = {Key.of(key).name for event in model.model.events for key in event.reset}
+    # An algebraic state or a delayed value may follow a reset too.
+    moved |= {*model.model.constraints, *(x for x in model.states if x not in model.model.initial)}
+    reach = model.terms.reach([model.formulas.parse(keys.when or 0.0)])
+    is_steady = keys.when is not None and reach.isdisjoint(moved)
+    return 1 if is_steady else UNDELAYED_ROOM

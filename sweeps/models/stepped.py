@@ -1,6 +1,7 @@
 """What flows and maps share: the passes that make their equations, and what analyses ask."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -38,6 +39,7 @@ from sweepax.spec.indices import Key
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Variable
 
+_RESET = re.compile(r"model\.(events\[\d+\]\.)?reset\b")  # the places that may use at_trigger
 MAX_STATES = 1_000_000
 KEYS = ("equations", "nonnegative", "equilibrium", "angles", "indices", "noise", "history")
 
@@ -123,7 +125,7 @@ class Stepped(ModelKind):
         return Signature(numbers, self.dtype, self.equations.shapes, drawn)
 
     def calls(self, formulas: Formulas, place: str) -> Calls:
-        captures = {AT_TRIGGER: self.captures.call} if "reset" in place.split(".")[1:3] else {}
+        captures = {AT_TRIGGER: self.captures.call} if _RESET.match(place) else {}
         return {"delay": partial(self._reader.call, formulas, place), **captures}
 
     def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:

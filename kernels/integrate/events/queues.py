@@ -8,6 +8,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sweepax.kernels.context import Point
@@ -62,6 +63,7 @@ class Queue(NamedTuple):
         )
 
 
+_GOLDEN = 0x9E3779B1  # a prime near 2³² over the golden ratio
 Queues = tuple[Queue, ...]
 UNDELAYED_ROOM = 4  # for an event that is triggered again while others' resets go first
 
@@ -108,15 +110,18 @@ def first_in_rank(
     Lots follow from the `count` of firings so far, so a run can be repeated.
     """
     winner, best, best_lot = jnp.full((), -1), t - jnp.inf, 0 * t
+    zero = jnp.zeros((), jnp.uint32)
+    word = threefry((zero, zero), (zero, count.astype(jnp.uint32)))[0]
     for index, (keys, able) in enumerate(zip((x.deferral for x in events), ready, strict=True)):
         rank = keys.priority(point, t, y) if keys and keys.priority else t - jnp.inf
-        lot = _lot(index, count).astype(t.dtype) if keys and keys.shuffle else 0 * t
+        lot = _lot(word, index).astype(t.dtype) if keys and keys.shuffle else 0 * t
         wins = able & ((winner < 0) | (rank > best) | ((rank == best) & (lot > best_lot)))
         winner = jnp.where(wins, index, winner)
         best, best_lot = jnp.where(wins, rank, best), jnp.where(wins, lot, best_lot)
     return [winner == index for index in range(len(events))]
 
 
-def _lot(index: int, count: Array) -> Array:
-    zero = jnp.zeros((), jnp.uint32)
-    return (threefry((zero, zero), (zero + index, count.astype(jnp.uint32)))[0] >> 8).astype(int)
+def _lot(word: Array, index: int) -> Array:
+    """Gives each event a number of its own from one random word, by multiplicative hashing."""
+    x = (word ^ np.uint32(index * _GOLDEN % 2**32)) * np.uint32(_GOLDEN)
+    return ((x ^ (x >> np.uint32(15))) * np.uint32(_GOLDEN) >> np.uint32(8)).astype(int)

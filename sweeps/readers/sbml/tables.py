@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from sweepax.errors import InputError, brief, within
-from sweepax.expressions.expression import Apply, Tree, apply, head, rewrite, walk
-from sweepax.expressions.operations import BINARY, COMPARISONS, LOGIC, Operation
+from sweepax.expressions.expression import Apply, Tree, apply, fold, head, rewrite, walk
+from sweepax.expressions.operations import BINARY, COMPARISONS, FUNCTIONS, LOGIC, Operation
 from sweepax.expressions.parser import KEYWORDS
 from sweepax.expressions.printer import Numeral, call, to_text
 from sweepax.kernels.status import BOOKKEEPING
@@ -16,6 +16,7 @@ from sweepax.readers.sbml.network import Event, Network
 
 _RESERVED = (*KEYWORDS, *BOOKKEEPING, "t", "t_end", "time")
 _RESERVED_BY_EVENTS = ("event", "events", "event_counts", "event_rate")
+_STEPWISE = (*LOGIC, *(FUNCTIONS[x] for x in ("floor", "ceil", "round")))
 _SYMBOLS = {id(x): symbol for symbol, x in COMPARISONS.items()}
 # sweepax fires `t > 1` at 1, before a sample there. SBML fires it just afterwards, as this does.
 _JUST_BEFORE = op("-", op("*", TIME, 1 - 1e-12), 1e-20)
@@ -190,18 +191,34 @@ class _Writer:
                 return op(symbol, a, self._named("t_just_before", lambda: _JUST_BEFORE))
             return node
 
-        for node in walk(tree):
-            if head(node) is BINARY["=="] and any(
-                net.slopes.get(x, 0) != 0 for x in net.reach([node])
-            ):
+        terms = [node for x in net.reach([tree]) if x in net.terms for node in walk(net.terms[x])]
+        # An equality with the time itself is given a short while in which to hold.
+        own = [x for x in walk(tree) if isinstance(x, Apply) and TIME not in x.args]
+        own += (x for x in walk(tree) if isinstance(x, Apply) and all(map(self._flows, x.args)))
+        for node in (*own, *terms):
+            is_equality = isinstance(node, Apply) and node.operation is BINARY["=="]
+            if isinstance(node, Apply) and is_equality and any(map(self._flows, node.args)):
                 raise InputError(
                     "its trigger is an equality in a value that flows, and so holds for no time. "
                     "Write >= or <="
                 )
         if not any(head(tree) is x for x in LOGIC):
             tree = op("!=", tree, 0.0)
-        tree = rewrite(tree, rule) if net.varies(tree) else op("and", tree, op(">=", TIME, 0.0))
-        return tree
+        # A `when` must be able to change, though a trigger needn't.
+        return rewrite(tree, rule) if net.varies(tree) else op("and", tree, op(">=", TIME, 0.0))
+
+    def _flows(self, tree: Tree) -> bool:
+        """Tells whether a value changes between its jumps."""
+        net = self.net
+
+        def leaf(x: Tree) -> bool:
+            if isinstance(x, str) and x in net.terms:
+                return self._flows(net.terms[x])
+            return isinstance(x, str) and (
+                x == TIME or x in net.constraints or net.slopes.get(x, 0) != 0
+            )
+
+        return fold(tree, leaf, lambda how, *args: any(args) and how not in _STEPWISE)
 
     def _printed(
         self, formulas: dict[str, dict[str, Tree]], events: list[dict[str, Any]]

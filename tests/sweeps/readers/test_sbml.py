@@ -99,15 +99,18 @@ def test_before_the_start_an_initial_assignment_holds_and_nothing_has_a_rate(spe
 
 
 def test_events_keep_sbmls_meaning(spec):
-    text = """x = 0; x' = 1; a = 0; b = 0; c = 0; d = 0; e1 = 0
+    text = """x = 0; x' = 1; a = 0; b = 0; c = 0; d = 0; e1 = 0; f = 0; g = 0
         at 0.5 after x > 0.7: a = x
         at 0.5 after x > 0.7, fromTrigger=false: b = x
         at time > 1: c = 1
+        at time == 1.25: f = 1
+        at floor(x) == 1: g = x
         at time >= 0: d = 1
         at time >= 0, t0=false: e1 = 1"""
     data = run(spec(text))
     assert_allclose([data.a[-1], data.b[-1], data.d[-1], data.e1[0]], [0.7, 1.2, 0, 1], atol=1e-9)
-    assert data.c.values.tolist() == [0, 0, 0, 1, 1]
+    assert_allclose(data.g[-1], 1)
+    assert data.c.values.tolist() == data.f.values.tolist() == [0, 0, 0, 1, 1]
 
 
 def test_mathml_and_ids_that_sweepax_has_other_uses_for(spec):
@@ -174,6 +177,7 @@ def fast(model):
         ("m.ant", "x = 1; x' = -k*x", "'k' has no value"),
         ("m.ant", "x = 1; x' = delay(x, time/2)", "whose length varies"),
         ("m.ant", "x = 1; x' = 1; E: at x == 2: x = 0", "the event 'E': .* equality"),
+        ("m.ant", "x = 1; now := time == 2; at now > 0: x = 0", "equality"),
         ("m.ant", "x = normal(0, 1); x' = 1", "package 'distrib'"),
     ],
     ids=lambda x: x[:20],
