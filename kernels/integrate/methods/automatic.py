@@ -1,6 +1,5 @@
 """A pair of methods, explicit and implicit, between which a controller chooses at each step."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from sweepax.kernels.integrate.enclosure import NO_DERIVATIVE
-from sweepax.kernels.integrate.interpolant import Terms
 from sweepax.kernels.integrate.methods.method import Attempt, Method, Trial
 from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 from sweepax.kernels.jaxpr.tracing import equations
@@ -22,8 +20,8 @@ class Automatic(Method):
 
     def __init__(self, explicit: Tableau, implicit: Method) -> None:
         self.methods = explicit, implicit
+        (self.degree,) = {explicit.degree, implicit.degree}  # their interpolants share one form
         self.order, self.error_order = explicit.order, explicit.error_order
-        self.degree = max(explicit.degree, implicit.degree)
 
     @property
     def weighs_last_slope(self) -> bool:
@@ -31,8 +29,7 @@ class Automatic(Method):
 
     def step(self, attempt: Attempt) -> Trial:
         if attempt.stiff is None:
-            trial = self.methods[0].step(attempt)
-            return trial._replace(terms=partial(self._padded, trial))
+            return self.methods[0].step(attempt)
         names = {x.primitive.name for x in equations(_traced(attempt))}
         if not names.isdisjoint(NO_DERIVATIVE):
             raise TooLarge("the equations have no Jacobian")
@@ -40,17 +37,13 @@ class Automatic(Method):
         def taken(method: Method) -> Trial:
             trial, ones = method.step(attempt), tuple(map(jnp.ones_like, attempt.y))
             return trial._replace(
-                terms=partial(self._padded, trial) if attempt.dense else tuple,
+                terms=trial.terms if attempt.dense else tuple,
                 damping=trial.damping or ones,
                 probe=trial.probe or (lambda: (ones, ones)),
             ).evaluated()
 
         explicit, implicit = self.methods
         return lax.cond(attempt.stiff, lambda: taken(implicit), lambda: taken(explicit))
-
-    def _padded(self, trial: Trial) -> Terms:
-        terms = trial.terms()
-        return tuple(x + (jnp.zeros_like(x[0]),) * (self.degree + 1 - len(x)) for x in terms)
 
 
 def _traced(attempt: Attempt) -> Any:
