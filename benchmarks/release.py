@@ -58,6 +58,7 @@ def cases():
     lattice = {"model": {"name": "tainaka_lattice"}, "analysis": {"kind": "final", "t_end": 2000}}
     return {
         "Molnár's steady states": ("molnar-series1", 4096, "N"),
+        "Molnár's, on xla": ("molnar-series1", 1024, "N", "xla"),
         "kebir-lyapunov": ("kebir-lyapunov", 256, "lyapunov"),
         "Hénon's spectrum": (HENON_SPEC, 256, "lyapunov"),
         "Lorenz, dop853": (lorenz("final", solver=given(method="dop853"), **short), 16384, "x"),
