@@ -14,7 +14,17 @@ from sweepax.kernels.system import Tree, choose
 lockstep: Any = jax.make_user_context(False)
 """Trace under `with lockstep(True)`. JAX's caches tell the two settings apart."""
 
+branchless: Any = jax.make_user_context(False)
+"""XLA keeps a step in registers only if it has no branch, so there cheap ones are selections."""
+
 _BLOCK = 16  # steps between questions to the host
+
+
+def rarely(holds: Array, rare: Callable[[], Tree], usual: Tree) -> Tree:
+    """Gives `usual`, unless something `holds` that calls for a few more operations."""
+    return (
+        choose(holds, rare(), usual) if branchless.value else lax.cond(holds, rare, lambda: usual)
+    )
 
 
 def repeat_while(

@@ -22,6 +22,7 @@ from sweepax.kernels.integrate.enclosure import STAGES, Path, Unseen, is_long
 from sweepax.kernels.integrate.methods.method import Gauge, Method, Trial, slope_at
 from sweepax.kernels.integrate.stepper import Position, first_status
 from sweepax.kernels.jaxpr.magnitudes import Measured, measure
+from sweepax.kernels.lockstep import rarely
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
     System,
@@ -44,8 +45,8 @@ _CALM = -26.0  # log2 of a squared error too small to be worth remembering
 _BLIND = 1e6  # the squared error of a step that hides something, which makes the next a third of it
 _SHORTEST = 16  # roundings of t in a step. With fewer, a shrunk step could round back up
 _SETTLING = 0.02  # the error allowed on the way to rest, as a share of the distance covered
-# The automatic floor is rtol of what a slope's terms move in a share of the step, and their sum in
-# one of the recent stride. The second lets a state leave zero, where no shorter step would help.
+# The automatic floor is rtol of what a slope's terms move in these shares of the step, and of the
+# recent stride. The second lets a state leave zero, where no shorter step would help.
 _OF_STEP, _OF_STRIDE = 1 / 64, 1 / 1024
 _INHERITED = 1e-3  # share of its floor that a state hands on to the slopes in which it appears
 _TANGENT = 1 / 16  # of a unit vector
@@ -377,26 +378,36 @@ def _floors(system: System, point: Point, before: Position, trial: Trial, h: Arr
     assert trial.measured
     history: _History = before.memory.history
     rtol, stride, blur = point.rtol, history.stride, _blur(before.t)
-    span, longer = (_OF_STEP * rtol + eps(h)) * h, _OF_STRIDE * rtol * stride
+    own = len(before.y) - system.tangents
+    longer = _OF_STRIDE * rtol * stride
+    span = (_OF_STEP * rtol + eps(h)) * h
     # Steps that close in on a singularity shrink gradually, and are left to underflow.
-    span = jnp.where((h <= blur) & (stride > 16 * blur), 16 * h, span)
-    floor = []
-    for i in range(len(before.y) - system.tangents):
-        x, magnitude, net = before.y[i], trial.measured.magnitudes[i], jnp.abs(trial.slope[i])
-        if history.magnitudes:  # or a wild trial would excuse its own error
-            moved = jnp.where(h > 0, jnp.abs(trial.y[i] - x) / h, 0)
-            magnitude = smaller(magnitude, 16 * history.magnitudes[i] + 4 * moved)
-            net = smaller(net, magnitude)
-        if trial.damping:
-            magnitude, net = magnitude * trial.damping[i], net * trial.damping[i]
-        # A fast state's terms are large and cancel, so over a stride only their sum can count.
-        below = span * magnitude + (longer * net + faintest(h))
-        if trial.measured.roots:
-            falling = larger(-jnp.sign(x) * before.slope[i], 0)
-            if system.delays:  # their runs are long, and in float32 any step may be this short
-                falling = jnp.where(jnp.abs(x) <= 8 * blur * falling, falling, 0)
-            below += jnp.where(h <= 8 * blur, blur, 0) * falling
-        floor.append(below)
+    last = (h <= blur) & (stride > 16 * blur)
+    magnitudes = list(trial.measured.magnitudes[:own])
+    for i, earlier in enumerate(history.magnitudes):  # or a wild trial would excuse its own error
+        moved = jnp.where(h > 0, jnp.abs(trial.y[i] - before.y[i]) / h, 0)
+        magnitudes[i] = smaller(magnitudes[i], 16 * earlier + 4 * moved)
+
+    def damped(values: Any) -> Vector:
+        return tuple(map(jnp.multiply, values, trial.damping) if trial.damping else values)
+
+    def after_fall() -> Vector:
+        """A fast state's terms are large and cancel, so over a long stride only their sum counts."""
+        sums = damped(
+            smaller(jnp.abs(dx), x) for x, dx in zip(magnitudes, trial.slope, strict=False)
+        )
+        pairs = zip(damped(magnitudes), sums, strict=True)
+        return tuple(
+            jnp.where(last, 16 * h, span) * x + longer * dx + faintest(h) for x, dx in pairs
+        )
+
+    usual = tuple((span + longer) * x + faintest(h) for x in damped(magnitudes))
+    floor = list(rarely(stride > 16 * h, after_fall, usual))
+    for i, x in enumerate(before.y[:own] if trial.measured.roots else ()):
+        falling = larger(-jnp.sign(x) * before.slope[i], 0)
+        if system.delays:  # their runs are long, and in float32 any step may be this short
+            falling = jnp.where(jnp.abs(x) <= 8 * blur * falling, falling, 0)
+        floor[i] += jnp.where(h <= 8 * blur, blur, 0) * falling
     return (*floor, *_tangent_floors(system, rtol, trial.y, floor))
 
 

@@ -10,13 +10,14 @@ as LSODA does (Petzold, 1983). So a sweep that isn't stiff compiles no Jacobian.
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sweepax.kernels.context import Point, Stiffness
 from sweepax.kernels.integrate.control import Aim, PIControl, Verdict, faintest, mean_square
 from sweepax.kernels.integrate.methods.automatic import Automatic
 from sweepax.kernels.integrate.methods.method import Method, Trial
 from sweepax.kernels.integrate.stepper import Position
+from sweepax.kernels.lockstep import rarely
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, larger, least, smaller
 
@@ -76,9 +77,7 @@ class StiffControl(PIControl):
             done = start.steps.astype(aim.h.dtype)
             to_come = done * aim.h if self.settling else point.t_end - start.t
             due = (start.steps & (_EVERY - 1) == _EVERY - 1) | (verdict.status != 0)
-            stiff = lax.cond(
-                due, lambda: is_limited() & (to_come > _WORTH * aim.h), lambda: jnp.asarray(False)
-            )
+            stiff = rarely(due, lambda: is_limited() & (to_come > _WORTH * aim.h), due)
             return verdict._replace(status=jnp.where(stiff, STIFF, verdict.status))
 
         # The largest entry on the Jacobian's diagonal stands for ρ.

@@ -12,7 +12,7 @@ from sweepax.kernels.backends.xla.batch import STEPS, Batch, round_for
 from sweepax.kernels.context import Point
 from sweepax.kernels.devices import MOST_POINTS, Devices, paced, stacked
 from sweepax.kernels.jaxpr.tracing import equations, precision, trace
-from sweepax.kernels.lockstep import lockstep
+from sweepax.kernels.lockstep import branchless, lockstep
 from sweepax.kernels.program import Program, Results, Values, Watch, row_by_row
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 2**17
@@ -56,7 +56,7 @@ class XlaKernel:
         axes = {name: 0 if value.ndim else None for name, value in example.items()}
         program = row_by_row(program)
         program = replace(program, init=jax.jit(program.init), step=jax.jit(program.step))  # cached
-        with precision(dtype), lockstep(devices.accelerated):
+        with precision(dtype), lockstep(devices.accelerated), branchless(True):
             way = round_for(trace(program, example), devices.accelerated)
             batch = Batch(program, axes, share, lanes, way)
             point = Point(
