@@ -8,6 +8,7 @@ as LSODA does (Petzold, 1983). So a sweep that isn't stiff compiles no Jacobian.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +20,7 @@ from sweepax.kernels.integrate.methods.method import Method, Trial
 from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.lockstep import rarely
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import System, larger, least, smaller
+from sweepax.kernels.system import System, eps, larger, least, smaller
 
 STIFF = 255  # in place of a status, for a run that is to be made again
 
@@ -29,6 +30,7 @@ _LIMITED = (
 _SETTLING = 1.0  # the same on the way to rest, where steps are kept from the edge of stability
 _PAYS = 7.0  # hρ from which an implicit step does the work of the two explicit ones that it costs
 _EVERY = 128  # steps between looks, while stiffness is only watched
+_BRIEF = 1024  # roundings of t in a step, below which each is looked at, before they underflow
 _WORTH = (
     10_000  # explicit steps still to come, below which implicit ones wouldn't repay a new start
 )
@@ -53,9 +55,9 @@ class StiffControl(PIControl):
     def judge(
         self, system: System, method: Method, point: Point, start: Position, aim: Aim, trial: Trial
     ) -> Verdict:
-        verdict = super().judge(system, method, point, start, aim, trial)
+        judged = partial(super().judge, system, method, point, start, aim, trial)
         if point.stiffness is Stiffness.IGNORED:
-            return verdict
+            return judged()
 
         def is_limited() -> Array:
             own = system.delays.own if system.delays else len(start.y) - system.tangents
@@ -76,10 +78,14 @@ class StiffControl(PIControl):
             # Nobody knows when a run will come to rest, so it is taken to be halfway.
             done = start.steps.astype(aim.h.dtype)
             to_come = done * aim.h if self.settling else point.t_end - start.t
-            due = (start.steps & (_EVERY - 1) == _EVERY - 1) | (verdict.status != 0)
+            due = (start.steps & (_EVERY - 1) == _EVERY - 1) | (
+                aim.h < _BRIEF * eps(aim.h) * start.t
+            )
             stiff = rarely(due, lambda: is_limited() & (to_come > _WORTH * aim.h), due)
+            verdict = judged()  # afterwards, so that it needs no register for the stages
             return verdict._replace(status=jnp.where(stiff, STIFF, verdict.status))
 
+        verdict = judged()
         # The largest entry on the Jacobian's diagonal stands for ρ.
         stiff = jnp.where(aim.stiff, least(trial.damping) < 1 / (1 + _PAYS), is_limited())
         score, most = start.memory.stiff + jnp.where(stiff, 1, -1), 2 * _PATIENCE
