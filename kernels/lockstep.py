@@ -1,4 +1,4 @@
-"""Loops whose length differs between points, for when all points must take each step together.
+"""Loops and branches that differ between points, in the form that suits the back end.
 
 A GPU stops to ask its host whether a `while` goes on, but runs a loop of known length by itself.
 """
@@ -20,11 +20,20 @@ branchless: Any = jax.make_user_context(False)
 _BLOCK = 16  # steps between questions to the host
 
 
-def rarely(holds: Array, rare: Callable[[], Tree], usual: Tree) -> Tree:
-    """Gives `usual`, unless something `holds` that calls for a few more operations."""
-    return (
-        choose(holds, rare(), usual) if branchless.value else lax.cond(holds, rare, lambda: usual)
-    )
+def rarely(holds: Array, rare: Callable[[], Tree], usual: Tree, cheap: bool = True) -> Tree:
+    """Gives `usual`, unless something `holds` that seldom does."""
+
+    def seldom_taken() -> Tree:
+        return rare()
+
+    if cheap and branchless.value:
+        return choose(holds, rare(), usual)
+    return lax.cond(holds, seldom_taken, lambda: usual)
+
+
+def is_rare(branch: Any) -> bool:
+    """Tells a back end which branches it may keep out of the way of its registers."""
+    return "seldom_taken" in getattr(branch, "jaxpr", branch).debug_info.func_name
 
 
 def repeat_while(

@@ -22,6 +22,7 @@ from sweepax.kernels.jaxpr.intervals import Interval, bounded, lifted
 from sweepax.kernels.jaxpr.moves import MOVES
 from sweepax.kernels.jaxpr.powers import plain_power
 from sweepax.kernels.jaxpr.tracing import is_real
+from sweepax.kernels.lockstep import rarely
 from sweepax.kernels.system import Vector, eps, larger, smaller, some
 
 STAGES, SAMPLES, ENDS = 8, 2, 1
@@ -134,7 +135,7 @@ class Unseen:
         The interval has no width where nothing is hidden. It lies round the middle of the step.
         """
         suspect = some(unresolved for _, unresolved in self._examined())
-        return lax.cond(suspect, lambda: judge(self._bounds()), lambda: jnp.zeros_like(suspect))
+        return rarely(suspect, lambda: judge(self._bounds()), suspect, cheap=False)
 
     def _examined(self) -> list[tuple[_Hull, Array]]:
         graph, path = self._graph, self._path

@@ -59,6 +59,7 @@ from sweepax.kernels.backends.llvm.updates import updated
 from sweepax.kernels.backends.llvm.workspace import identity
 from sweepax.kernels.jaxpr.moves import MOVES, is_one_window, one_window
 from sweepax.kernels.jaxpr.tracing import CALLS, equations, to_jaxpr
+from sweepax.kernels.lockstep import is_rare
 
 Values = list[Value]
 _Run = Callable[[Any, Values, Lanes], Values]
@@ -312,7 +313,8 @@ def _cond(run: _Run, args: Values, live: Lanes, *, branches: Any, **params: Any)
     ordered = sorted(enumerate(branches), key=lambda x: not _is_idle(x[1]))
     for place, (index, branch) in enumerate(ordered):
         taking = live & as_lanes(b, which).item().equals(index)
-        with nullcontext() if not place and _is_idle(branch) else b.if_then(taking.any()):
+        likely, always = False if is_rare(branch) else None, not place and _is_idle(branch)
+        with nullcontext() if always else b.if_then(taking.any(), likely):
             results.set(run(branch, operands, taking), taking if place else None)
     return results.get()
 

@@ -66,7 +66,7 @@ class Tableau(Method):
     def _whole(self, attempt: Attempt) -> Trial:
         y, h, stages = attempt.y, attempt.h, [attempt.slope]
         for row in self.a:
-            stages.append(attempt.slope_at(_node(row), stage(y, h, row, stages)))
+            stages.append(attempt.slope_at(_node(row), last := stage(y, h, row, stages)))
         end = tuple(x + h * dx for x, dx in zip(y, weighed(self.b, stages), strict=True))
         slope, measured = attempt.at_end(end)
         stages.append(slope)
@@ -82,8 +82,8 @@ class Tableau(Method):
             )
 
         def probe() -> tuple[Vector, Vector]:
-            row = tuple(b - a for a, b in zip((*self.a[-1], 0), self.b, strict=True))
-            return tuple(map(jnp.subtract, slope, stages[-2])), weighed(row, stages[:-1])
+            apart = tuple((b - a) / h for a, b in zip(last, end, strict=True))
+            return tuple(map(jnp.subtract, slope, stages[-2])), apart
 
         errors = tuple(weighed(row, stages) for row in self.errors)
         trial = Trial(attempt.system.clip(end), slope, errors, terms, measured)
