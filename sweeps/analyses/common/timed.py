@@ -95,7 +95,7 @@ class Timed(Analysis):
         model, program = problem.stepped, computation.program
         if not isinstance(program, Program):
             return computation
-        if problem.spec.model.noise and problem.spec.model.nonnegative and not model.discrete:
+        if problem.spec.model.noise and model.model.nonnegative and not model.discrete:
             doubting = reporting(program, partial(reflections, model.system().names))
             return replace(computation, program=doubting)
         if not (model.discrete and model.autonomous):

@@ -61,7 +61,11 @@ def test_a_species_is_its_concentration_and_a_local_parameter_is_swept(spec, lev
     text = as_sbml(text, level, localised)
     data = run(spec(text, "m.xml", {"J_k": [1, 3]}, outputs={"flux": "J"}))
     left = np.exp(-data.J_k * data.time / 4)
-    assert_allclose([data.A, data.B, data.flux], [2 * left, 4 - 4 * left, 2 * left * data.J_k.values[:, None]], atol=1e-7)
+    assert_allclose(
+        [data.A, data.B, data.flux],
+        [2 * left, 4 - 4 * left, 2 * left * data.J_k.values[:, None]],
+        atol=1e-7,
+    )
 
 
 def test_amounts_are_kept_as_a_compartment_grows_and_divides(spec):
@@ -154,7 +158,7 @@ def test_no_library_opens_a_file_that_was_not_handed_to_it(tmp_path, name, text)
     def locate(wanted):
         raise InputError("that was not sent")
 
-    with pytest.raises(InputError, match="that was not sent|not valid Antimony"):
+    with pytest.raises(InputError, match=r"that was not sent|not valid Antimony"):
         load(tmp_path / name, locate=locate)
 
 
