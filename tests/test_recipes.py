@@ -179,5 +179,6 @@ def test_pathway(cook):
         b = v2 - v1 + k1 * v2 + k2 * v1  # of Goldbeter and Koshland's function
         active = 2 * v1 * k2 / (b + np.sqrt(b**2 - 4 * (v2 - v1) * v1 * k2))
         assert abs(found.Active - active).max() < 1e-5
-    first, second, *constants = sweepax.sensitivity(data).Active_total.values
-    assert first > 0.5 > second > 2 * sum(constants)
+    first, *others = sweepax.sensitivity(data).Active_total.values
+    assert first > 0.7
+    np.testing.assert_allclose(others, 0.11, atol=0.03)
