@@ -158,7 +158,7 @@ def test_no_library_opens_a_file_that_was_not_handed_to_it(tmp_path, name, text)
     def locate(wanted):
         raise InputError("that was not sent")
 
-    with pytest.raises(InputError, match="that was not sent|not valid Antimony"):
+    with pytest.raises(InputError, match=r"that was not sent|not valid Antimony"):
         load(tmp_path / name, locate=locate)
 
 
