@@ -96,10 +96,10 @@ class _Tape:
         if name == "dot_general" or not (pairs := pairs_of(name, eqn, known, i)):
             raise _Unfollowed
         if name == "scatter":
-            pairs = [_replaced(scattered_to(eqn, args[1]), *pairs[0], i)]
+            pairs = [_replaced(scattered_to(eqn, args[1]), pairs[0], i)]
         moved = [
-            self._moved(args[i].weights, *pair, out.aval.size)
-            for pair, out in zip(pairs, eqn.outvars, strict=True)
+            self._moved(args[i].weights, targets, origins, out.aval.size)
+            for (targets, origins), out in zip(pairs, eqn.outvars, strict=True)
         ]
         if name == "neg" or (name, i) == ("sub", 1):
             return [-moved[0]]
@@ -173,8 +173,9 @@ def _fixed(node: Node, args: list[Any]) -> list[Any]:
     return node(*args)
 
 
-def _replaced(places: np.ndarray, targets: np.ndarray, origins: np.ndarray, i: int) -> Any:
+def _replaced(places: np.ndarray, pair: Any, i: int) -> Any:
     """Takes the elements that a scatter replaces out of its first operand's pairs."""
     if len(np.unique(places[places >= 0])) < np.count_nonzero(places >= 0):
         raise _Unfollowed
+    targets, origins = pair
     return (targets if i else np.where(np.isin(targets, places), -1, targets)), origins

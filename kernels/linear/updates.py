@@ -31,7 +31,7 @@ class Updates:
 
 
 def _in_turn(x: Array, *factors: Array, updates: Updates) -> Array:
-    def update(x: Array, row: Array) -> tuple[Array, None]:
+    def update(x: Array, row: Any) -> tuple[Array, None]:
         old, factor, other = (
             lax.dynamic_index_in_dim(array, at, keepdims=False, allow_negative_indices=False)
             for array, at in zip((x, *(factors or (x,)), x), row, strict=True)

@@ -88,7 +88,7 @@ Sum = list[tuple[float, str]]
 
 def _terms_of(tree: Tree) -> list[tuple[float, Tree]]:
     """Takes a sum apart, and each term's sign and leading number off it."""
-    terms, waiting = [], [(1.0, tree)]
+    terms, waiting = list[tuple[float, Tree]](), [(1.0, tree)]
     while waiting:
         weight, tree = waiting.pop()
         outer, args = head(tree), tree.args if isinstance(tree, Apply) else ()
@@ -111,7 +111,7 @@ def _taken_apart(name: str, tree: Tree) -> dict[str, Expression | Sum]:
             quotient = Expression(apply(BINARY["/"], f"{name}/", volume))
             return _taken_apart(f"{name}/", above) | {name: quotient}
     parts: dict[str, Expression | Sum] = {}
-    own = []
+    own: Sum = []
     for weight, term in _terms_of(tree):
         if not isinstance(term, str):
             parts[label := f"{name}+{len(own)}"] = Expression(term)
