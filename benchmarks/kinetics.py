@@ -2,7 +2,7 @@
 
 FOLDER holds a folder for each model of the PEtab benchmark collection. Each runs to the time of its
 last measurement, with a few of its rate constants moved at random. The error is the largest in any
-species at any point, against libRoadRunner at a hundredth of its tolerances.
+species where both finish, against libRoadRunner at a hundredth of its tolerances.
 """
 
 import argparse
@@ -59,7 +59,7 @@ def roadrunner_ends(runner, columns, species, t_end, rtol=RTOL, atol=ATOL):
             runner[name] = values[k]
         try:
             ends.append(np.array(runner.simulate(0, t_end, 2))[-1])
-        except RuntimeError:  # CVODE gave up, so the errors are NaN
+        except RuntimeError:  # CVODE gave up, as where a run blows up
             ends.append(np.full(len(species), np.nan))
     return np.array(ends)
 
@@ -82,21 +82,23 @@ def compare(file, solver, rounds):
     results = kernel(values, POINTS, Watch())
 
     runner = roadrunner.RoadRunner(str(file))
-    names = [x for x in runner.model.getFloatingSpeciesIds() if x in results]
-    species = [x if runner.getHasOnlySubstanceUnits(x) else f"[{x}]" for x in names]
+    known = [*runner.model.getFloatingSpeciesIds(), *runner.model.getBoundarySpeciesIds()]
+    names = [x for x in dict.fromkeys([*known, *runner.getRateRuleIds()]) if x in results]
+    dissolved = {x for x in known if not runner.getHasOnlySubstanceUnits(x)}
+    species = [f"[{x}]" if x in dissolved else x for x in names]
     runs = {
         "sweepax": lambda: kernel(values, POINTS, Watch()),
         "peer": lambda: roadrunner_ends(runner, columns, species, t_end),
     }
     right = roadrunner_ends(runner, columns, species, t_end, RTOL / 100, ATOL / 100)
     ends = np.stack([results[x] for x in names], 1), runs["peer"]()
-    errors = [np.max(abs(x - right) / (abs(right) + NEGLIGIBLE)) for x in ends]
+    errors = [np.nanmax(abs(x - right) / (abs(right) + NEGLIGIBLE)) for x in ends]
     seconds = race(runs, rounds)
     ratio = np.median(seconds["peer"] / seconds["sweepax"])
     return ratio, [
         file.parent.name.partition("_")[0],
         f"{plan.problem.model.dimension}",
-        f"{(results['status'] == 1).sum()}",
+        f"{(results['status'] == 1).sum()} and {np.isfinite(ends[1]).all(1).sum()}",
         f"{np.median(results['steps']):,.0f}",
         *(f"{np.median(x) / POINTS * 1e3:.3g}" for x in seconds.values()),
         f"{ratio:.2g}",
@@ -118,7 +120,7 @@ if __name__ == "__main__":
     files = [x for x in files if x.parent.name.startswith((*args.names,) or "")]
     solver = {"method": args.method, "atol": args.atol}
     ratios, rows = zip(*(compare(x, solver, args.rounds) for x in files), strict=True)
-    header = ["", "states", "ok", "steps", "ms", "libRoadRunner's ms", "ratio", "error"]
+    header = ["", "states", "finished in each", "steps", "ms", "libRoadRunner's ms", "ratio", "error"]
     title = f"{POINTS} points of each model, and the time for one"
     print_table(title, [*header, "its error", "s to read and compile"], rows)
     print(f"\nThe ratios' geometric mean is {np.exp(np.log(ratios).mean()):.2g}.")

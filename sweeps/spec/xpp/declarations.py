@@ -242,9 +242,9 @@ class Declarations:
                 raise InputError(f"expected aux NAME=FORMULA, not {brief(text)}")
             self.aux.append(Formula(name.strip(), formula, line))
         elif kind == "solve":
-            if not (match := re.fullmatch(rf"({NAME})\s*=(.+)", _supported(command.rest))):
+            if not (match := re.fullmatch(rf"({NAME})(?:\s*=(.+))?", _supported(command.rest))):
                 raise InputError(f"expected solve NAME=GUESS, not {brief(text)}")
-            self.guesses.append(Formula(match[1], match[2].strip(), line))
+            self.guesses.append(Formula(match[1], (match[2] or "0").strip(), line))
         elif kind == "global":
             self._global(_supported(command.rest), line)
         elif kind == "boundary":
