@@ -120,7 +120,16 @@ if __name__ == "__main__":
     files = [x for x in files if x.parent.name.startswith((*args.names,) or "")]
     solver = {"method": args.method, "atol": args.atol}
     ratios, rows = zip(*(compare(x, solver, args.rounds) for x in files), strict=True)
-    header = ["", "states", "finished in each", "steps", "ms", "libRoadRunner's ms", "ratio", "error"]
+    header = [
+        "",
+        "states",
+        "finished in each",
+        "steps",
+        "ms",
+        "libRoadRunner's ms",
+        "ratio",
+        "error",
+    ]
     title = f"{POINTS} points of each model, and the time for one"
     print_table(title, [*header, "its error", "s to read and compile"], rows)
     print(f"\nThe ratios' geometric mean is {np.exp(np.log(ratios).mean()):.2g}.")

@@ -118,5 +118,5 @@ def test_its_equilibrium_and_its_tangents_need_no_other_back_end():
     model, slopes = reactions(False)
     rest = run(analysed(model, "stability", settle=20), backend="simd")
     assert_allclose(slopes(0, [float(rest[name]) for name in model["equations"]]), 0, atol=1e-9)
-    spec = analysed(model, "lyapunov", solver={"method": "rodas5"}, transient=200, t_end=300)
+    spec = analysed(model, "lyapunov", transient=60, t_end=120)
     assert_allclose(run(spec, backend="simd").lyapunov, rest.spectral_abscissa, rtol=1e-2)

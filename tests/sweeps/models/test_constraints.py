@@ -62,7 +62,9 @@ def test_a_constraint_may_switch_in_time_and_in_its_own_state():
         "z": "z^2 - where(t > 1, 100*exp(2 - 2*t), 1)",
         "w": "where(w > 0, w, 2*w) + t - 1.5",
     }
-    data = run(ode({"x": "z", "y": "w"}, {"x": 0, "y": 0, "z": 1, "w": 1}, 4, constraints=constraints))
+    data = run(
+        ode({"x": "z", "y": "w"}, {"x": 0, "y": 0, "z": 1, "w": 1}, 4, constraints=constraints)
+    )
     assert_allclose([data.x, data.y], [11 - 10 * np.exp(-3), 1.5**2 / 2 - 2.5**2 / 4], rtol=1e-6)
 
 
