@@ -120,3 +120,17 @@ def test_its_equilibrium_and_its_tangents_need_no_other_back_end():
     assert_allclose(slopes(0, [float(rest[name]) for name in model["equations"]]), 0, atol=1e-9)
     spec = analysed(model, "lyapunov", transient=60, t_end=120)
     assert_allclose(run(spec, backend="simd").lyapunov, rest.spectral_abscissa, rtol=1e-2)
+
+
+def test_indices_stay_known_when_a_long_function_is_linearised():
+    @jax.jit
+    def long(x):
+        for _ in range(8):
+            x = jnp.sin(x[A[:N]]) * x
+        return x
+
+    def finish(point, _):
+        return {"y": jax.linearize(long, point["x"])[1](point["x"])}
+
+    got = run_program(finishing(finish), {"x": X})["y"]
+    assert_allclose(got, (dense(long) @ X[..., None])[..., 0], atol=1e-13)

@@ -5,7 +5,7 @@ function is compiled once, and not at each of a solver's stages.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import islice
@@ -167,8 +167,29 @@ class _Lowering:
 
     def _call(self, jaxpr: Any, args: Values, live: Lanes, wanted: list[bool]) -> Values:
         if _is_long(jaxpr) and not any(isinstance(x, Looped) and _is_outer(x) for x in args):
-            return _outlined_call(_Lowering().run, jaxpr, args, live)
+            results = _outlined_call(_Lowering().run, jaxpr, args, live)
+            # `jax.linearize` hands indices from one call to another, and they must stay known.
+            known = zip(_known_results(jaxpr, map(is_constant, args)), jaxpr.out_avals, strict=True)
+            indices = [fixed and x.ndim > 0 and x.dtype.kind in "iu" for fixed, x in known]
+            again = self.run(jaxpr, args, live, indices) if any(indices) else results
+            return [new if x else old for x, new, old in zip(indices, again, results, strict=True)]
         return self.run(jaxpr, args, live, wanted)
+
+
+def _known_results(closed: Any, known: Iterable[bool]) -> list[bool]:
+    """Tells which results follow from constants and the `known` arguments alone."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    fixed = dict(zip(jaxpr.invars, known, strict=True))
+
+    def read(atoms: Any) -> list[bool]:
+        return [isinstance(x, Literal) or fixed.get(x, True) for x in atoms]
+
+    for eqn in jaxpr.eqns:
+        results = [all(inputs := read(eqn.invars))] * len(eqn.outvars)
+        if eqn.primitive.name in CALLS:
+            results = _known_results(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
+        fixed.update(zip(eqn.outvars, results, strict=True))
+    return read(jaxpr.outvars)
 
 
 def _large(b: Builder, eqn: JaxprEqn, args: Values, dtype: np.dtype) -> Any:
