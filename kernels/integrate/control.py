@@ -392,7 +392,7 @@ def _floors(system: System, point: Point, before: Position, trial: Trial, h: Arr
         return tuple(map(jnp.multiply, values, trial.damping) if trial.damping else values)
 
     def after_fall() -> Vector:
-        """A fast state's terms are large and cancel, so over a long stride only their sum counts."""
+        """A fast state's terms are large and cancel, so over a stride only their sum counts."""
         sums = damped(
             smaller(jnp.abs(dx), x) for x, dx in zip(magnitudes, trial.slope, strict=False)
         )

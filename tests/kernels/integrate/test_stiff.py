@@ -22,7 +22,8 @@ def test_van_der_pol():
 
 
 def test_an_explicit_method_runs_out_of_steps_and_points_to_rodas(capsys):
-    spec = analysed("van_der_pol", "final", {"mu": [1000]}, {"max_steps": 5000}, t_end=2000)
+    solver = {"method": "tsit5", "max_steps": 5000}
+    spec = analysed("van_der_pol", "final", {"mu": [1000]}, solver, t_end=2000)
     assert words(run(spec, progress=True)) == ["max_steps"]
     assert "rodas" in capsys.readouterr().err
 
