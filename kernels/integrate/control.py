@@ -173,8 +173,10 @@ class PIControl(Controller):
     def aim(self, system: System, point: Point, start: Position, t_stop: Array) -> Aim:
         def gauge(t: Array, y: Vector) -> Measured:
             # A state that follows another's rounding noise mustn't be held to a share of that.
-            share, floors = _INHERITED / point.rtol, zip(y, start.floor, strict=True)
-            sizes = tuple(jnp.abs(x) + share * below for x, below in floors)
+            # An exact zero has none. Its rate doesn't limit the step, so its floor would soar.
+            floors = (jnp.where(x == 0, 0, z) for x, z in zip(start.y, start.floor, strict=True))
+            share = _INHERITED / point.rtol
+            sizes = tuple(jnp.abs(x) + share * below for x, below in zip(y, floors, strict=True))
             return measure(partial(slope_at, system), point, t, y, sizes)
 
         end = smaller(within_longest_step(point, start.t, t_stop), start.t + start.memory.h)

@@ -195,24 +195,33 @@ class Network:
             if (rate := self._math(law, place, local)) is None:
                 raise InputError(f"{place} has no rate law")
             self.terms[name] = rate
-            sides = {"-": reaction.getListOfReactants(), "+": reaction.getListOfProducts()}
-            for sign, x in ((sign, x) for sign, side in sides.items() for x in side):
-                if (species := x.getSpecies()) not in self.species:
-                    raise InputError(f"{place}: unknown species {brief(species)}")
-                if self.species[species].getBoundaryCondition():
-                    continue
-                count = self._stoichiometry(x, place)
-                share = name if count == 1 else op("*", count, name)
-                if species in changes:
-                    changes[species] = op(sign, changes[species], share)
-                else:
+            for species, sign, count in self._net_counts(reaction, place):
+                share = 0.0 if count == 0 else name if count == 1 else op("*", count, name)
+                if species not in changes:
                     changes[species] = share if sign == "+" else applied(NEGATE, share)
+                elif count != 0:
+                    changes[species] = op(sign, changes[species], share)
         for name in changes:
             if name in self.terms or name in self.slopes:
                 raise InputError(f"the species {brief(name)} is changed by a rule and a reaction")
             if factor := self.species[name].getConversionFactor() or self._model.conversion_factor:
                 changes[name] = op("*", self._target(factor, "a conversion factor"), changes[name])
         return changes
+
+    def _net_counts(self, reaction: Any, place: str) -> list[tuple[str, str, Tree]]:
+        """Lists species, signs and counts. A catalyst's cancel here, and so add no rounding."""
+        numbers, formulas = dict[str, float](), list[tuple[str, str, Tree]]()
+        sides = {"-": reaction.getListOfReactants(), "+": reaction.getListOfProducts()}
+        for sign, x in ((sign, x) for sign, side in sides.items() for x in side):
+            if (species := x.getSpecies()) not in self.species:
+                raise InputError(f"{place}: unknown species {brief(species)}")
+            if self.species[species].getBoundaryCondition():
+                continue
+            if isinstance(count := self._stoichiometry(x, place), float):
+                numbers[species] = numbers.get(species, 0.0) + (count if sign == "+" else -count)
+            else:
+                formulas.append((species, sign, count))
+        return [(k, "-" if x < 0 else "+", abs(x)) for k, x in numbers.items()] + formulas
 
     def _stoichiometry(self, reference: Any, place: str) -> Tree:
         if reference.getLevel() > 2 and reference.isSetId():

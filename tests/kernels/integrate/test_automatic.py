@@ -118,3 +118,8 @@ def test_a_run_that_stalls_on_its_way_is_stopped():
     model = inline({"x": "w*v", "v": "-w*x"}, x=1, v=0, define={"w": "1/abs(5 - t)^3"})
     data = run(analysed(model, "final", t_end=10))
     assert (words(data), data.steps) == (["max_steps"], 10 * retrying.FIRST_LIMIT)
+
+
+def test_a_fast_state_that_is_exactly_zero_loosens_no_tolerance():
+    model = inline({"u": "-1e9*u", "x": "1e9*u + v", "v": "-x"}, u=0, x=1, v=0)
+    assert_allclose(run(analysed(model, "final", t_end=100)).x, np.cos(100), atol=1e-6)
