@@ -174,7 +174,9 @@ class PIControl(Controller):
         def gauge(t: Array, y: Vector) -> Measured:
             # A state that follows another's rounding noise mustn't be held to a share of that.
             # An exact zero has none. Its rate doesn't limit the step, so its floor would soar.
-            floors = (jnp.where(x == 0, 0, z) for x, z in zip(start.y, start.floor, strict=True))
+            own = len(start.y) - system.tangents
+            pairs = zip(start.y[:own], start.floor, strict=False)
+            floors = *(jnp.where(x == 0, 0, z) for x, z in pairs), *start.floor[own:]
             share = _INHERITED / point.rtol
             sizes = tuple(jnp.abs(x) + share * below for x, below in zip(y, floors, strict=True))
             return measure(partial(slope_at, system), point, t, y, sizes)
