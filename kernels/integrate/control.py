@@ -328,16 +328,22 @@ def _first_by_rates(
         pairs = zip(changes, sizes, strict=False)
         return greatest(jnp.where(s > 0, jnp.abs(dx) / s, 0) for dx, s in pairs)
 
-    rate = fastest(slope, tuple(map(jnp.abs, y)))
-    probe = smaller(0.01 / rate, 1e-4 * longest)
-    change = tuple(b - a for a, b in zip(slope, slope_after(probe), strict=True))
-    bend = fastest(change, magnitudes)
     # A state whose terms all start at zero has only its acceleration to go by.
     idle = tuple(jnp.where(m > 0, 0, jnp.abs(x)) for x, m in zip(y, magnitudes, strict=True))
-    rate = larger(larger(bend / probe, jnp.sqrt(fastest(change, idle) / probe)), rate)
-    h = jnp.where(rate > 0, smaller(share / rate, longest), probe)
-    # A slope that has saturated within the probe may have done so at any speed.
-    h = jnp.where((bend > 0.2) & (bend < 100) | ~all_finite(change), eps(h) * probe, h)
+    speed = fastest(slope, tuple(map(jnp.abs, y)))
+    first = smaller(0.01 / speed, 1e-4 * longest)
+
+    def shorter(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """A slope that changes much within a probe may have done so at any speed."""
+        probe = last[0] / 64
+        change = tuple(b - a for a, b in zip(slope, slope_after(probe), strict=True))
+        bend = fastest(change, magnitudes)
+        rate = larger(bend / probe, jnp.sqrt(fastest(change, idle) / probe))
+        return probe, rate, ((bend > 0.2) | ~all_finite(change)) & (probe > eps(probe) * first)
+
+    probe, rate, _ = lax.while_loop(lambda x: x[2], shorter, (64 * first, speed, first > 0))
+    rate = larger(rate, speed)
+    h = jnp.where((rate > 0) & (rate < jnp.inf), smaller(share / rate, longest), probe)
     return larger(h, float(jnp.finfo(h.dtype).tiny) ** 0.45)  # whose square is still a number
 
 
@@ -401,9 +407,9 @@ def _floors(system: System, point: Point, before: Position, trial: Trial, h: Arr
             smaller(jnp.abs(dx), x) for x, dx in zip(magnitudes, trial.slope, strict=False)
         )
         pairs = zip(damped(magnitudes), sums, strict=True)
-        return tuple(
-            jnp.where(last, 16 * h, span) * x + longer * dx + faintest(h) for x, dx in pairs
-        )
+        # Nothing has had time to multiply before the first step would have ended.
+        ahead = larger(longer, rtol * (stride - before.t))
+        return tuple(jnp.where(last, 16 * h, span) * x + ahead * dx + faintest(h) for x, dx in pairs)
 
     usual = tuple((span + longer) * x + faintest(h) for x in damped(magnitudes))
     floor = list(rarely(stride > 16 * h, after_fall, usual))

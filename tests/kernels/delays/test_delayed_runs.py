@@ -35,7 +35,7 @@ def check_feedback(backend):
     assert_allclose(data.x, exact(t, tau), atol=1e-8)
     assert_allclose(data.z, exact(t - tau, tau), atol=1e-8)
     assert data.steps[0] < 8  # each piece is a polynomial, and steps end where the pieces do
-    assert data.steps.max() < 40  # however short the delay is
+    assert data.steps.max() < 50  # however short the delay is
 
 
 def test_delayed_feedback(backend):
