@@ -12,6 +12,7 @@ from sweepax.spec.schema import Model, Solver
 
 _RTOL = {"float64": 1e-8, "float32": 1e-5}
 MOST_STEPS = {"float64": 2**53, "float32": 2**24}  # counted exactly in that type
+LONG_RUN_STEPS = 10**8
 _COUNTED = 2**32 - 2**10  # by the generator of random numbers
 _FINER_RTOL = {"float64": (1e-14, 1e-7), "float32": (1e-6, 1e-5)}  # the range of a finer one
 _LOOKS = {"float64": 2**14, "float32": 2**12}  # the most steps to force on a run: rounding adds up

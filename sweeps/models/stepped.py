@@ -42,6 +42,7 @@ from sweepax.storage.layout import Variable
 _RESET = re.compile(r"model\.(events\[\d+\]\.)?reset\b")  # the places that may use at_trigger
 MAX_STATES = 1_000_000
 KEYS = ("equations", "nonnegative", "equilibrium", "angles", "indices", "noise", "history")
+FLOW_KEYS = (*KEYS, "events", "reactions", "constraints")
 
 
 class Stepped(ModelKind):

@@ -118,7 +118,7 @@ def _as_list(value: Any) -> Any:
 
 
 class Solver(Table):
-    method: Annotated[str, one_of([*METHODS, "sriw1"])] | None = None
+    method: Annotated[str, one_of([*METHODS, "sriw1", "ssa", "rkc"])] | None = None
     dtype: Annotated[str, one_of(["float64", "float32"])] = "float64"
     rtol: Positive | None = None
     atol: Positive | None = None

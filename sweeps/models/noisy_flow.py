@@ -1,0 +1,124 @@
+"""Flows with white noise: their solver's settings, their boundaries and their stepper."""
+
+from dataclasses import replace
+from typing import Any
+
+from jax import Array
+
+from sweepax.errors import InputError
+from sweepax.expressions.expression import Expression
+from sweepax.expressions.operations import FUNCTIONS
+from sweepax.kernels.context import Point
+from sweepax.kernels.controls import STEP_SHARE
+from sweepax.kernels.integrate.breakpoints import Breakpoints, Breaks
+from sweepax.kernels.integrate.noise.boundaries import Boundary
+from sweepax.kernels.integrate.noise.methods import METHODS as NOISY_METHODS
+from sweepax.kernels.integrate.noise.passages import Passages
+from sweepax.kernels.integrate.noise.poles import Poles
+from sweepax.kernels.integrate.noise.stepper import Stochastic
+from sweepax.kernels.integrate.stepper import Stepper
+from sweepax.kernels.integrate.wrapping import Wrapping
+from sweepax.kernels.jaxpr.switches import Traced
+from sweepax.kernels.jaxpr.tracing import precision
+from sweepax.kernels.system import Event, Quantity, System, Vector
+from sweepax.models import settings
+from sweepax.models.angles import cut_by
+from sweepax.models.comparisons import Comparisons
+from sweepax.models.kind import Length
+from sweepax.models.noise import NO_VALUE
+from sweepax.models.settings import Remedy, Settings, refuse
+from sweepax.models.stepped import FLOW_KEYS, Stepped
+from sweepax.spec.schema import Solver
+
+
+class NoisyFlow(Stepped):
+    """A stochastic differential equation, whose noise is white."""
+
+    keys = FLOW_KEYS
+
+    def solver(self, given: Solver, length: Length) -> Solver:
+        own = self.model.solver or Solver()
+        kept = own.model_dump(include={"method", "dt", "calculus", "breakpoints"})
+        kept |= {"dt": None} if given.max_dt else {}
+        solver = given.filled(**kept).filled(method="sriw1", calculus="ito")
+        if solver.method not in NOISY_METHODS:
+            known = " or ".join(NOISY_METHODS)
+            raise InputError(f"solver.method: a flow with noise takes {known}, not {solver.method}")
+        refuse(
+            solver, ["rtol", "atol"], "noise has no tolerance. Remove it, or give a dt or max_dt"
+        )
+        if solver.dt:
+            refuse(solver, ["max_dt"], "the step is fixed by solver.dt. Keep one of the two")
+            return settings.with_counted_steps(solver, own)
+        return settings.with_counted_steps(
+            solver.filled(max_dt=own.max_dt), own, settings.LONG_RUN_STEPS
+        )
+
+    def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
+        return {STEP_SHARE: 0.5}, 0
+
+    def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
+        return settings.noisy_remedy(
+            solver, step, 1 + NOISY_METHODS[str(solver.method)].areas, excess
+        )
+
+    @property
+    def step_cost(self) -> float:
+        return 2 * super().step_cost
+
+    def quantity(self, source: str, condition: bool = False) -> Quantity:
+        expression, whole = self.formulas.parse(source), super().quantity(source, condition)
+        self.formulas.check_free_of(expression, self.model.noise, NO_VALUE)
+        wraps = self._wraps(expression)
+        if not condition:
+            return Boundary(whole, lambda *at: (whole(*at),), (False,), wraps=wraps)
+        return Comparisons(expression, self.terms).boundary(whole, self.evaluate, wraps)
+
+    def _wraps(self, expression: Expression) -> bool:
+        formulas = [expression, *self.terms.needed([expression]).values()]
+        remainder = any(x.uses(FUNCTIONS["mod"]) for x in formulas)
+        return remainder or bool(cut_by(self.equations, [expression]))
+
+    def system(self, *watched: Event, outputs: bool = False) -> System:
+        """Only traces the switches, of which those in time end steps."""
+        model = replace(
+            super().system(*watched), white=tuple(self.formulas.randomness.noise.items())
+        )
+
+        def everything(point: Point, t: Array, y: Vector) -> dict[str, Any]:
+            return {
+                "rhs": model.rhs(point, t, y),
+                "signals": [event.signal(point, t, y) for event in model.events if event.signal],
+                "outputs": model.observe(point, t, y) if outputs else {},
+            }
+
+        with precision(self.dtype):
+            return replace(model, switched=Traced(everything, self.signature))
+
+    def check_tangents(self) -> None:
+        """A path that is rough meets a boundary at no speed, so a tangent can't be carried over."""
+        if self.model.events:
+            raise InputError("model.events: lyapunov can't follow events in a flow with noise")
+        with precision(self.dtype):
+            if self.system().switched.in_states("rhs"):
+                raise InputError(
+                    "model.equations: lyapunov can't follow a flow with noise across a jump in "
+                    "its equations. Make the switch steep and smooth, as with tanh"
+                )
+
+    def stepper(
+        self, solver: Solver, system: System | None = None, settling: bool = False
+    ) -> Stepper:
+        system = replace(system or self.system(), stratonovich=solver.calculus == "stratonovich")
+        poles = Poles(system.switched, system.switched.graph.results["rhs"])
+
+        def plain(system: System) -> Stepper:
+            stepper = Stochastic(system, NOISY_METHODS[str(solver.method)], not solver.dt, poles)
+            return Passages(stepper) if system.events else stepper
+
+        listed = solver.breakpoints and self.times(solver.breakpoints, "solver.breakpoints")
+        times = tuple(x for x in (listed, *(event.schedule for event in system.events)) if x)
+        with precision(self.dtype):
+            breaks = Breaks(times, system.switched.in_time())
+        stepper = Breakpoints(plain, system, breaks) if times or breaks.switches else plain(system)
+        return Wrapping(stepper) if self.equations.angles else stepper
