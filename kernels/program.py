@@ -130,8 +130,9 @@ class Watch:
 
     STOP, FINISHED = 0, 1
 
-    def __init__(self) -> None:
-        self.cells = np.zeros(2, np.int64)
+    def __init__(self, hurried: bool = False) -> None:
+        """A `hurried` batch would rather give a point up than wait for another kernel."""
+        self.cells, self.hurried = np.zeros(2, np.int64), hurried
         self._parts, self._lock = WeakSet[Watch](), Lock()
 
     @property
@@ -145,10 +146,10 @@ class Watch:
         for part in parts:
             part.stop()
 
-    def part(self) -> "Watch":
+    def part(self, hurried: bool = False) -> "Watch":
         """Gives a watch for one of a batch's runs. It stops with this one, and counts apart."""
         with self._lock:
-            self._parts.add(part := Watch())
+            self._parts.add(part := Watch(self.hurried or hurried))
         self.raise_if_stopped()
         return part
 

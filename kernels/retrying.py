@@ -30,6 +30,10 @@ class Later:
     def __init__(self, compile_: Callable[[Values], Kernel]) -> None:
         self._compile, self._lock, self._kernels = compile_, Lock(), dict[Any, Kernel]()
 
+    @property
+    def ready(self) -> bool:
+        return bool(self._kernels)
+
     def __call__(self, values: Values, count: int, watch: Watch) -> Results:
         key = tuple(sorted((name, x.ndim) for name, x in values.items()))
         with self._lock:
@@ -72,9 +76,8 @@ class Persistent:
         self.backend, self.device, self.lanes = kernel.backend, kernel.device, kernel.lanes
 
     def __call__(self, values: Values, count: int, watch: Watch) -> Results:
-        patient = self._patient and bool(
-            (values[_MAX_STEPS] == FIRST_LIMIT).all()
-        )  # not an audit's own
+        usual = bool((values[_MAX_STEPS] == FIRST_LIMIT).all())  # and not an audit's own
+        patient = self._patient and usual
         results = self._run(patient, np.zeros(count), values, count, watch)
         del results[_REACHED]
         return results
@@ -86,9 +89,11 @@ class Persistent:
         results = self._kernel(values, count, watch)
         if not results[_REACHED].any():
             return results
-        results = retried(
-            results, np.flatnonzero(results[_REACHED] < 0), self._stiff, values, watch
-        )
+        stiff = results[_REACHED] < 0
+        if watch.hurried and not self._stiff.ready:
+            status = np.where(stiff, np.uint8(Status.MAX_STEPS), results["status"])
+            return results | {"status": status}
+        results = retried(results, np.flatnonzero(stiff), self._stiff, values, watch)
         limit, reached = values[_MAX_STEPS], results[_REACHED]
         most = min(_LAST_LIMIT, 2 ** (np.finfo(reached.dtype).nmant + 1))  # counted exactly
         steps = int(limit.max())

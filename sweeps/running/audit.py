@@ -50,7 +50,8 @@ def audit(
     """Audits a sweep. Given the time that the whole of it took, the audit keeps to a budget."""
     if plan.problem.model.discrete:
         return EXACT
-    limited, watch = run_seconds is not None, watch or Watch()
+    limited = run_seconds is not None
+    watch = (watch or Watch()).part(hurried=limited)
     at = spread(plan.shape, 3 * count)
     at = at[np.isin(read("status", at), _TRUSTED)][:count]
     if not len(at):

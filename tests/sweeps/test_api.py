@@ -50,6 +50,7 @@ def test_the_recorded_spec_is_whole_and_runs(tmp_path):
     recorded = json.loads(data.spec)
     assert recorded["solver"]["method"] == "auto"
     assert set(recorded["model"]["equations"]) == {"F1", "M1", "F2", "M2"}
+    assert json.loads(data.audit)["points"] > 12
     xarray.testing.assert_identical(run(recorded, audit=True).assign_attrs(asked=data.asked), data)
 
 

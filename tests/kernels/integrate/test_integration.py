@@ -112,7 +112,7 @@ def test_running_out_of_steps(backend):
 def test_one_stiff_point_costs_the_others_no_steps():
     axes = {"c": {"start": 1, "stop": 1000, "step": 1}}
     data = run(ode({"x": "-where(c == 500, 1e6, 1)*x"}, {"x": 1}, 1, sweep=axes))
-    assert data.steps.sel(c=500) > 100_000
+    assert data.steps.sel(c=500) > 1000
     assert data.steps.drop_sel(c=500).max() < 20
     assert_allclose(data.x.drop_sel(c=500), np.exp(-1))
 

@@ -82,9 +82,8 @@ def test_a_longer_sample_reuses_the_shorter_and_noise_keeps_its_path(computed):
 
 def test_failed_points_are_tried_with_another_solver_from_the_command_line(tmp_path):
     model = inline({"x": "k*(cos(t) - x)"}, x=0, parameters={"k": 1})
-    first = run(
-        analysed(model, "final", {"k": [1, 1e7]}, {"max_steps": 3000}, t_end=1), tmp_path / "a"
-    )
+    solver = {"method": "tsit5", "max_steps": 3000}
+    first = run(analysed(model, "final", {"k": [1, 1e7]}, solver, t_end=1), tmp_path / "a")
     assert words(first) == ["ok", "max_steps"]
     done = cli("run", "a", "-o", "b", "--set", "solver.method=rodas", "--reuse", "a", cwd=tmp_path)
     assert "1 point computed" in done.stdout
