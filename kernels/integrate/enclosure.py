@@ -137,6 +137,18 @@ class Unseen:
         suspect = some(unresolved for _, unresolved in self._examined())
         return rarely(suspect, lambda: judge(self._bounds()), suspect, cheap=False)
 
+    def widths(self, like: Vector) -> Vector:
+        """Gives the intervals' widths, for results that are shaped `like` these."""
+
+        def found() -> Vector:
+            pairs = zip(self._bounds(), like, strict=True)
+            return tuple(jnp.where(x.width > 0, x.width, jnp.zeros_like(y)) for x, y in pairs)
+
+        none = tuple(map(jnp.zeros_like, like))
+        if not self:
+            return none
+        return rarely(some(unresolved for _, unresolved in self._examined()), found, none, False)
+
     def _examined(self) -> list[tuple[_Hull, Array]]:
         graph, path = self._graph, self._path
         numbers = [node.inputs for node, *_ in self._watches]

@@ -194,7 +194,7 @@ class Options:
         native: Native
         if isinstance(program.motion, Stencil):
             cores = self.threads(plan) // math.ceil(plan.points / capacity)  # that no chunk needs
-            native = FieldRows(program.motion, example, plan.dtype, cores, machine)
+            native = FieldRows(program, example, plan.dtype, cores, machine)
         else:
             native = LatticeSites(cast(Lattice, program.motion), machine)
         return GridKernel(program, example, plan.dtype, capacity, native, scratch)

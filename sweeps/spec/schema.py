@@ -43,7 +43,7 @@ from sweepax.spec.values import (
 )
 
 SIDES = ("left", "right", "bottom", "top")
-_BOUNDARIES = ("neumann", "periodic", "dirichlet", "outflow")
+_BOUNDARIES = ("neumann", "periodic", "dirichlet", "outflow", "flux")
 _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 _FORMULAS = TypeAdapter(dict[str, Formula])
 _REACTANT = re.compile(rf"\s*(?:([0-9]+\.?[0-9]*|\.[0-9]+)\s*\*?\s*)?({NAME.pattern})\s*")
@@ -68,6 +68,7 @@ class Grid(Table):
     size: Annotated[list[Positive], _AS_LIST] | None = None
     boundary: Annotated[Any, PlainValidator(lambda x: x if x is None else _boundary(x))] = None
     values: dict[str, Formula] | None = None  # on a Dirichlet edge
+    flux: dict[str, Formula] | None = None  # inwards, through a flux edge
     neighbours: Annotated[str, one_of(["local", "global"])] | None = None
 
     def changed(self, by: "Grid") -> "Grid":

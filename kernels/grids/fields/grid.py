@@ -1,6 +1,7 @@
 """Describes a grid of cells, and what lies beyond its edges."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ class Grid:
 
     shape: tuple[int, ...]
     size: tuple[float, ...]
-    sides: tuple[tuple[str, str], ...]  # of each axis: neumann, periodic, dirichlet or outflow
+    sides: tuple[tuple[str, str], ...]  # of each axis: the kinds of its two edges
 
     @property
     def spacing(self) -> list[float]:
@@ -55,11 +56,9 @@ class Grid:
         """Gives the place on an edge that is level with this one. `end` is 0 or 1."""
         return moved(place, axis, jnp.asarray(end * self.size[axis], place[axis].dtype))
 
-    def ghost(self, axis: int, end: int, inside: Array, across: Array, edge: Array) -> Array:
-        """Gives the value just beyond an edge, from the cell inside and the one at the far edge."""
-        if self.sides[axis][end] == "dirichlet":
-            return 2 * edge - inside
-        return across if self.wraps(axis) else inside
+    def ghost(self, axis: int, end: int, u: Array, edge: Array) -> Array:
+        """Gives the value just beyond an edge, from the cell inside or the one round a wrap."""
+        return 2 * edge - u if self.sides[axis][end] == "dirichlet" else u
 
     def laplace(self, u: Array, neighbours: list[Pair]) -> Array:
         """Gives the Laplacian, from `neighbours` on each axis. A uniform field's is exactly 0."""
@@ -68,19 +67,18 @@ class Grid:
             return (total(sums) - 2 * len(sums) * u) * self.spacing[0] ** -2
         return total((s - 2 * u) * dx**-2 for s, dx in zip(sums, self.spacing, strict=True))
 
-    def neighbours(self, u: Array, axis: int, edges: Pair) -> Pair:
-        first, tail = jnp.split(u, [1], axis)
-        head, last = jnp.split(u, [u.shape[axis] - 1], axis)
-        before = jnp.concatenate([self.ghost(axis, 0, first, last, edges[0]), head], axis)
-        return before, jnp.concatenate([tail, self.ghost(axis, 1, last, first, edges[1])], axis)
+    def mirrored(self, axis: int, number: Array, u: Array, edges: Pair) -> Array:
+        """Gives the cell of that `number`, which holds `u` or else is a ghost of one that does."""
+        for end, beyond in enumerate((number < 0, number >= self.shape[axis])):
+            if self.sides[axis][end] == "dirichlet":
+                u = jnp.where(beyond, self.ghost(axis, end, u, edges[end]), u)
+        return u
 
-    def padded(self, u: Array, axis: int, edges: Pair) -> Array:
-        """Adds two ghosts at each end of an axis. The outer one counts only round a wrap."""
-        if self.wraps(axis):
-            return jnp.pad(u, [(2 * (i == axis),) * 2 for i in range(u.ndim)], "wrap")
-        ends = jnp.split(u, [1], axis)[0], jnp.split(u, [u.shape[axis] - 1], axis)[1]
-        low, high = (self.ghost(axis, end, x, x, edges[end]) for end, x in enumerate(ends))
-        return jnp.concatenate([low, low, u, high, high], axis)
+    def padded(self, values: Any, axis: int, width: int) -> Any:
+        """Continues an array, or a list of cells along the axis, round a wrap or with its ends."""
+        widths = [(width * (values.ndim == 1 or i == axis),) * 2 for i in range(values.ndim)]
+        pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
+        return pad(values, widths, "wrap" if self.wraps(axis) else "edge")
 
 
 def moved(place: Vector, axis: int, to: Array) -> Vector:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from sweepax.kernels import random
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
-from sweepax.kernels.grids.fields.field import Field
+from sweepax.kernels.grids.fields.field import Cell, Field
 from sweepax.kernels.grids.fields.grid import Pair, moved
 from sweepax.kernels.integrate.noise.boundaries import Boundary, Look
 from sweepax.kernels.integrate.noise.brownian import chances
@@ -26,21 +26,6 @@ from sweepax.kernels.integrate.noise.poles import Equations, Poles
 from sweepax.kernels.system import Vector, choose, dot, eps, larger, smaller, total
 
 _VECTOR = 16  # numbers in the widest one
-
-
-class Cell(NamedTuple):
-    """Holds the arguments of `Field.local`, for one cell or for all."""
-
-    point: Point
-    t: Array
-    place: Vector
-    values: Vector
-    terms: Vector
-
-    @classmethod
-    def every(cls, field: Field, point: Point, t: Array, y: Vector) -> "Cell":
-        place = field.grid.places(t.dtype)
-        return cls(point, t, place, field.values(point, y), field.terms(point, t, y))
 
 
 class Counter(NamedTuple):
@@ -107,6 +92,13 @@ class Noise:
         pairs = self.pair(counter, index, row * self.pairs + along, dtype)
         return tuple(jnp.concatenate(x, 1)[:, :length].reshape(*rows, length) for x in pairs)
 
+    def normals_at(self, counter: Counter, index: Array, row: Array, at: Array, dtype: Any) -> Vector:
+        """Draws the same for one cell."""
+        second = at >= self.pairs
+        slot = row * self.pairs + jnp.where(second, at - self.pairs, at)
+        pairs = self.pair(counter, index, slot.astype(np.uint32), dtype)
+        return tuple(jnp.where(second, b, a) for a, b in pairs)
+
     def kick(self, cell: Cell, normals: Vector, h: Array) -> Vector:
         kicks = (self._kick(cell, *x, h) for x in zip(self.names, normals, strict=True))
         return tuple(map(total, zip(*kicks, strict=True)))
@@ -117,7 +109,7 @@ class Noise:
         Only to cut off losses would add to the mean, and a thin population could never die out.
         """
         for name, normal in zip(self.names, normals, strict=True):
-            cell = cell._replace(values=(*y, *cell.values[len(y) :]))
+            cell = cell.with_species(y)
             kicks, shares = self._kick(cell, name, normal, h), []
             for i in self.field.system.guarded:
                 emptied = cell._replace(values=moved(cell.values, i, jnp.zeros_like(y[i])))
@@ -143,7 +135,7 @@ class Noise:
         It is taken with each at its `peaks`, or a square root would stall a run near extinction.
         """
         field, tiny = self.field, float(jnp.finfo(t.dtype).tiny)
-        cell = Cell.every(field, point, t, y)
+        cell = field.every(point, t, y)
         y = tuple(u / larger(tiny, jnp.abs(u).max()) * peaks[i] for i, u in enumerate(y))
         cell = cell._replace(values=field.values(point, y))
 
@@ -194,7 +186,7 @@ def passage(
     noise: Noise, stop: Boundary, point: Point, steps: Array, a: Moment, b: Moment
 ) -> tuple[Array, Moment]:
     """Tells whether a field met its stop between `a` and `b`, and gives that moment or else `b`."""
-    h, cell = b.t - a.t, Cell.every(noise.field, point, *a)
+    h, cell = b.t - a.t, noise.field.every(point, *a)
     before, pull = jax.vjp(partial(stop.signals, point, a.t), a.y)
     units = [
         tuple(jnp.full_like(x, i == k) for i, x in enumerate(before)) for k in range(len(before))

@@ -1,115 +1,40 @@
-"""Chooses a field's step, and how many of them to take before the next look.
+"""Runs a field whose steps keep to no tolerance: they are given, or the field has noise.
 
-`rates` finds how fast the sharpest patterns change, by automatic differentiation of the equations.
-`diagnose` probes the field itself, and `Pace` chooses from both.
+All the steps of a burst are alike. Between bursts `diagnose` probes the field, and a burst that
+proves unstable or ends in a verdict is taken again, shorter, until a single step brings that.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweepax.kernels.analyses.steady_state import Extremes
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
-from sweepax.kernels.grids.fields.field import Field
-from sweepax.kernels.grids.fields.stencil import Stencil
-from sweepax.kernels.grids.fields.transport import Advection, gauge
+from sweepax.kernels.doubts import Doubt
+from sweepax.kernels.grids.fields.control import SAFETY
+from sweepax.kernels.grids.fields.evolution import BURST_CELLS, Evolution
+from sweepax.kernels.grids.fields.noise import Moment, added, passage
+from sweepax.kernels.grids.fields.rates import Rates, grid_rates, peak
+from sweepax.kernels.grids.fields.stencil import Burst, Stencil
+from sweepax.kernels.grids.program import GridState
 from sweepax.kernels.integrate.methods.method import slope_at
-from sweepax.kernels.system import Vector, eps, larger, total
+from sweepax.kernels.integrate.noise.boundaries import Boundary
+from sweepax.kernels.integrate.stepper import first_status
+from sweepax.kernels.status import Status
+from sweepax.kernels.system import Quantity, Vector, choose, eps, total
 
-_SAFETY = 0.9  # share of the stable step. At the limit itself the sharpest pattern never fades
-_BEND = {1: 0.002, 2: 0.02, 4: 0.1}  # by order: the share by which a slope may change in one step
-_WILDEST = 2  # the same, which only catches what `rates` can't foresee
+_BEND = {1: 0.002, 2: 0.02}  # by order: the share by which a reaction may change in a noisy step
+_WILDEST = 2  # the same for any slope, which only catches what the rates can't foresee
 # Noise keeps the sharpest pattern alive. The step is at most these shares of the time in which it
 # decays, for Euler's method, for Heun's in a split step, and for Heun's otherwise.
 _OF_DECAY = 0.04, 0.1, 0.3
 _OF_GROWTH = 0.02  # and of the time in which noise would double a species' square
 _BEND_IN_BURST = 0.5
-_BURST, _BURST_CELLS = 4096, 2**28  # at most: steps, and cell steps, so that a run stops promptly
-_AT_EDGE = 1.5  # a cell loses half as much again by diffusion, if an edge's value is that close
-
-
-class Rates(NamedTuple):
-    """Holds extremes over cells and species."""
-
-    least_diffusion: Array
-    most_diffusion: Array  # a species' own coefficient
-    moving: Array  # the decay of the sharpest pattern by its own diffusion and advection
-    decay: Array  # the same, with its own reaction and cross-diffusion
-    loss: Array  # twice the rate at which a cell can empty
-    downwind: Array  # some advection has a negative factor
-
-
-def rates(field: Field, point: Point, t: Array, y: Vector) -> Rates:
-    slopes = _Linearised(field, point, t, y)
-    least, *others, downwind = map(list, zip(*map(slopes.rates, range(len(y))), strict=True))
-    most, moving, decay, loss = map(_peak, others)
-    tiny = float(jnp.finfo(t.dtype).tiny)
-    decay, loss = larger(tiny, decay), larger(tiny, loss)  # -0 would give a step of -inf
-    moving = moving if field.transports else most * field.grid.sharpest
-    return Rates(-_peak([-x for x in least]), most, moving, decay, loss, jnp.stack(downwind).any())
-
-
-def _peak(arrays: list[Array]) -> Array:
-    return reduce(jnp.maximum, arrays).max(0).max()  # across rows first, which vectorises
-
-
-class _Linearised:
-    """Holds each slope's derivatives by each species, by its Laplacian and by each transport."""
-
-    def __init__(self, field: Field, point: Point, t: Array, y: Vector) -> None:
-        place, terms = field.grid.places(t.dtype), field.terms(point, t, y)
-        self._field, self._zero = field, jnp.zeros_like(y[0])
-
-        def slopes(y: Vector, terms: Vector) -> Vector:
-            return field.local(point, t, place, field.values(point, y), terms)
-
-        def columns(function: Callable[[Vector], Vector], at: Vector) -> list[Vector]:
-            derivative, indices = jax.linearize(function, at)[1], range(len(at))
-            return [derivative(tuple(self._zero + (i == j) for i in indices)) for j in indices]
-
-        # Apart, or a root's infinite derivative in an empty cell would make every factor NaN.
-        self._by_species = columns(partial(slopes, terms=terms), y)
-        by_terms = columns(partial(slopes, y), terms)
-        self._by_bends = by_terms[: len(y)]
-        self._transports = [
-            (term, factors, gauge(field.sides(term, point, t, y), field.grid.spacing))
-            for term, factors in zip(field.transports, by_terms[len(y) :], strict=True)
-        ]
-
-    def rates(self, i: int) -> Rates:
-        """Gives the rates of one species, in each cell."""
-        grid = self._field.grid
-        spreading = total(jnp.abs(factors[i]) for factors in self._by_bends) * grid.sharpest
-        own, carrying, downwind = self._by_bends[i][i], self._zero, jnp.asarray(False)
-        rest = jnp.maximum(-self._reaction(i, i), 0)
-        for term, factors, seen in (x for x in self._transports if i in x[0].feeds):
-            if term.upwind:
-                carrying += jnp.abs(factors[i]) * seen.decay
-            if isinstance(term, Advection):
-                downwind |= (factors[i] * seen.decay < 0).any()
-            elif term.species == i:
-                spreading += jnp.abs(factors[i]) * seen.decay
-                own += factors[i] * seen.diffusion
-            else:  # it is as stiff as the loop that it closes, in any units
-                rest += jnp.sqrt(self._coupling(i, term.species) * self._coupling(term.species, i))
-        loss = (_AT_EDGE if grid.has("dirichlet") else 1) * spreading + carrying + rest
-        moving = spreading + carrying
-        return Rates(own, own, moving, moving + rest, loss, downwind)
-
-    def _reaction(self, i: int, j: int) -> Array:
-        return jnp.nan_to_num(self._by_species[j][i], posinf=0, neginf=0)
-
-    def _coupling(self, i: int, j: int) -> Array:
-        """Tells how strongly the sharpest pattern in species `j` drives species `i`."""
-        fluxes = (f[i] * seen.diffusion for term, f, seen in self._transports if term.species == j)
-        diffusion = total(map(jnp.abs, (self._by_bends[j][i], *fluxes)))
-        return diffusion * self._field.grid.sharpest + jnp.abs(self._reaction(i, j))
+_BURST = 4096  # steps, at most
 
 
 class Diagnostics(NamedTuple):
@@ -117,7 +42,7 @@ class Diagnostics(NamedTuple):
     sizes: Array  # the largest |value| of each species
     speeds: Array  # the largest |slope| of each species
     bend: Array  # how fast slopes change, as a share of themselves
-    slow_bend: Array  # the same, without what moves by so little in a step that it needs no check
+    slow_bend: Array  # the same, without the transport in a noisy field
     unstable: Array  # a step of this length amplifies the field's own motion
 
 
@@ -125,9 +50,9 @@ def diagnose(
     stencil: Stencil, point: Point, t: Array, y: Vector, h: Array, before: Array
 ) -> Diagnostics:
     """Probes with an Euler step of `h`. The speeds `before` carry it past a moment of rest."""
-    system = stencil.field.system
+    field, system = stencil.field, stencil.field.system
     slope = slope_at(system, point, t, y)
-    probe = stencil.ahead(y, h, slope)
+    probe = system.clip(added(y, h, slope))
     change = tuple(map(jnp.subtract, slope_at(system, point, t + h, probe), slope))
     sizes, speeds, changes = map(_largest, (y, slope, change))
     noise = _negligible(sizes) / h + jnp.finfo(t.dtype).tiny
@@ -137,12 +62,12 @@ def diagnose(
         return jnp.nan_to_num(found, nan=jnp.inf, posinf=jnp.inf)
 
     slow = changes
-    if any(frozen := _needing_no_check(stencil)):
-        later = _with_terms_frozen(stencil.field, point, t + h, probe, y, frozen)
+    if stencil.noise:  # which keeps the field rough, so the cells' width limits the terms' error
+        later = field.local(*field.every(point, t, y)._replace(t=t + h).with_species(probe))
         slow = jnp.minimum(changes, _largest(tuple(map(jnp.subtract, later, slope))))
     recoil = -total((a * b).sum() for a, b in zip(change, slope, strict=True))
     motion = total(jnp.square(du).sum() for du in slope)
-    unstable = (recoil > 0.9995 * stencil.limit * motion) & (speeds > 1e3 * noise).any()
+    unstable = (recoil > 0.9995 * stencil.control.method.limit * motion) & (speeds > 1e3 * noise).any()
     # A sum, since XLA's vectorised maximum can drop a NaN.
     finite = jnp.isfinite(total(0 * u for u in (*y, *slope)).sum(0).sum())
     return Diagnostics(finite, sizes, speeds, bend(changes), bend(slow), unstable)
@@ -159,24 +84,8 @@ def _negligible(sizes: Array) -> Array:
     return eps(sizes) ** 0.75 * sizes + eps(sizes) * sizes.max()
 
 
-def _needing_no_check(stencil: Stencil) -> list[bool]:
-    """Tells of each term whether the cell's width limits its step and its error. That is so where
-    slopes change whenever a front crosses a cell, and in a field that noise keeps rough."""
-    field, noisy = stencil.field, stencil.noise is not None
-    flows = [noisy or (stencil.method.order > 1 and x.upwind) for x in field.transports]
-    return [noisy] * len(field.system.nonnegative) + flows
-
-
-def _with_terms_frozen(
-    field: Field, point: Point, t: Array, y: Vector, old: Vector, frozen: list[bool]
-) -> Vector:
-    pairs = zip(frozen, field.terms(point, t, old), field.terms(point, t, y), strict=True)
-    terms = tuple(before if held else now for held, before, now in pairs)
-    return field.local(point, t, field.grid.places(t.dtype), field.values(point, y), terms)
-
-
 def _largest(vector: Vector) -> Array:
-    return jnp.stack([_peak([jnp.abs(u)]) for u in vector])
+    return jnp.stack([peak(jnp.abs(u)) for u in vector])
 
 
 class Taken(NamedTuple):
@@ -198,36 +107,45 @@ class Advice(NamedTuple):
 
 @dataclass(frozen=True)
 class Pace:
-    """`kind` says what solver.dt is: "fixed", a "cap" that the model vouches for, or "free"."""
+    """`kind` says what solver.dt is: "fixed", a "cap" that the model vouches for, or "free".
+
+    Only a noisy field's is free.
+    """
 
     stencil: Stencil
     kind: str
 
+    @property
+    def _order(self) -> int:
+        return self.stencil.control.method.order
+
+    @property
+    def _limit(self) -> float:
+        return self.stencil.control.method.limit
+
     def first(self, point: Point, t: Array, y: Vector) -> Advice:
-        start, no = rates(self.stencil.field, point, t, y), jnp.asarray(False)
+        start, no = grid_rates(self.stencil.field, point, t, y), jnp.asarray(False)
         h = point.dt if self.kind == "fixed" else self._stable(point, start)
         h = h * 1e-3 if self.kind == "free" else h
         h = h if self.kind == "fixed" else self._rounded(h)
-        return Advice(h, no, no, (start.least_diffusion < 0) | start.downwind)
+        return Advice(h, no, no, start.ill_posed(at_start=True))
 
     def next(self, point: Point, last: Taken, t: Array, y: Vector, seen: Diagnostics) -> Advice:
-        now, no, h = rates(self.stencil.field, point, t, y), jnp.asarray(False), last.whole
+        now, no, h = grid_rates(self.stencil.field, point, t, y), jnp.asarray(False), last.whole
         unstable, ill_posed = seen.unstable & (last.before > 16), no
         if self.stencil.field.transports:
             # A limiter can keep an unstable run finite, so that nothing else would show it.
-            unstable |= h * now.moving > self.stencil.limit * (1 + 64 * eps(t))
-            ill_posed = now.downwind | (now.least_diffusion < -1e-3 * now.most_diffusion)
+            unstable |= h * now.moving > self._limit * (1 + 64 * eps(t))
+            ill_posed = now.ill_posed(at_start=False)
         if self.kind == "fixed":
             return Advice(h, no, unstable, ill_posed)
         stable, accurate = self._stable(point, now), self._accurate(seen) * self._share(point)
         if noise := self.stencil.noise:
-            share = _OF_DECAY[
-                0 if self.stencil.method.order == 1 else 1 + (noise.scheme != "split")
-            ]
+            share = _OF_DECAY[0 if self._order == 1 else 1 + (noise.scheme != "split")]
             growth = noise.rate(point, t, y, last.peaks)
             accurate = jnp.fmin(accurate, jnp.fmin(share / now.decay, _OF_GROWTH / growth))
         rough = (last.h > 4 * accurate) & (last.before > 0)
-        spoilt = ~seen.finite | rough | (last.h * _SAFETY > 1.01 * stable)
+        spoilt = ~seen.finite | rough | (last.h * SAFETY > 1.01 * stable)
         spoilt &= (last.steps > 0) & (h > 256 * eps(t) * jnp.maximum(t, eps(t) * point.t_end))
         wanted = jnp.minimum(jnp.minimum(stable, 8 * h), jnp.maximum(accurate, h / 8))
         wanted = jnp.where(spoilt, jnp.clip(jnp.nan_to_num(wanted), h / 8, h / 2), wanted)
@@ -235,7 +153,7 @@ class Pace:
 
     def longest(self, steps: Array, h: Array, seen: Diagnostics, watchful: bool) -> Array:
         field = self.stencil.field
-        most = max(8, min(_BURST, _BURST_CELLS // math.prod(self.stencil.shape)))
+        most = max(8, min(_BURST, BURST_CELLS // math.prod(self.stencil.shape)))
         length = jnp.clip(steps.astype(h.dtype) / (4 if watchful else 1), 32, max(32, most))
         # A flow may quicken and slacken again between two looks.
         if self.kind == "free" or (field.transports and not field.system.autonomous):
@@ -245,15 +163,15 @@ class Pace:
     def _accurate(self, seen: Diagnostics) -> Array:
         if self.kind == "cap":
             return _WILDEST / seen.bend
-        return jnp.minimum(_BEND[self.stencil.method.order] / seen.slow_bend, _WILDEST / seen.bend)
+        return jnp.minimum(_BEND[self._order] / seen.slow_bend, _WILDEST / seen.bend)
 
     def _stable(self, point: Point, now: Rates) -> Array:
         """Gives the longest stable step. With transport, it also keeps a density positive."""
         cap = point.dt if self.kind == "cap" else jnp.where(point.t_end > 0, point.t_end / 256, 1)
         cap = jnp.minimum(cap, point.get("solver.max_dt", jnp.inf))
         transports = self.stencil.field.transports
-        limit, rate = (2, now.loss) if transports else (self.stencil.limit, now.decay)
-        return jnp.fmin(_SAFETY * limit / rate, cap) * self._share(point)
+        limit, rate = (2, now.loss) if transports else (self._limit, now.decay)
+        return jnp.fmin(SAFETY * limit / rate, cap) * self._share(point)
 
     def _share(self, point: Point) -> Array | float:
         """With noise, an audit halves the steps after they are chosen."""
@@ -264,3 +182,153 @@ class Pace:
         if not self.stencil.noise:
             return h
         return jnp.where(h > 0, jnp.ldexp(jnp.full_like(h, 0.5), jnp.frexp(h)[1]), h)
+
+
+class _Memory(NamedTuple):
+    steps: Array
+    samples: Array  # taken so far
+    h: Array  # the step, where no sample or end cuts it short
+    length: Array  # of the next burst, where nothing cuts it short
+    arrives: Array  # the next burst ends at a sample, a break or t_end
+    speeds: Array
+    extremes: Extremes | None
+    peaks: Array | None  # of each species, where there is noise
+    emptied: dict[int, Array]  # and whether a cell of a nonnegative one has been seen at zero
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paced(Evolution):
+    pace: Pace
+    stop: Quantity | None = None
+
+    def init(self, point: Point) -> GridState:
+        """The first burst is empty, so that the start is judged like any other state."""
+        field, (y, order, extremes) = self.stencil.field, self._start(point)
+        point, t, none = order.shown(point), order.t, order.left
+        h, _, _, ill_posed = self.pace.first(point, t, y)
+        invalid = ~field.system.accepts(point, y) | ill_posed
+        arrives = self._target(point, none) <= 0
+        zeros, noise = jnp.zeros(len(y), t.dtype), self.stencil.noise
+        noisy = (zeros, dict.fromkeys(field.system.guarded, none > 0)) if noise else (None, {})
+        memory = _Memory(none, none, h, t + 4, arrives, zeros, extremes, *noisy)
+        order = order._replace(h=h, counter=noise.counter(point, none) if noise else ())
+        return GridState(y, order, first_status((invalid, Status.INVALID)), none - 1, memory)
+
+    def review(self, point: Point, state: GridState, moved: tuple[Vector, Burst]) -> GridState:
+        (y, after), memory = moved, state.memory
+        order = state.order._replace(steps=after.clock.done)  # which a stop may have cut short
+        arrived = memory.arrives & (order.steps == order.left)
+        t = jnp.where(arrived, self._next_stop(point, state), after.t)
+        piece = self._piece_from(point | order.drawn, order.piece, t)
+        point = order._replace(piece=piece).shown(point)
+        met = None
+        if self.stencil.noise and isinstance(self.stop, Boundary):
+            ends = Moment(order.t, state.cells), Moment(t, y)
+            met, (t, y) = passage(self.stencil.noise, self.stop, point, memory.steps, *ends)
+        seen = diagnose(self.stencil, point, t, y, memory.h, memory.speeds)
+        peaks = None if memory.peaks is None else jnp.maximum(memory.peaks, seen.sizes)
+        parts = self._parts(order)
+        last = Taken(order.steps, order.h * parts, memory.h, memory.steps // parts, peaks)
+        h, spoilt, unstable, ill_posed = self.pace.next(point, last, t, y, seen)
+        steps, ended = memory.steps + order.steps, t >= point.t_end
+        resting, extremes = self._rests(point, t, y, steps, memory.extremes)
+        failure, success = ~seen.finite | unstable, resting & self._settles
+        if (noise := self.stencil.noise) and noise.poles:
+            failure |= noise.leapt(point, order.t, t - order.t, state.cells, y)
+        doubtful = failure | ill_posed | success | self._pulsed(state, t, y, seen)
+        if self.stop:
+            success |= self.stop(point, t, y) != 0 if met is None else met
+        again = spoilt | ((order.steps > parts) & doubtful)
+
+        status = first_status(
+            (failure, Status.DIVERGED),
+            (ill_posed, Status.INVALID),
+            (success | (ended & resting), Status.OK),
+            (ended, Status.NOT_CONVERGED),
+            (steps >= point.max_steps, Status.MAX_STEPS),
+            (~(h > (0 if self.pace.kind == "fixed" else 4 * eps(t) * t)), Status.STEP_UNDERFLOW),
+        )
+        sampled = arrived & (self.sample_times is not None)
+        sampled &= t >= self._target(point, memory.samples)
+        length = jnp.minimum(
+            (1.5 if self._watchful else 4) * memory.length,
+            self.pace.longest(steps // parts, h, seen, self._watchful),
+        )
+        if self.stencil.noise:  # the two halves of a step count as one
+            h = jnp.where((steps % parts == 0) | spoilt, h, memory.h)
+        onward = memory._replace(
+            steps=steps,
+            samples=memory.samples + sampled,
+            h=h,
+            length=length,
+            speeds=seen.speeds,
+            extremes=extremes,
+            peaks=peaks,
+            emptied={i: was | (y[i].min() <= 0) for i, was in memory.emptied.items()},
+        )
+        row = jnp.where(sampled, memory.samples, -1)
+        ahead = GridState(y, order._replace(t=t, piece=piece), status, row, onward)
+
+        shorter = jnp.maximum(order.steps.astype(t.dtype) / (4 * parts), 1)
+        back = memory._replace(h=jnp.where(spoilt, h, memory.h), length=shorter)
+        retry = state._replace(row=jnp.full_like(state.row, -1), memory=back)
+        return self._ordered(point, choose(again, retry, ahead))
+
+    def finish(self, point: Point, state: GridState) -> dict[str, Array]:
+        return super().finish(point, state) | self._doubts(point, state)
+
+    def _pulsed(self, state: GridState, t: Array, y: Vector, seen: Diagnostics) -> Array | bool:
+        """Tells whether a forcing may have come and gone in a burst, with steps too long for it.
+
+        Noise moves a field at no bounded speed, so then only a leap in size tells.
+        """
+        if self.stencil.field.system.autonomous:
+            return False
+        if self.stencil.noise:
+            return (seen.sizes > 2 * state.memory.peaks).any()
+        return outran(state.cells, y, state.memory.speeds, t - state.order.t)
+
+    def _doubts(self, point: Point, state: GridState) -> dict[str, Array]:
+        """To cut a noise off at zero adds mass, as reflection does in a flow."""
+        field, noise, memory = self.stencil.field, self.stencil.noise, state.memory
+        if not (noise and memory.emptied):
+            return {}
+        cell = field.every(state.order.shown(point), state.order.t, state.cells)
+        cut = {i: x & noise.outlasts(cell, i, memory.peaks[i]) for i, x in memory.emptied.items()}
+        return {Doubt.REFLECTED.key(field.system.names[i]): x for i, x in cut.items()}
+
+    @property
+    def _watchful(self) -> bool:
+        return self.steady is not None
+
+    def _ordered(self, point: Point, state: GridState) -> GridState:
+        """Orders whole steps as far as they go, and then a burst of one short step."""
+        t, memory = state.order.t, state.memory
+        target = self._next_stop(point, state)
+        slack = 4 * eps(t) * target + 1e-6 * memory.h
+        whole = jnp.floor((target - t + jnp.minimum(slack, memory.h / 2)) / memory.h)
+        allowed = (point.max_steps - memory.steps).astype(t.dtype)
+        count = jnp.clip(jnp.minimum(whole, allowed), 1, jnp.floor(memory.length))
+        h = jnp.where(whole < 1, target - t, memory.h)
+        count = jnp.where(state.status == 0, count, 0)
+        order = state.order._replace(h=h, steps=count.astype(int))
+        if self.stencil.noise:
+            order = self._with_noise(state, order)
+        end = t + order.steps.astype(t.dtype) * order.h
+        arrives = end >= target - jnp.minimum(slack, order.h / 2)
+        clock = self.stencil.control.clock(t)
+        order = order._replace(until=t + jnp.inf, left=order.steps, clock=clock)
+        return state._replace(order=order, memory=memory._replace(arrives=arrives))
+
+    def _parts(self, order: Burst) -> Array | int:
+        return 1 + order.counter.halved.astype(int) if order.counter else 1
+
+    def _with_noise(self, state: GridState, order: Burst) -> Burst:
+        """A rough path may touch a stop and leave it again, so then every step is looked at."""
+        parts, done = self._parts(order), state.memory.steps
+        h, steps = order.h / parts, order.steps * parts
+        if self.stop:
+            h = jnp.where(done % parts == 0, h, jnp.minimum(state.order.h, order.h))
+            steps = jnp.minimum(steps, 1)
+        counter = order.counter._replace(steps=done.astype(order.counter.steps.dtype))
+        return order._replace(h=h, steps=steps, counter=counter)

@@ -1,48 +1,133 @@
-"""Takes a field's steps."""
+"""Takes a field's steps, as passes over its grid under a controller.
 
+A pass is a function of one cell. It may move the grid on, keep a second grid, and give totals over
+all the cells. Between steps the controller sees only those totals, so a back end can run any number
+of steps without its host. `Stencil.burst` does so in JAX, on whole arrays.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sweepax.kernels.context import Piece, Point
-from sweepax.kernels.grids.fields.field import Field
-from sweepax.kernels.grids.fields.noise import Cell, Noise, added
+from sweepax.kernels.grids.fields.field import Field, Spot
+from sweepax.kernels.grids.fields.methods import Into, Method, Stage, Stages
+from sweepax.kernels.grids.fields.noise import Noise, added
+from sweepax.kernels.grids.fields.rates import peak
 from sweepax.kernels.integrate.breakpoints import Breaks
-from sweepax.kernels.integrate.methods.runge_kutta import Tableau
 from sweepax.kernels.lockstep import repeat_while
-from sweepax.kernels.system import Vector, larger
+from sweepax.kernels.system import Vector, choose, larger
 
 
 class Burst(NamedTuple):
+    """A burst goes on until a time, or until no work is left."""
+
     t: Array
-    h: Array
-    steps: Array
-    edges: Vector  # each species' value on a Dirichlet edge, unless those vary
+    until: Array
+    left: Array
     piece: Piece  # of time, if the equations switch in time
     drawn: dict[str, Array]  # the field's random draws, which are made once
+    clock: Any  # the controller's own
+    h: Array  # this and the next three are what the controller aims at
+    steps: Array  # to take before it judges again
+    first: Array  # of their passes, among the stencil's
+    stages: Array  # in each
     counter: Any = ()  # of its noise
 
     def shown(self, point: Point) -> Point:
         return point.during(self.piece) | self.drawn
 
 
-class Stage(NamedTuple):
-    """A stage is one pass over the grid. It ends with `base + h·ahead·slope`."""
+class Held(NamedTuple):
+    """Holds a cell's species in the grids that a pass may read, beside the one that it moves on."""
 
-    at: float  # share of the step
-    ahead: float
-    weight: float  # in the step's running sum, which is the base of the last stage
+    before: Vector  # which the last pass moved on
+    start: Vector
+    kept: Vector
+    euler: Vector  # Euler's step from the start
+    normals: Vector = ()
+
+
+class Summed(NamedTuple):
+    """Marks a total as a sum. Any other is a maximum, which passes over NaN."""
+
+    value: Array
+
+
+class Made(NamedTuple):
+    ahead: Vector = ()
+    kept: Vector = ()
+    totals: Any = ()
+
+
+Work = Callable[[Burst, Stage, Spot, Held], Made]
+
+
+class Pass(NamedTuple):
+    stage: Stage
+    work: Work
+
+
+class Control(ABC):
+    """A controller chooses steps, and accepts or rejects them. It works on single numbers."""
+
+    method: Method
+    closing: tuple[Pass, ...] = ()  # the passes after a step that give what it judges by
+
+    @property
+    def schemes(self) -> list[Stages]:
+        return [self.method.stages]
+
+    @abstractmethod
+    def clock(self, t: Array) -> Any:
+        """Gives its memory for a start at `t`."""
+
+    @abstractmethod
+    def aim(self, point: Point, order: Burst) -> Burst:
+        """Orders the next steps, or none if the burst is over."""
+
+    @abstractmethod
+    def judge(self, point: Point, order: Burst, totals: list[Any]) -> tuple[Burst, Array]:
+        """Takes the totals of each closing pass, and tells whether the steps are accepted."""
+
+    @property
+    def firsts(self) -> list[int]:
+        """Tells where each scheme begins among the stencil's passes."""
+        return [0, *accumulate(len(x) + len(self.closing) for x in self.schemes[:-1])]
+
+
+def is_summed(totals: Any) -> list[bool]:
+    """Tells it of each leaf."""
+    return [isinstance(x, Summed) for x in jax.tree.leaves(totals, lambda x: isinstance(x, Summed))]
+
+
+def folded(totals: Any, add: Callable[[Array], Array], most: Callable[[Array], Array]) -> Any:
+    leaves, tree = jax.tree.flatten(totals)
+    pairs = zip(leaves, is_summed(totals), strict=True)
+    return tree.unflatten([add(x) if sums else most(larger(x, -jnp.inf)) for x, sums in pairs])
+
+
+def parked(field: Field, y: Vector, slope: Vector, heeded: Any = True) -> Vector:
+    """Keeps a nonnegative species from falling once it is at zero."""
+    states = zip(y, slope, field.system.nonnegative, strict=True)
+    return tuple(
+        larger(jnp.where((u <= 0) & heeded, 0, -jnp.inf), du) if bounded else du
+        for u, du, bounded in states
+    )
 
 
 @dataclass(frozen=True)
 class Stencil:
-    """Takes the steps of a method in which each stage uses only the one before, as in RK4."""
-
     field: Field
-    method: Tableau
+    control: Control
     breaks: Breaks | None = None  # times at which the equations jump
     noise: Noise | None = None
 
@@ -50,59 +135,114 @@ class Stencil:
     def shape(self) -> tuple[int, ...]:
         return self.field.grid.shape
 
-    @property
-    def stages(self) -> list[Stage]:
-        aheads = [*(row[-1] for row in self.method.a), self.method.b[-1]]
-        return list(map(Stage, (0.0, *self.method.c), aheads, self.method.b))
+    @cached_property
+    def passes(self) -> list[Pass]:
+        """Lists each scheme's stages, with the closing passes after each.
 
-    @property
-    def limit(self) -> float:
-        """Gives the largest product of a step and a rate of decay at which the method is stable."""
-        return {1: 2.0, 2: 2.0, 4: 2.7852935634}[self.method.order]
+        Most stages read two grids alone, and get code of their own.
+        """
+        schemes, closing = self.control.schemes, self.control.closing
 
-    def ahead(self, base: Vector, stride: Array, slope: Vector) -> Vector:
-        states = zip(base, slope, self.field.system.nonnegative, strict=True)
-        return tuple(
-            larger(0, u + stride * du) if bounded else u + stride * du for u, du, bounded in states
-        )
+        def is_plain(stage: Stage) -> bool:
+            return not (stage.start or stage.kept or stage.into or stage.mends or self.noise)
 
-    def with_noise(
-        self, cell: Cell, stage: Stage, h: Array, normals: Vector, base: Vector, running: Vector
-    ) -> tuple[Vector, Vector]:
-        """Gives what a stage ends with, and the running sum after it."""
-        assert self.noise
-        slope, scheme = self.field.local(*cell), self.noise.scheme
-        if scheme != "split":
-            kick, first = self.noise.kick(cell, normals, h), jnp.asarray(stage.at == 0, h.dtype)
-            shares = (first, first) if scheme == "ito" else (stage.ahead, stage.weight)
-            base, running = added(base, shares[0], kick), added(running, shares[1], kick)
-        ahead = self.ahead(base, h * stage.ahead, slope)
-        if scheme == "split":
-            last = jnp.asarray(stage.at == self.stages[-1].at)
-            ahead = lax.cond(
-                last, partial(self.noise.kicked, cell, ahead, normals, h), lambda: ahead
-            )
-        return ahead, added(running, h * stage.weight, slope)
+        stages = [stage for scheme in schemes for stage in scheme]
+        groups = ([x for x in stages if is_plain(x) == plain] for plain in (False, True))
+        works = [partial(self._stage, Stage(*map(set, zip(*x, strict=True)))) if x else None for x in groups]
+        return [
+            one
+            for scheme in schemes
+            for one in (*(Pass(x, works[is_plain(x)]) for x in scheme), *closing)  # type: ignore[arg-type]
+        ]
 
-    def burst(self, point: Point, cells: Vector, order: Burst) -> Vector:
-        point, field = order.shown(point), self.field
+    def table(self, dtype: np.dtype) -> np.ndarray:
+        return np.array([x.stage for x in self.passes], dtype)
 
-        def step(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
-            index, y = carry
-            trial = running = y
-            normals = self.noise.normals(order.counter, index, order.t.dtype) if self.noise else ()
-            for number, stage in enumerate(self.stages, 1):
-                t = order.t + (index.astype(order.t.dtype) + stage.at) * order.h
-                base = running if number == len(self.stages) else y
-                if self.noise:
-                    cell = Cell.every(field, point, t, trial)
-                    trial, running = self.with_noise(cell, stage, order.h, normals, base, running)
-                    continue
-                slope = field.system.rhs(point, t, trial)
-                trial = self.ahead(base, order.h * stage.ahead, slope)
-                running = added(running, order.h * stage.weight, slope)
-            return index + 1, trial
+    def _stage(self, among: Stage, order: Burst, stage: Stage, spot: Spot, held: Held) -> Made:
+        """Takes any stage whose coefficients are `among` these sets. One that is sure is known."""
+        stage = Stage(*(x if len(own) > 1 else float(*own) for x, own in zip(stage, among, strict=True)))
+        field, h, noise = self.field, order.h, self.noise
+        cell = field.cell(spot)
+        u = ahead = kept = cell.values[: field.species]
+        cell = field.clipped(cell) if self.control.method.stabilised else cell
+        slope = field.local(*cell)
+        if Into.EULER in among.into:
+            slope = parked(field, u, slope, stage.into == Into.EULER.value)
+        others = (stage.back, held.before), (stage.start, held.start), (stage.kept, held.kept)
+        for share, other in others:
+            if not isinstance(share, float) or share:
+                ahead = added(ahead, share, tuple(map(jnp.subtract, other, u)))
+        if noise and noise.scheme != "split":
+            kick, first = noise.kick(cell, held.normals, h), jnp.asarray(stage.at == 0, h.dtype)
+            shares = (first, first) if noise.scheme == "ito" else (stage.slope, stage.keeps)
+            ahead, kept = added(ahead, shares[0], kick), added(kept, shares[1], kick)
 
-        # Two steps at a time pass the grid back and forth, where one would have to copy it.
-        start = jnp.zeros_like(order.steps), cells
-        return repeat_while(lambda carry: carry[0] < order.steps, step, start, unroll=2)[1]
+        floor = jnp.where(stage.clips != 0, 0, -jnp.inf).astype(h.dtype)
+        states = zip(added(ahead, h * stage.slope, slope), field.system.nonnegative, strict=True)
+        ahead = tuple(larger(floor, x) if bounded else x for x, bounded in states)
+        if any(among.mends):
+            pairs = zip(ahead, order.clock.forgiven, strict=True)
+            ahead = tuple(jnp.where(x > -stage.mends * most, larger(0, x), x) for x, most in pairs)
+        if noise and noise.scheme == "split":
+            kicked = partial(noise.kicked, cell, ahead, held.normals, h)
+            ahead = lax.cond(jnp.asarray(stage.ends != 0), kicked, lambda: ahead)
+        return Made(ahead, added(kept, h * stage.keeps, slope) if any(among.into) else ())
+
+    def burst(self, point: Point, cells: Vector, order: Burst) -> tuple[Vector, Burst]:
+        control, drawn = self.control, order.drawn
+
+        def turn(carry: tuple[Vector, Burst]) -> tuple[Vector, Burst]:
+            start, order = carry
+            end, totals = self._steps(order.shown(point) | drawn, start, order)
+            order, accepted = control.judge(point, order, totals)
+            return choose(accepted, end, start), control.aim(point, order)
+
+        first = cells, control.aim(point, order._replace(drawn={}))
+        cells, order = lax.while_loop(lambda carry: carry[1].steps > 0, turn, first)
+        return cells, order._replace(drawn=drawn)
+
+    def _steps(self, point: Point, cells: Vector, order: Burst) -> tuple[Vector, list[Any]]:
+        dtype, schemes = order.t.dtype, self.control.schemes
+
+        def take(work: Work, stage: Stage, index: Any, u: Vector, held: Held) -> Any:
+            t = order.t + (index + stage.at) * order.h
+            ahead, kept, totals = work(order, stage, self.field.everywhere(point, t, u), held)
+            for into, name in ((Into.KEPT, "kept"), (Into.EULER, "euler")) if kept else ():
+                chosen = choose(stage.into == into.value, kept, getattr(held, name))
+                held = held._replace(**{name: chosen})
+            return (ahead, held._replace(before=u), totals) if ahead else (u, held, totals)
+
+        def step(index: Array, y: Vector) -> tuple[Vector, Held]:
+            normals = self.noise.normals(order.counter, index, dtype) if self.noise else ()
+            u, held, index = y, Held(y, y, y, y, normals), index.astype(dtype)
+            if len(schemes) == 1:
+                for stage, work in self.passes[: len(schemes[0])]:
+                    u, held, _ = take(work, stage, index, u, held)
+                return u, held
+            table, works = jnp.asarray(self.table(dtype)), [x.work for x in self.passes[:2]]
+
+            def stage(carry: tuple[Array, Vector, Held]) -> tuple[Array, Vector, Held]:
+                number, u, held = carry
+                row = Stage(*table[number])
+                plain = (row.start == 0) & (row.kept == 0) & (row.into == 0) & (row.mends == 0)
+                ways = (lambda work=work: take(work, row, index, u, held)[:2] for work in works)
+                return number + 1, *lax.switch(plain.astype(int), list(ways))
+
+            last = order.first + order.stages
+            return repeat_while(lambda carry: carry[0] < last, stage, (order.first, u, held))[1:]
+
+        if not self.control.closing:
+            # Two steps at a time pass the grid back and forth, where one would have to copy it.
+            return repeat_while(
+                lambda carry: carry[0] < order.steps,
+                lambda carry: (carry[0] + 1, step(*carry)[0]),
+                (jnp.zeros_like(order.steps), cells),
+                unroll=2,
+            )[1], []
+        end, held = step(jnp.zeros_like(order.steps), cells)
+        u, found = end, []
+        for stage, work in self.control.closing:
+            u, held, totals = take(work, stage, 0, u, held)
+            whole = jax.tree.map(lambda x: jnp.broadcast_to(x, self.shape), totals)
+            found.append(folded(whole, jnp.sum, peak))
+        return end, found

@@ -21,7 +21,8 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.grids.fields.grid import Grid, Pair, moved
 from sweepax.kernels.system import Vector, larger, smaller, total
 
-_ENDS = ("neumann", "dirichlet", "outflow")
+_CLOSED = ("neumann", "flux")  # to transport. What a flux edge lets in is a term of its own
+_ENDS = (*_CLOSED, "dirichlet", "outflow")
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Face:
     axis: int
     number: Array  # from 0 at the low edge
     place: Vector
+    centres: Vector  # of the cells before and after it, along the axis
     cells: tuple[Vector, ...]  # the two before it and the two after, which may be ghosts
     held: tuple[bool, ...]  # whether each value of a cell has its own on a Dirichlet edge
 
@@ -106,6 +108,26 @@ Formula = Callable[[Point, Array, Vector, Vector], Array]
 class Coefficient(NamedTuple):
     value: Formula
     varies: bool  # with the values of a cell
+    placed: bool  # it varies with the place, or with values that are `still`
+    still: tuple[bool, ...]  # of each value, whether it stays where it is, as a material does
+
+    def in_series(self, point: Point, t: Array, face: Face, y: Vector) -> Array:
+        """Gives a diffusivity at a face, with the resistances of the half cells on either side.
+
+        Both halves see the moving species `y`, or a front whose D vanishes ahead would stand.
+        """
+        if not self.placed:
+            return self.value(point, t, face.place, y)
+        a, b = (
+            self.value(point, t, moved(face.place, face.axis, centre), self.within(cell, y))
+            for centre, cell in zip(face.centres, face.beside(), strict=True)
+        )
+        harmonic, least = a * (2 * b / jnp.where(a + b == 0, 1, a + b)), smaller(a, b)
+        return jnp.where((least < 0) & (larger(a, b) > 0), least, harmonic)
+
+    def within(self, cell: Vector, y: Vector) -> Vector:
+        """Gives the values of a cell, with `y` in place of those that move."""
+        return tuple(a if still else b for a, b, still in zip(cell, y, self.still, strict=True))
 
 
 class Crossing(NamedTuple):
@@ -126,7 +148,7 @@ class Gauge(NamedTuple):
 
 @dataclass(frozen=True)
 class Diffusion:
-    """Stands for ∇·(D∇u). D is taken at the face, as the mean over the two cells' values."""
+    """Stands for ∇·(D∇u). D is the mean of its values for the states of the two cells."""
 
     species: int
     feeds: tuple[int, ...]  # the species whose equations have this term
@@ -137,11 +159,15 @@ class Diffusion:
     def along(self, axis: int) -> Coefficient:
         return self.coefficient
 
+    def places(self, grid: Grid, centres: Vector, axis: int) -> list[Vector]:
+        """Tells where the coefficient is read, for the faces across an axis."""
+        return [centres]
+
     def crossing(self, point: Point, t: Array, face: Face) -> Crossing:
         before, after = face.beside()
-        value = partial(self.coefficient.value, point, t, face.place)
+        value = partial(self.coefficient.in_series, point, t, face)
         mean = (value(before) + value(after)) * 0.5 if self.coefficient.varies else value(before)
-        mean = face.shut(mean, "neumann", "outflow")
+        mean = face.shut(mean, *_CLOSED, "outflow")
         speed = jnp.abs(mean) / face.width
         return Crossing(-mean * face.gradient(self.species), speed, speed, mean)
 
@@ -163,8 +189,8 @@ class Taxis(Diffusion):
         pull = -sign * face.gradient(self.species)
 
         def flux(y: Vector) -> Array:
-            value = self.coefficient.value(point, t, face.place, y)
-            return face.shut(pull * value, "neumann", "outflow")
+            value = self.coefficient.in_series(point, t, face, y)
+            return face.shut(pull * value, *_CLOSED, "outflow")
 
         speeds = []
         for y in sides:
@@ -192,13 +218,17 @@ class Advection:
     def along(self, axis: int) -> Coefficient:
         return self.velocity[axis]
 
+    def places(self, grid: Grid, centres: Vector, axis: int) -> list[Vector]:
+        faces = grid.faces(axis).astype(centres[0].dtype)
+        return [moved(centres, axis, grid.along(axis, x)) for x in (faces[:-1], faces[1:])]
+
     def crossing(self, point: Point, t: Array, face: Face) -> Crossing:
         sides, coefficient = face.reconstructed(), self.along(face.axis)
         before, after = (y[self.species] for y in sides)
         low, high = face.on("outflow")
 
         def velocity(y: Vector) -> Array:
-            v = face.shut(coefficient.value(point, t, face.place, y), "neumann")
+            v = face.shut(coefficient.value(point, t, face.place, y), *_CLOSED)
             return _pick(low, -_positive(-v), _pick(high, _positive(v), v))
 
         if not coefficient.varies:
@@ -216,6 +246,28 @@ class Advection:
         # Each cell's part stands apart, so that rounding takes nothing from an empty one.
         flux = share * (fluxes[0] + backward * before) + (1 - share) * (fluxes[1] - forward * after)
         return Crossing(flux, 2 * forward, 2 * backward)
+
+
+@dataclass(frozen=True)
+class Influx(Diffusion):
+    """Stands for what enters by the flux edges. It is Robin's condition if it varies with u."""
+
+    def places(self, grid: Grid, centres: Vector, axis: int) -> list[Vector]:
+        return [grid.on_edge(centres, axis, end) for end in (0, 1)]
+
+    def crossing(self, point: Point, t: Array, face: Face) -> Crossing:
+        (low, high), coefficient = face.on("flux"), self.coefficient
+        if low is False and high is False:
+            return Crossing(*[jnp.zeros_like(t)] * 3)
+        near, far = (
+            tuple(_pick(low, a, b) for a, b in zip(face.cells[i], face.cells[3 - i], strict=True))
+            for i in (2, 3)
+        )
+        on_edge = tuple(1.5 * a - 0.5 * b for a, b in zip(near, far, strict=True))
+        entering = partial(coefficient.value, point, t, face.place)
+        flux, slope = _with_slope(entering, coefficient.within(near, on_edge), self.species)
+        speed = jnp.where(low | high, 1.5 * jnp.abs(jnp.nan_to_num(slope, posinf=0, neginf=0)), 0)
+        return Crossing(_pick(low, flux, _pick(high, -flux, jnp.zeros_like(t))), speed, speed)
 
 
 Transport = Diffusion | Advection
@@ -236,7 +288,7 @@ def gauge(sides: Sides, spacing: list[float]) -> Gauge:
 
 
 def _positive(x: Array) -> Array:
-    return larger(0, x)
+    return jnp.maximum(0, x)  # which an enclosure can bound, unlike a selection
 
 
 def _fastest(speeds: list[Array]) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,25 +14,30 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
-from sweepax.expressions.expression import Expression
+from sweepax.expressions.expression import Expression, apply
+from sweepax.expressions.operations import BINARY
 from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE, with_nudged_start
-from sweepax.kernels.grids.fields.evolution import Evolution
+from sweepax.kernels.grids.fields.control import Even, Tolerant
+from sweepax.kernels.grids.fields.evolution import Controlled, Evolution
 from sweepax.kernels.grids.fields.field import Edges, Field
+from sweepax.kernels.grids.fields.methods import NAMES, method_named
 from sweepax.kernels.grids.fields.noise import Noise
-from sweepax.kernels.grids.fields.pace import Pace, rates
+from sweepax.kernels.grids.fields.pace import Pace, Paced
+from sweepax.kernels.grids.fields.rates import grid_rates
 from sweepax.kernels.grids.fields.stencil import Stencil
+from sweepax.kernels.grids.fields.stops import Stop
 from sweepax.kernels.grids.fields.transport import (
     Advection,
     Coefficient,
     Diffusion,
+    Influx,
     Taxis,
     Transport,
     inflow,
 )
 from sweepax.kernels.integrate.breakpoints import Breaks, within_piece
-from sweepax.kernels.integrate.methods.catalogue import TABLEAUS
 from sweepax.kernels.integrate.noise.poles import Poles
 from sweepax.kernels.jaxpr.switches import Signature, Traced
 from sweepax.kernels.jaxpr.tracing import precision
@@ -44,12 +50,14 @@ from sweepax.models.formulas import Expressions, Formulas, states_of
 from sweepax.models.grids import Goal, Gridded
 from sweepax.models.kind import Computation, Length, ModelKind
 from sweepax.models.noise import NO_VALUE, check_white
+from sweepax.models.reductions import Reduced
 from sweepax.models.settings import MOST_STEPS, Remedy, Settings, refuse
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Axis
 
 _STEADY_STEPS = 10**7
+_RTOL = {"float64": 1e-6, "float32": 1e-5}
 _TRIED = 256  # points at a time, in the search for one whose step is unstable
 _ON_EDGE = "A value on the edge may use only parameters, t and the place"
 _IN_COEFFICIENT = "A coefficient may use only states, parameters, t and the place"
@@ -59,7 +67,10 @@ _REDUCED = (
 
 
 class Flux(NamedTuple):
-    """A flux is a call of `diffuse(D, u)` or `advect(u, vx, vy)`, for which a name stands."""
+    """A flux is a call of `diffuse(D, u)` or `advect(u, vx, vy)`, or what enters by the edges.
+
+    A name stands for it.
+    """
 
     function: str
     state: str
@@ -76,7 +87,7 @@ class FieldEquations(Gridded):
     """A cell's values are its states, and then the random draws that the equations use."""
 
     keys = ("equations", "nonnegative", "grid", "noise")
-    grid_keys, most_cells = ("shape", "size", "boundary", "values"), 2**26
+    grid_keys, most_cells = ("shape", "size", "boundary", "values", "flux"), 2**26
     reductions = True
 
     @classmethod
@@ -89,27 +100,36 @@ class FieldEquations(Gridded):
         self._bends = [f"laplace({state})" for state in states_of(model)]
         self._fluxes: dict[str, Flux] = {}  # by the call as it is written
         super().__init__(model, dtype, self._bends)
-        formulas, tables = self.formulas, self.formulas.tables
+        formulas = self.formulas
         self._places = {dim for dim in self.dims if dim in formulas.added}
         self._cap = model.solver.dt if model.solver else None
         self.slopes = formulas.table("equations", model.equations)
         for name, slope in self.slopes.items():
             if self.terms.reduces(slope):
                 raise InputError(f"model.equations.{name}: an equation {_REDUCED}")
-        self._edges = self._edge_values(on_edges := model.grid.values if model.grid else None)
+        assert model.grid
+        self._edges, self._on_edges_given = self._edge_values(model.grid.values), model.grid.values
+        self._add_influxes(model.grid.flux)
         self._check_fluxes()
-
         used = self._reach([*self.slopes.values(), *self._edges.values()])
         self.autonomous = used.isdisjoint(formulas.time)
+        self._assemble(used)
+
+    def _assemble(self, used: set[str]) -> None:
+        """Makes the `Field` whose cells have at hand the fluxes and draws among these names."""
+        formulas, tables = self.formulas, self.formulas.tables
         if tables.bounded:  # a cell also checks the ranges of what a run watches
-            used |= self._reach([tables.watched_guard])
+            used = used | self._reach([tables.watched_guard])
         self.flows = [name for name in self._fluxes if name in used]
         self._drawn = [name for name in formulas.randomness.draws if name in used]
-        moved = {self._fluxes[name].state for name in self.flows} | set(on_edges or ())
+        fluxes = [self._fluxes[name] for name in self.flows]
+        moved = {x.state for x in fluxes if x.function != "influx"} | {*(self._on_edges_given or ())}
         held = [x in moved or f"laplace({x})" in used for x in self.states]
-        vary = not self._places.union(formulas.time).isdisjoint(self._reach(self._edges.values()))
-        edges = Edges(self._on_edges, vary, (*held, *[False] * len(self._drawn)))
-        nonnegative = tuple(name in model.nonnegative for name in self.states)
+        edges = Edges(self._on_edges, (*held, *[False] * len(self._drawn)))
+        spatial = {*self._bends, *(x for x in self.flows if self._fluxes[x].function != "influx")}
+        still = [x for x, slope in self.slopes.items() if not self.terms.reach([slope]) & spatial]
+        self._still = {*still, *self._drawn}
+        nonnegative = tuple(name in self.model.nonnegative for name in self.states)
         system = System(
             self._start,
             self._rhs,
@@ -170,16 +190,16 @@ class FieldEquations(Gridded):
     def quantity(self, source: str, condition: bool = False) -> Quantity:
         quantity = super().quantity(source, condition)
         self._check_fluxes()
-        return quantity
+        return Reduced(quantity, self.formulas.parse(source), self.formulas) if condition else quantity
 
     def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
         used, t = self.terms.reach(expressions), jnp.asarray(t, self.dtype)
         more = self.at(self.grid.places(self.dtype))
-        if not used.isdisjoint(self._bends):
-            more |= dict(zip(self._bends, self.field.laplacians(point, t, y), strict=True))
+        if not used.isdisjoint([*self._bends, *self._fluxes]):
+            spot = self.field.everywhere(point, t, y)
+            more |= dict(zip(self._bends, self.field.laplacians(spot), strict=True))
         for name in (name for name in self._fluxes if name in used):
-            sides = self.field.sides(self._transport(name), point, t, y)
-            more[name] = inflow(sides, self.grid.spacing)
+            more[name] = inflow(self.field.sides(self._transport(name), spot), self.grid.spacing)
         return self.formulas.evaluate(expressions, self.with_draws(point, used), t, y, more)
 
     def with_draws(self, point: Point, used: Iterable[str]) -> Point:
@@ -219,6 +239,19 @@ class FieldEquations(Gridded):
                     raise InputError(f"a value on the edge {_REDUCED}")
         return edges
 
+    def _add_influxes(self, given: Mapping[str, Any] | None) -> None:
+        if (given is not None) != self.grid.has("flux"):
+            fault = "only a flux boundary has one" if given else 'give it, as in { u = "k*(1 - u)" }'
+            raise InputError(f"model.grid.flux: {fault}")
+        for state in given or ():
+            self.formulas.check_state("model.grid.flux", state)
+        for state, flux in self.formulas.table("grid.flux", given or {}).items():
+            name, slope = f"the flux of {state}", self.slopes[state]
+            self._fluxes[name] = Flux("influx", state, (flux,), "model.grid.flux")
+            self.formulas.added.append(name)
+            self.formulas.moving.append(name)
+            self.slopes = self.slopes | {state: Expression(apply(BINARY["+"], slope.tree, name))}
+
     def _check_fluxes(self) -> None:
         others = [name for name in self.formulas.moving if name not in self.states]
         for name, flux in self._fluxes.items():
@@ -243,6 +276,8 @@ class FieldEquations(Gridded):
         coefficients = tuple(map(self._coefficient, flux.coefficients))
         if flux.function == "advect":
             return Advection(*common, coefficients)
+        if flux.function == "influx":
+            return Influx(*common, coefficients[0])
         movers = self.terms.reach(flux.coefficients) - {flux.state}
         if len(fed) == 1 and fed[0] in movers:
             return Taxis(*common, coefficients[0], partial(self.factor, name, fed[0]))
@@ -252,10 +287,13 @@ class FieldEquations(Gridded):
         expression = self.formulas.tables.guarded(expression, self.terms)
 
         def value(point: Point, t: Array, place: Vector, y: Vector) -> Array:
+            y = (*self.field.system.clip(y[: len(self.states)]), *y[len(self.states) :])
             return self._in_cell([expression], point, t, place, y)[0]
 
-        varies = not self.terms.reach([expression]).isdisjoint([*self.states, *self._drawn])
-        return Coefficient(value, varies)
+        used, values = self.terms.reach([expression]), [*self.states, *self._drawn]
+        placed = not used.isdisjoint(self._places | self._still)
+        still = tuple(name in self._still for name in values)
+        return Coefficient(value, not used.isdisjoint(values), placed, still)
 
     def _in_cell(
         self,
@@ -265,11 +303,13 @@ class FieldEquations(Gridded):
         place: Vector,
         y: Vector = (),
         terms: Vector = (),
+        formulas: Formulas | None = None,
+        known: Mapping[str, Array] = {},
     ) -> Vector:
         drawn = dict(zip(self._drawn, y[len(self.states) :], strict=False))
         more = self.at(place) | dict(zip((*self._bends, *self.flows), terms, strict=False))
         t = within_piece(point, t)
-        return self.formulas.evaluate(expressions, point | drawn, t, y, more)
+        return (formulas or self.formulas).evaluate(expressions, point | drawn, t, y, more | known)
 
     def _start(self, point: Point) -> Vector:
         return tuple(map(self._spread, map(self.initial(point).__getitem__, self.states)))
@@ -279,8 +319,7 @@ class FieldEquations(Gridded):
         return tuple(jnp.broadcast_to(slope, y[0].shape) for slope in slopes)
 
     def _rhs(self, point: Point, t: Array, y: Vector) -> Vector:
-        field, place = self.field, self.grid.places(self.dtype)
-        return self._local(point, t, place, field.values(point, y), field.terms(point, t, y))
+        return self._local(*self.field.every(point, t, y))
 
     def _on_edges(self, point: Point, t: Array, place: Vector) -> Vector:
         return self._in_cell(self._edges.values(), point, t, place)
@@ -295,27 +334,38 @@ class FieldEquations(Gridded):
         """A model's own dt is left out: it only caps the step that each point finds stable."""
         own = self.model.solver or Solver()
         most = _STEADY_STEPS if length == "until rest" else MOST_STEPS[given.dtype]
-        usual = "heun" if self.flows else "rk4"  # only the first keeps densities positive
-        solver = given.filled(method=own.method or usual, max_steps=own.max_steps or most)
-        if solver.method not in ("euler", "heun", "rk4"):
-            raise InputError(
-                f"solver.method: a field takes euler, heun or rk4, not {solver.method}"
-            )
-        refuse(
-            solver, ["rtol", "atol"], "a field's steps have no tolerance. Remove it, or give a dt"
-        )
+        even = "heun" if self.flows else "rk4"  # only the first keeps densities positive
+        usual = own.method or (even if given.dt or own.dt else "rkc")
+        solver = given.filled(method=usual, max_steps=own.max_steps or most)
+        if solver.method not in NAMES:
+            known = f"{', '.join(NAMES[:-1])} or {NAMES[-1]}"
+            raise InputError(f"solver.method: a field takes {known}, not {solver.method}")
+        if self._is_controlled(solver):
+            solver = solver.filled(rtol=own.rtol or _RTOL[solver.dtype], atol=own.atol)
+            return settings.to_tolerance(solver, None)
+        why = "noise" if self.model.noise else f"the dt of {'the spec' if solver.dt else 'the model'}"
+        advice = "" if self.model.noise else ', or choose method = "rkc"'
+        refuse(solver, ["rtol", "atol"], f"the steps follow {why}, not a tolerance. Remove it{advice}")
         if solver.dt:
             refuse(solver, ["max_dt"], "the step is fixed by solver.dt. Keep one of the two")
         return solver
+
+    def _is_controlled(self, solver: Solver) -> bool:
+        return solver.method == "rkc" or not (solver.dt or self._cap or self.model.noise)
 
     def numbers(self, solver: Solver) -> dict[str, float]:
         return super().numbers(solver.filled(dt=self._cap))
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
+        if solver.rtol:
+            return settings.finer_tolerances(solver, 0, 0)
         return {"solver.dt": solver.dt / 2} if solver.dt else {STEP_SHARE: 0.5}, 0
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        return settings.step_remedy(solver.dt or step, TABLEAUS[str(solver.method)].order, excess)
+        if solver.rtol:
+            return settings.tolerance_remedies(solver, finer)
+        order = method_named(str(solver.method), self.dtype).order
+        return settings.step_remedy(solver.dt or step, order, excess)
 
     @property
     def step_cost(self) -> float:
@@ -353,9 +403,7 @@ class FieldEquations(Gridded):
             raise InputError(
                 f"{goal.place}.stop: it has a value for every cell. Reduce it with mean, max or min"
             )
-        pace = "fixed" if spec.solver.dt else "cap" if self._cap else "free"
-        stencil = self.stencil(spec.solver)
-        evolution = Evolution(Pace(stencil, pace), goal.rest, goal.stop, goal.sample_times)
+        evolution = self._evolution(spec.solver, goal)
         basic = self.computation(spec, evolution.program(self.observed), *goal.time)
         spread = {
             name: replace(basic.variables[name], dims=(*goal.time, *self.dims))
@@ -365,8 +413,23 @@ class FieldEquations(Gridded):
         variables = {**basic.variables, **spread}
         return replace(basic, variables=variables).adding({**goal.time, **self.places()})
 
-    def stencil(self, solver: Solver) -> Stencil:
-        return Stencil(self.field, TABLEAUS[str(solver.method)], self._breaks(solver))
+    def _evolution(self, solver: Solver, goal: Goal) -> Evolution:
+        own, stop = self, None
+        if isinstance(goal.stop, Reduced):  # which may use fluxes and draws that no equation does
+            own = copy(self)
+            watched = [*self.slopes.values(), *self._edges.values(), goal.stop.condition]
+            own._assemble(self._reach(watched))
+            stop = goal.stop.stop(own._in_cell, self.sizes, math.prod(self.grid.shape))
+        stencil = own.stencil(solver, stop)
+        if self._is_controlled(solver):
+            return Controlled(stencil, goal.rest, goal.sample_times)
+        pace = Pace(stencil, "fixed" if solver.dt else "cap" if self._cap else "free")
+        return Paced(stencil, goal.rest, goal.sample_times, pace=pace, stop=goal.stop)
+
+    def stencil(self, solver: Solver, stop: Stop | None) -> Stencil:
+        method = method_named(str(solver.method), self.dtype, bool(self.model.noise))
+        control = (Tolerant if self._is_controlled(solver) else Even)(self.field, method, stop)
+        return Stencil(self.field, control, self._breaks(solver))
 
     def _breaks(self, solver: Solver) -> Breaks | None:
         listed, switches = solver.breakpoints, None
@@ -411,7 +474,7 @@ class NoisyField(FieldEquations):
             )
         return super().solver(settings.with_counted_steps(solver, own), length)
 
-    def stencil(self, solver: Solver) -> Stencil:
+    def stencil(self, solver: Solver, stop: Stop | None) -> Stencil:
         reach, names = self.terms.reach, {*self.model.noise}
         driven = (x for x, slope in self.slopes.items() if reach([slope]) & names)
         scheme: Any = solver.calculus
@@ -420,7 +483,7 @@ class NoisyField(FieldEquations):
         traced = self.traced()
         poles = Poles(traced, traced.graph.results[0])
         noise = Noise(self.field, (*self.model.noise,), scheme, poles)
-        return replace(super().stencil(solver), noise=noise)
+        return replace(super().stencil(solver, stop), noise=noise)
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         return {STEP_SHARE: 0.5}, 0
@@ -447,7 +510,7 @@ def _check_step(
 
     It climbs along each axis from the worst of a sample. What it misses diverges when run.
     """
-    if (dt := spec.solver.dt) is None:
+    if (dt := spec.solver.dt) is None or spec.solver.rtol:
         return
     axes = dict(swept)
     for name, (_, tried, continuous) in spec.analysis.varies().items():
@@ -458,7 +521,7 @@ def _check_step(
     def moving(swept: Point) -> jax.Array:
         point = Point(jax.tree.map(jnp.asarray, {**shared, **first})) | swept
         y = field.system.start(point)
-        most = rates(field, point, jnp.zeros((), dtype), y).moving
+        most = grid_rates(field, point, jnp.zeros((), dtype), y).moving
         return jnp.where(field.system.admits(point, y) & jnp.isfinite(most), most, 0)
 
     each = jax.jit(lambda columns: jax.lax.map(moving, columns))
@@ -485,11 +548,12 @@ def _check_step(
                     np.linspace(0, len(axis.values) - 1, _TRIED).round().astype(int)
                 ]
                 most, at = max((most, at), worst(at | {dim: line}), key=lambda found: found[0])
-    if dt * most > stencil.limit * (1 + 8 * np.finfo(dtype).eps):
+    limit = stencil.control.method.limit
+    if dt * most > limit * (1 + 8 * np.finfo(dtype).eps):
         where = ", ".join(f"{name} = {value:g}" for name, value in values(at).items())
         cause = f"a diffusion coefficient of {most / field.grid.sharpest:g}"
         raise InputError(
-            f"solver.dt: {dt:g} is unstable. On this grid the limit is {stencil.limit / most:.6g} "
+            f"solver.dt: {dt:g} is unstable. On this grid the limit is {limit / most:.6g} "
             f"for {'the transport at the start' if field.transports else cause}"
             f"{f', as at {where}' * bool(axes)}. Lower it, or remove it to have a stable step "
             "chosen for each point"
