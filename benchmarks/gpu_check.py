@@ -22,10 +22,8 @@ from ensembles import LORENZ
 from gpu_stages.kinds import KINDS
 from timing import print_table
 
-from sweepax.kernels.backends.cuda.kernel import CudaKernel
 from sweepax.kernels.devices import Devices
-from sweepax.kernels.program import Program
-from sweepax.running.backends import xla_kernel
+from sweepax.running.backends import cuda_kernel, xla_kernel
 from sweepax.running.plan import make_plan
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90")
@@ -39,7 +37,13 @@ KERNELS = {
     **{name: name for name in EXAMPLES.split()},
 }
 ON_XLA = ("lorenz-final-float32", "noise", "delay", "table", *EXAMPLES.split())
-UNSPILT = ("lorenz-final", "lorenz-final-float32", "molnar-series1", "kebir-lyapunov")
+UNSPILT = (
+    "lorenz-final",
+    "lorenz-final-float32",
+    "molnar-series1",
+    "kebir-lyapunov",
+    "molnar-spread",
+)
 
 
 class Uncompiled(Devices):
@@ -48,9 +52,10 @@ class Uncompiled(Devices):
 
 
 def write_ptx(name, plan, devices, folder):
-    kernel = CudaKernel(plan.program, plan.sample(1), plan.dtype, POINTS, devices)
-    files = {launch.name: folder / f"{name}.{launch.name}.ptx" for launch in kernel.launches}
-    for launch in kernel.launches:
+    kernel = cuda_kernel(plan, 64 if plan.problem.model.gridded else POINTS, devices=devices)
+    written = getattr(kernel, "tiles", kernel).launches
+    files = {launch.name: folder / f"{name}.{launch.name}.ptx" for launch in written}
+    for launch in written:
         files[launch.name].write_text(launch.ptx)
     return files
 
@@ -77,9 +82,12 @@ def check_cuda(plans, folder):
         devices = AbsentA100()
         files = write_ptx(name, plan, devices, folder)
         built = {part: [assemble(x, arch) for arch in ARCHITECTURES] for part, x in files.items()}
-        registers, spills = (" / ".join(map(str, x)) for x in zip(*built["advance"], strict=True))
-        rows.append([name, registers, spills, each := launches(devices.programs["advance"])])
-        if each != "1":
+        tiled = "stages" in built
+        main = built["stages" if tiled else "advance"]
+        registers, spills = (" / ".join(map(str, x)) for x in zip(*main, strict=True))
+        each = launches(devices.programs["burst" if tiled else "advance"])
+        rows.append([name, registers, spills, each])
+        if each.count("?") != tiled or not (tiled or each == "1"):
             faults.append(f"a slice of {name} takes {each} launches")
         if name in UNSPILT and any(spilt for part in built.values() for _, spilt in part):
             faults.append(f"{name} spills")
@@ -105,7 +113,7 @@ def main():
     parser.add_argument("--ptx", type=Path, metavar="DIR", help="only write each kernel's PTX here")
     parser.add_argument("--backend", choices=["cuda", "xla"], help="check only this one")
     args, plans = parser.parse_args(), {name: make_plan(x) for name, x in KERNELS.items()}
-    lowered = {name: plan for name, plan in plans.items() if isinstance(plan.program, Program)}
+    lowered = {name: plan for name, plan in plans.items() if plan.spec.model.kind != "lattice"}
     if args.ptx:
         args.ptx.mkdir(parents=True, exist_ok=True)
         for name, plan in lowered.items():

@@ -71,12 +71,19 @@ KINDS = {
         starts=[4],
         t_end=200,
     ),
-    "field": _sweep(_FIELD, "trajectory", {"dt": 1e-3}, t_end=0.1, samples=3),
+    "field": _sweep(_FIELD, "trajectory", {"dt": 1e-3}, t_end=0.02, samples=3),
+    "stabilised-field": _sweep(
+        _FIELD
+        | {"equations": {"u": "99*k*laplace(u) + u*(1 - u)"}, "initial": {"u": "cos(pi*x/Lx)^2"}},
+        "final",
+        {"method": "rkc", "dt": 0.05, "rtol": 1e-3},
+        t_end=0.1,
+    ),
     "noisy-field": _sweep(
         _FIELD | {"equations": {"u": "k*laplace(u) - u + 0.1*xi"}, "noise": ["xi"]},
         "final",
         {"dt": 1e-3},
-        t_end=0.1,
+        t_end=0.02,
     ),
     "lattice": {
         "model": {"name": "tainaka_lattice", "grid": {"shape": [6, 6]}},

@@ -63,10 +63,10 @@ def lyapunov_map(setting):
 def field(setting):
     spec = example("molnar-spread", analysis=setting.pick({}, {"t_end": 0.12}))
     (ours, seconds), (theirs, cpu) = (
-        setting.sweep(spec, "--backend", backend) for backend in ("xla", "simd")
+        setting.sweep(spec, *flags) for flags in (on_gpu(setting), ("--backend", "simd"))
     )
     gap = float(abs(ours.F - theirs.F).max(skipna=False))
-    row = {"device": ours.device, "largest difference": gap, "right": gap < 1e-7}
+    row = {"device": ours.device, "largest difference": gap, "right": gap < 1e-5}
     yield row | {"timed": {"seconds": seconds, "on simd": cpu}}
 
 

@@ -38,7 +38,8 @@ def compare(spec, dtype, setting):
     plan = make_plan(spec | {"solver": spec["solver"] | {"dtype": dtype}})
     lowered = isinstance(plan.program, Program)
     count = setting.pick(3001, 71) if lowered and plan.runs == 1 else 5
-    options = Options("cuda" if lowered else "xla", tuning=Tuning(setting.pick(1024, 64)))
+    backend = "xla" if plan.spec.model.kind == "lattice" else "cuda"
+    options = Options(backend, tuning=Tuning(setting.pick(1024, 64)))
     gaps = differences(plan, options, count)
     worst = max(gaps, key=gaps.get)
     row = {"back end": options.backend, "points": count, "furthest": worst, "by": gaps[worst]}

@@ -165,7 +165,7 @@ def parts(spec, setting):
 
 
 def field(setting):
-    grids, side, steps, dt = *setting.pick((64, 400, 2000), (2, 20, 10)), 0.01
+    grids, side, steps, dt = *setting.pick((64, 400, 20_000), (2, 20, 10)), 0.01
 
     def sweep(backend, t_end, count=grids, **solver):
         model = {"grid": {"shape": [side, side], "size": [side / 4, side / 4]}}
@@ -175,9 +175,9 @@ def field(setting):
         kernel, values = Options(backend).compile(plan, count), in_order(plan, count)
         return lambda: kernel(values, count, Watch())
 
-    runs = {"sweepax, with transfers": sweep("xla", steps * dt)}
+    runs = {"sweepax, with transfers": sweep("cuda", steps * dt)}
     results = {name: run()["F"] for name, run in runs.items()}
-    start, module = (transfers := sweep("xla", 0))(), peers.compiled(np.dtype(float), setting)
+    start, module = (transfers := sweep("cuda", 0))(), peers.compiled(np.dtype(float), setting)
     first = module.put(np.stack([start["F"], start["M"]]))
 
     def euler(kernel):
@@ -192,7 +192,7 @@ def field(setting):
         name = f"CUDA C, blocks of {block}"
         runs[name] = partial(euler, module.kernel("euler_step", block))
         results[name] = module.get(runs[name]())
-    exact = sweep("simd", steps * dt, 1, method="rk4")()["F"]
+    exact = sweep("simd", steps * dt, 1, rtol=1e-8)()["F"]
     errors = {name: abs(x[0] - exact).max() for name, x in results.items()}
     yield from contest(setting, grids, runs, errors, 0.02)
     seconds = medians({"transfers": transfers}, setting.pick(5, 1))["transfers"]

@@ -36,6 +36,12 @@ class Native(Protocol):
     def __call__(self, point: Any, cells: Cells, order: Any) -> Any: ...
 
 
+class Tiled(Protocol):
+    """Runs them on a GPU, as a JAX function of such arrays."""
+
+    def burst(self, point: Any, cells: Cells, order: Any) -> Any: ...
+
+
 def device_grids(program: GridProgram, example: Values, dtype: np.dtype, memory: int) -> int:
     """Tells how many grids an accelerator can step at once, within `memory` bytes."""
     with precision(dtype):
@@ -53,12 +59,14 @@ class GridKernel:
         native: Native | None = None,
         scratch: Path | None = None,
         devices: Devices | None = None,
+        tiles: Tiled | None = None,
     ) -> None:
-        """With `native` it is the simd back end. Large samples wait in `scratch`, if given."""
+        """It is simd with `native`, and cuda with `tiles`. Large samples wait in any `scratch`."""
+        self.tiles = tiles
         self._program, self._dtype, self._native, self._scratch = program, dtype, native, scratch
         if devices is None:
             devices = Devices(jax.devices("cpu")[:1]) if native else Devices.visible(capacity)
-        self.backend = "simd" if native else "xla"
+        self.backend = "simd" if native else "cuda" if tiles else "xla"
         self.device = native.device if native else str(devices)
         if devices.accelerated:
             room = device_grids(program, example, dtype, devices.room)
@@ -86,14 +94,16 @@ class GridKernel:
             return lax.cond(going, lambda: program.review(point, state, moved), lambda: state)
 
         state = jax.eval_shape(program.init, point)
-        moved = jax.eval_shape(program.motion.burst, point, state.cells, state.order)
+        moved = program.motion.result(point, state.cells, state.order)
         self._state, self._results = state, jax.eval_shape(finish, point, state)
         self._restart = self._for_lanes(restart, point, state, jax.ShapeDtypeStruct((), bool))
         self._review = self._for_lanes(review, point, state, moved)
         self._finish = self._for_lanes(finish, point, state)
-        self._burst = self._native or self._for_lanes(
-            program.motion.burst, point, state.cells, state.order
-        )
+        args = point, state.cells, state.order
+        if self.tiles:
+            self._burst = self._devices.compile(self.tiles.burst, *stacked(args, self._share))
+        else:
+            self._burst = self._native or self._for_lanes(program.motion.burst, *args)
 
     def _for_lanes(self, function: Callable[..., Any], *args: Any) -> Any:
         def serial(*args: Any) -> Any:

@@ -33,6 +33,9 @@ class Motion(Protocol):
     def burst(self, point: Point, cells: Cells, order: Any) -> Any:
         """Takes the steps in JAX. This is the reference that `simd` has its own code for."""
 
+    def result(self, point: Point, cells: Cells, order: Any) -> Any:
+        """Gives the shapes of what a burst makes of these shapes."""
+
 
 @dataclass(frozen=True)
 class GridProgram:

@@ -59,6 +59,12 @@ def _onward(
         order = order._replace(t=order.t + count, totals=totals)
         return state._replace(cells=(moved[0],), order=order)
     until, left = np.full_like(order.t, time), np.full_like(order.left, 2**30)
-    cells, order = kernel.burst(values, state._replace(order=order._replace(until=until, left=left)))
+    cells, order = kernel.burst(
+        values, state._replace(order=order._replace(until=until, left=left))
+    )
     state = state._replace(cells=tuple(cells), order=order)
-    return end if math.isclose(_time(state), _time(end), rel_tol=1e-6) or _time(state) > _time(end) else state
+    return (
+        end
+        if math.isclose(_time(state), _time(end), rel_tol=1e-6) or _time(state) > _time(end)
+        else state
+    )

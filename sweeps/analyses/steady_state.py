@@ -46,7 +46,7 @@ class SteadyState(Stoppable):
     def solver(self, problem: Problem) -> Solver:
         """A given tolerance says what is small in the model's units, so a fixed atol serves."""
         solver = super().solver(problem)
-        if solver.rtol and self.tolerance:
+        if solver.rtol and self.tolerance and not problem.model.gridded:
             return solver.filled(atol=atol_at_rest(self.tolerance, solver.rtol))
         return solver
 

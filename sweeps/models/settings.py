@@ -35,7 +35,9 @@ def check_noise_keys(solver: Solver, model: Model) -> None:
     for place, keys in (("solver", solver), ("model.solver", model.solver or Solver())):
         if keys.calculus:
             raise InputError(f"{place}.calculus: this key is for white noise in a flow or a field")
-        if keys.method and keys.method not in METHODS:
+        if keys.method == "rkc" and model.kind != "field":
+            raise InputError(f"{place}.method: rkc is for a field")
+        if keys.method and keys.method not in (*METHODS, "rkc"):
             raise InputError(f"{place}.method: {keys.method} is for a flow that has model.noise")
 
 

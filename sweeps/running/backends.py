@@ -12,6 +12,7 @@ from typing import cast
 from sweepax.errors import InputError, brief, suggestion
 from sweepax.kernels.backends.cuda.kernel import CudaKernel, Tuning, cuda_points
 from sweepax.kernels.backends.cuda.launch import WARP
+from sweepax.kernels.backends.cuda.tiles import FieldTiles
 from sweepax.kernels.backends.llvm.lanes import Unsupported
 from sweepax.kernels.backends.simd.kernel import SimdKernel
 from sweepax.kernels.backends.simd.machine import Machine
@@ -74,9 +75,11 @@ class Options:
         # A GPU's thread is far slower than a core, so the work must reach every multiprocessor.
         if isinstance(program, Program) and devices.nvidia:
             return "cuda" if each >= WARP else "simd"
-        # A step of `xla` pays for several launches, so there it must fill them too.
+        # A step of a field or of `xla` pays for several launches, so it must fill them too.
         cells = 1 if isinstance(program, Program) else math.prod(program.motion.shape)
-        return "xla" if each * cells >= _RESIDENT_THREADS else "simd"
+        if each * cells < _RESIDENT_THREADS:
+            return "simd"
+        return "cuda" if devices.nvidia else "xla"
 
     def in_batches_of(self, points: int) -> "Options":
         """Fixes the size of the chunks, since a GPU is of no use to small ones."""
@@ -154,7 +157,7 @@ class Options:
             if backend == "simd":
                 kernel = self._simd(plan, capacity, scratch)
             elif backend == "cuda":
-                kernel = self._cuda(plan, capacity)
+                kernel = self._cuda(plan, capacity, scratch)
         except Unsupported as reason:
             notice = (
                 f"{backend} can't compile {reason}, so this sweep runs on the slower xla back end"
@@ -177,13 +180,13 @@ class Options:
         fitting = cuda_points if self.backend_for(plan) == "cuda" else xla_points
         return devices.count * fitting(program, *sizes)
 
-    def _cuda(self, plan: Plan, capacity: int) -> Kernel | None:
-        if not isinstance(plan.program, Program):
-            raise Unsupported("a lattice" if _is_lattice(plan) else "a field")
+    def _cuda(self, plan: Plan, capacity: int, scratch: Path | None) -> Kernel | None:
+        if _is_lattice(plan):
+            raise Unsupported("a lattice")
         if not self.backend and (objection := cuda_trial.objection()):
             warnings.warn(objection, stacklevel=1)
             return None
-        return CudaKernel(plan.program, plan.sample(1), plan.dtype, capacity, None, self.tuning)
+        return cuda_kernel(plan, capacity, scratch, None, self.tuning)
 
     def _simd(self, plan: Plan, capacity: int, scratch: Path | None) -> Kernel:
         program, example, machine = plan.program, plan.sample(1), processor()
@@ -234,6 +237,20 @@ def processor() -> Machine:
         choices = ", ".join(levels) or "nothing else"
         raise InputError(f"SWEEPAX_CPU is {brief(name)}, but this processor can run as {choices}")
     return levels[name]
+
+
+def cuda_kernel(
+    plan: Plan,
+    capacity: int,
+    scratch: Path | None = None,
+    devices: Devices | None = None,
+    tuning: Tuning | None = None,
+) -> Kernel:
+    program, example = plan.program, plan.sample(1)
+    if isinstance(program, Program):
+        return CudaKernel(program, example, plan.dtype, capacity, devices, tuning)
+    tiles = FieldTiles(program, example, plan.dtype)
+    return GridKernel(program, example, plan.dtype, capacity, None, scratch, devices, tiles)
 
 
 def xla_kernel(

@@ -23,6 +23,7 @@ def _spec(model: dict[str, Any], dtype: str, **analysis: Any) -> dict[str, Any]:
 
 
 _POINTS, _THREADS = 300, 128  # on each device: two blocks, whose threads must take new points
+_FIELDS = 2
 _LOGISTIC = {"equations": {"x": "k*x*(1 - x)"}}
 _MAP = {"kind": "map", "equations": {"x": "0.2*k*erfc(x + 1) + x/2"}}
 _ARRAY = {
@@ -32,13 +33,20 @@ _ARRAY = {
     "initial": {"x[i]": "i/20"},
 }
 _DELAYED = {"equations": {"x": "-k*delay(x, 0.1)"}}
+_FIELD = {
+    "kind": "field",
+    "grid": {"shape": [3, 30]},
+    "equations": {"u": "40*k*laplace(u) - u"},
+    "initial": {"u": "2 + cos(pi*y/Ly)"},
+}
 # Between them they use both types and every kind of memory: samples, the frame of a function that
-# is called, a workspace, constants and rings.
+# is called, a workspace, constants, rings and tiles.
 SWEEPS = {
     "a trajectory": _spec(_LOGISTIC, "float32", kind="trajectory", t_end=3, samples=4),
     "an exponent": _spec(_MAP, "float64", kind="lyapunov", t_end=40, transient=8),
     "an array that reads a table": _spec(_ARRAY, "float32", kind="final", t_end=0.2),
     "a delay": _spec(_DELAYED, "float32", kind="final", t_end=0.2),
+    "a field": _spec(_FIELD, "float32", kind="final", t_end=0.01),
 }
 TOLERANCES = {"float32": 1e-3, "float64": 1e-7}
 
@@ -71,7 +79,8 @@ def main() -> int:
     options, count = Options("cuda", tuning=Tuning(_THREADS)), _POINTS * Devices.visible().count
     for title, spec in SWEEPS.items():
         plan = make_plan(spec)
-        for name, gap in differences(plan, options, count).items():
+        gaps = differences(plan, options, _FIELDS if plan.problem.model.gridded else count)
+        for name, gap in gaps.items():
             if gap > TOLERANCES[plan.dtype.name]:
                 print(f"in {title}, {name} differs from the CPU's")
                 return 1

@@ -18,6 +18,9 @@ _FORMER_DEFAULTS = {
 }
 """Older stores record these for `solver.atol` and a steady state's `tolerance`, if left out."""
 
+FIELD_RTOL = {"float64": 1e-6, "float32": 1e-5}
+_FORMERLY_EULER = ("molnar_field", "molnar_invasion_field", "gray_scott")
+
 
 def record(spec: Spec, function: str | None) -> Record:
     """Gives JSON that is itself a spec. Only `function`, a fingerprint, can stand in for code."""
@@ -56,7 +59,10 @@ def innermost(analysis: dict[str, Any]) -> dict[str, Any]:
 
 def differences(stored: Record, wanted: Record) -> list[str]:
     before, after = flattened(_essence(stored)), flattened(_essence(wanted))
-    for place in _changed_defaults(before, after, innermost(wanted["analysis"])):
+    changed = [*_changed_defaults(before, after, innermost(wanted["analysis"]))]
+    if wanted["model"].get("kind") == "field":
+        changed += _changed_for_fields(before, after, wanted["model"].get("name"))
+    for place in changed:
         before.pop(place, None)
         after.pop(place, None)
     found = [
@@ -85,6 +91,22 @@ def _changed_defaults(before: Record, after: Record, run: Record) -> Iterator[st
     for place in ("analysis.tolerance", "analysis.of.tolerance"):
         if rests and before.get(place) == former["tolerance"] and place not in after:
             yield place
+
+
+def _changed_for_fields(before: Record, after: Record, name: str | None) -> Iterator[str]:
+    """Older stores of fields have no tolerance, and some built-in models had steps of their own."""
+    own_steps = "model.solver.dt" in before
+    if name in _FORMERLY_EULER and "model.solver.dt" not in after:
+        own_steps = False
+        yield from ("model.solver.method", "model.solver.dt")
+    if own_steps or "solver.dt" in before or "solver.rtol" in before:
+        return
+    if after.get("solver.rtol") == FIELD_RTOL[after.get("solver.dtype", "float64")]:
+        yield "solver.rtol"
+    if after.get("solver.method") == "rkc":
+        yield "solver.method"
+    if (before.get("solver.max_steps"), after.get("solver.max_steps")) == (10**7, 10**6):
+        yield "solver.max_steps"
 
 
 def _orders(spec: Record) -> dict[str, list[str]]:

@@ -12,7 +12,7 @@ from ptx.registers import Registers
 
 _WARP, _EXITED = 32, 2**30
 _JUMPS = ("bra", "bra.uni", "call.uni", "ret")
-_MEETINGS = ("vote.sync.ballot.b32", "shfl.sync.idx.b32")  # of all the threads in a warp
+_MEETINGS = ("vote.sync.ballot.b32", "shfl.sync.idx.b32", "bar.sync")  # of a warp, or of a block
 
 
 class Machine:
@@ -25,7 +25,7 @@ class Machine:
         lane = threads % _WARP
         given = {"%tid.x": threads % block, "%laneid": lane, "%lanemask_lt": (1 << lane) - 1}
         given |= dict.fromkeys(
-            ["%ctaid.x", "%nctaid.x", *self._module.frames], threads
+            ["%ctaid.x", "%nctaid.x", *self._module.frames, *self._module.shared], threads
         )  # see `run`
         given["%ntid.x"] = np.full_like(threads, block)
         registers.given = {name: value.astype(np.uint64) for name, value in given.items()}
@@ -50,6 +50,9 @@ class Machine:
             for frame, size in self._module.frames.items():
                 start = memory.add(np.empty(size * len(self._threads), np.uint8))
                 registers.given[frame][:] = start + size * self._threads
+            for array, size in self._module.shared.items():
+                start = memory.share(size, range(first, first + self._blocks), self._block)
+                registers.given[array][:] = start + size * (self._threads // self._block)
             registers.given["%ctaid.x"][:] = blocks = first + self._threads // self._block
             self._numbers = first * self._block + self._threads
             self._place[:] = np.where(blocks < grid, self._module.places[name], _EXITED)
@@ -79,6 +82,8 @@ class Machine:
         kind = opcode.split(".")[0]
         if opcode in _JUMPS:
             run = self._jump(function, opcode, operands, following)
+        elif opcode == "bar.sync":
+            run = self._barrier
         elif opcode in _MEETINGS:
             run = self._meeting(function, kind, *operands)
         elif kind in ("ld", "st", "atom"):
@@ -129,6 +134,12 @@ class Machine:
             [*pairs, (returns[callee], following), (place, self._module.places[callee])]
         )
 
+    def _barrier(self, active):
+        arrived = active.reshape(-1, self._block).sum(1)
+        if (arrived % self._block).any():
+            raise Fault("some threads of a block never come")
+        self._memory.synchronise(arrived > 0)
+
     def _meeting(self, function, kind, target, source, *rest):
         if rest not in (("-1",), ("0", "31", "-1")):
             raise Fault(
@@ -150,7 +161,7 @@ class Machine:
         return run
 
     def _access(self, function, opcode, operands):
-        form = r"(ld|st)(\.global|\.local|\.param)?(?:\.v[24])?\.(\w+)|(atom)(\.global)\.add\.(u32)"
+        form = r"(ld|st)(\.global|\.local|\.param|\.shared)?(?:\.v[24])?\.(\w+)|(atom)(\.global)\.add\.(u32)"
         found = re.fullmatch(form, opcode)
         if not found or found[found.lastindex] not in TYPES:
             raise Fault(f"unknown opcode {opcode}")

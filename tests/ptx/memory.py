@@ -15,13 +15,14 @@ class Buffer:
         self.bytes, self.writable = array.reshape(-1).view(np.uint8), writable
         self.filled = np.full(self.bytes.size, filled)
         self.reader, self.writer = np.full((2, self.bytes.size), _NOBODY, np.int32)
+        self.owner = None  # the block of each byte, if it is shared memory
         if not filled:
             self.bytes[:] = POISON
 
 
 class Memory:
     def __init__(self):
-        self._buffers = {}
+        self._buffers, self._shared, self._block = {}, None, None
         self.asked = self.moved = 0  # bytes. They are alike if access is coalesced
 
     def add(self, array, writable=True, filled=True):
@@ -29,6 +30,18 @@ class Memory:
         number = len(self._buffers) + 1
         self._buffers[number] = Buffer(array, writable, filled)
         return number << _APART
+
+    def share(self, size, blocks, block):
+        """Gives each of the resident `blocks`, of `block` threads, its own shared memory."""
+        address = self.add(np.empty(size * len(blocks), np.uint8), filled=False)
+        self._shared, self._block = self._buffers[address >> _APART], block
+        self._shared.owner = np.repeat(blocks, size)
+        return address
+
+    def synchronise(self, blocks):
+        """After a barrier, the threads of these resident blocks may use what the others did."""
+        for marks in (self._shared.reader, self._shared.writer) if self._shared else ():
+            marks.reshape(len(blocks), -1)[blocks] = _NOBODY
 
     def load(self, addresses, dtype, threads):
         buffer, index, places = self._find(addresses, dtype, threads)
@@ -76,8 +89,11 @@ class Memory:
         if writing and not buffer.writable:
             raise Fault("it writes to a buffer that XLA takes to be unchanged")
         offsets = offsets.astype(np.int64)
-        self.asked += size * len(threads)
-        self.moved += _SECTOR * len(set((offsets // _SECTOR << 24 | threads // _WARP).tolist()))
+        if buffer.owner is None:
+            self.asked += size * len(threads)
+            self.moved += _SECTOR * len(set((offsets // _SECTOR << 24 | threads // _WARP).tolist()))
+        elif (buffer.owner[offsets] != threads // self._block).any():
+            raise Fault("an address is outside its block's shared memory")
         return buffer, offsets // size, offsets[:, None] + np.arange(size)
 
 

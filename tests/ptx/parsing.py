@@ -30,6 +30,7 @@ class Module:
     places: dict[str, int] = field(default_factory=dict)
     parameters: dict[str, list[str]] = field(default_factory=dict)
     frames: dict[str, int] = field(default_factory=dict)  # bytes of local memory, by name
+    shared: dict[str, int] = field(default_factory=dict)  # bytes of each block's, by name
 
 
 def parse(text):
@@ -50,6 +51,8 @@ def _add(module, function, statement):
         module.places[statement[:-1]] = len(module.instructions)
     elif frame := re.fullmatch(r"\.local .*\.b8\s+(\w+)\[(\d+)\]", statement):
         module.frames[frame[1]] = int(frame[2])
+    elif array := re.fullmatch(r"\.shared .*\.b8\s+([\w$]+)\[(\d+)\]", statement):
+        module.shared[array[1]] = int(array[2])
     elif found := _INSTRUCTION.fullmatch(statement):
         guard, opcode, operands = found.groups()
         module.instructions.append(Instruction(function, guard, opcode, _OPERAND.findall(operands)))

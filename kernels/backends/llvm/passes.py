@@ -34,20 +34,27 @@ class Totals:
         """Empties them, at the place in the code where this was made."""
         b, self.summed, self.tree = self._builder, is_summed(totals), jax.tree.structure(totals)
         with b.goto_block(self._before):
-            self.cells = [Cell.of(b.constant(0 if x else -np.inf, self._dtype)) for x in self.summed]
+            self.cells = [
+                Cell.of(b.constant(0 if x else -np.inf, self._dtype)) for x in self.summed
+            ]
         return self
 
     def add(self, values: list[Lanes], valid: Lanes | None = None) -> None:
         for cell, x, summed in zip(self.cells, values, self.summed, strict=True):
-            held = cell.get()
-            cell.set(held + x if summed else (x > held).where(x, held), valid)
+            cell.set(joined(cell.get(), x, summed), valid)
+
+
+def joined(total: Lanes, x: Lanes, summed: bool) -> Lanes:
+    return total + x if summed else (x > total).where(x, total)
 
 
 def coordinates(grid: Grid, dtype: np.dtype, spare: int = 0) -> np.ndarray:
     """Tabulates each axis's centres, from one before the first, and faces, with room to `spare`."""
     length, axes = max(grid.shape) + 2 + spare, range(len(grid.shape))
     pairs = ((grid.padded(grid.centres(axis), axis, 1), grid.faces(axis)) for axis in axes)
-    return np.array([[np.pad(x, (0, length - len(x)), "edge") for x in pair] for pair in pairs], dtype)
+    return np.array(
+        [[np.pad(x, (0, length - len(x)), "edge") for x in pair] for pair in pairs], dtype
+    )
 
 
 def coordinates_at(

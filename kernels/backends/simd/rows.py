@@ -58,17 +58,16 @@ class _Route(NamedTuple):
     into: Any
 
 
-def _routes(stencil: Stencil, works: list[Work]) -> np.ndarray:
+def _routes(stencil: Stencil) -> np.ndarray:
     """A grid that a stage doesn't weigh could hold NaN, so the source stands in for it."""
-    routes, firsts, closing = [], stencil.control.firsts, stencil.control.closing
+    routes, firsts = [], stencil.control.firsts
     for number, (stage, work) in enumerate(stencil.passes):
         if number in firsts:
             source = before = _START
-        closes = (stage, work) in closing
         target = _END if stage.ends else _EVEN if source == _ODD else _ODD
-        read = before if stage.back or closes else source, _KEPT if stage.kept or closes else source
+        read = before if stage.back else source, _KEPT if stage.kept else source
         into = {Into.NOWHERE: target, Into.KEPT: _KEPT, Into.EULER: _EULER}[stage.into]
-        routes.append(_Route(works.index(work), source, *read, target, into))
+        routes.append(_Route(stencil.works.index(work), source, *read, target, into))
         source, before = target, source
     return np.array(routes, np.int64)
 
@@ -81,8 +80,7 @@ class _Layout:
         field, noise = stencil.field, stencil.noise
         self.height, self.length = (1, *stencil.shape)[-2:]
         self.species, self.reach = field.species, field.reach
-        self.works = list(dict.fromkeys(x.work for x in stencil.passes))
-        self.stages, self.routes = stencil.table(dtype), _routes(stencil, self.works)
+        self.stages, self.routes = stencil.table(dtype), _routes(stencil)
         self.coordinates = coordinates(field.grid, dtype, width)
 
         self.margin = _LINE // dtype.itemsize
@@ -104,7 +102,10 @@ class _Row:
     KIND = ir.FunctionType(ir.VoidType(), [*[ADDRESS] * 6, *[INDEX] * 3])
 
     def __init__(self, rows: _Layout, module: ir.Module) -> None:
-        self.rows, self.function = rows, ir.Function(module, self.KIND, module.get_unique_name("row"))
+        self.rows, self.function = (
+            rows,
+            ir.Function(module, self.KIND, module.get_unique_name("row")),
+        )
         self.function.attributes.add("noinline")
         self.builder = b = Builder(self.function, rows.width)
         buffers, numbers, stage, route, places, totals, *indices = self.function.args
@@ -124,7 +125,9 @@ class _Row:
 
     def _real(self, buffer: Index) -> Index:
         b = self.builder
-        return Index(b, b.select(buffer < _ODD, b.xor(buffer.value, self.swapped.value), buffer.value))
+        return Index(
+            b, b.select(buffer < _ODD, b.xor(buffer.value, self.swapped.value), buffer.value)
+        )
 
     def begin(self) -> "_Row":
         rows = self.rows
@@ -167,7 +170,10 @@ class _Row:
         """Gives the point, its order, the stage, and the time that one of its fields names."""
         point, order = self.rows.numbers.read(self._numbers)
         stage = Stage(*map(self._stage.splat, range(len(Stage._fields))))
-        t = order.t + (self.step.lanes(I64).astype(self.rows.dtype) + getattr(stage, when)) * order.h
+        t = (
+            order.t
+            + (self.step.lanes(I64).astype(self.rows.dtype) + getattr(stage, when)) * order.h
+        )
         return point.during(order.piece), order, stage, t
 
     def _refresh(self, planes: list[Any], when: str) -> None:
@@ -209,7 +215,9 @@ class _Row:
 
     def _coordinates(self, at: Index) -> list[Any]:
         numbers, table = [*[self.row] * bool(self.rows.border), at], self.rows.coordinates.shape
-        return [coordinates_at(self._places, table, axis, x, x is at) for axis, x in enumerate(numbers)]
+        return [
+            coordinates_at(self._places, table, axis, x, x is at) for axis, x in enumerate(numbers)
+        ]
 
     def _lines(self, source: list[Memory], at: Index) -> list[Line]:
         rows, reach = self.rows, self.rows.reach
@@ -292,7 +300,7 @@ class _Run:
         self.rows, self.bands, self.depth = rows, *_ = field.layout, field.bands, field.depth
         self.module, self.control = ir.Module(), rows.stencil.control
         self.ghosts = _Row(rows, self.module).begin()
-        self.works = [_Row(rows, self.module).advance(work) for work in rows.works]
+        self.works = [_Row(rows, self.module).advance(work) for work in rows.stencil.works]
         sizes = [rows.height * len(x.totals.cells) * rows.width for x in self.works]
         *self._starts, self.totals = np.cumsum([0, *sizes]).tolist()
 
@@ -325,7 +333,9 @@ class _Run:
             point, order = rows.numbers.read(self._numbers)
             order = emit(b, self.control.aim, point, order)
             rows.numbers.write(self._numbers, (point, order))
-            steps, begins, stages = (first(x.astype(I64)) for x in (order.steps, order.first, order.stages))
+            steps, begins, stages = (
+                first(x.astype(I64)) for x in (order.steps, order.first, order.stages)
+            )
             leave_if(steps < 1)
             self._passes(steps, begins, stages, swapped.get())
             order, accepted = emit(b, self.control.judge, point, order, self._gathered())
@@ -364,7 +374,14 @@ class _Run:
         b, route = self.builder, self._routes + number * len(_Route._fields)
         stage = self._stages + number * len(Stage._fields)
         for which, (work, start) in enumerate(works):
-            memories = self._buffers, self._numbers, stage, route, self._places, self._totals + start
+            memories = (
+                self._buffers,
+                self._numbers,
+                stage,
+                route,
+                self._places,
+                self._totals + start,
+            )
             with b.if_then(route[0].equals(which) if works[1:] else route[0] >= 0):
                 addresses = [b.bitcast(memory.address, ADDRESS) for memory in memories]
                 b.call(work.function, [*addresses, *(x.value for x in indices)])
@@ -373,7 +390,7 @@ class _Run:
         """Folds the rows' totals in their order, so that sums don't depend on the bands."""
         b, rows, found = self.builder, self.rows, []
         for one in self.control.closing:
-            which = rows.works.index(one.work)
+            which = rows.stencil.works.index(one.work)
             own, memory = self.works[which].totals, self._totals + self._starts[which]
             count = len(own.cells)
             with with_width(b, rows.width):
@@ -383,7 +400,9 @@ class _Run:
                 gathered = [cell.get().value for cell in vectors.cells]
             whole = Totals(b, rows.dtype).like(own)
             for lane in range(rows.width):
-                whole.add([b.splat(b.extract_element(x, INDEX(lane)), rows.dtype) for x in gathered])
+                whole.add(
+                    [b.splat(b.extract_element(x, INDEX(lane)), rows.dtype) for x in gathered]
+                )
             found.append(own.tree.unflatten(cell.get() for cell in whole.cells))
         return found
 

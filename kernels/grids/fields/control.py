@@ -59,7 +59,9 @@ class Even(Control):
         done = clock.done + order.steps
         t = clock.origin + done.astype(order.t.dtype) * order.h
         if counter:
-            counter = counter._replace(steps=counter.steps + order.steps.astype(counter.steps.dtype))
+            counter = counter._replace(
+                steps=counter.steps + order.steps.astype(counter.steps.dtype)
+            )
         left, clock = order.left - order.steps, clock._replace(done=done)
         onward = order._replace(t=t, left=left, clock=clock, counter=counter)
         if not self.stop:
@@ -106,7 +108,8 @@ class Tolerant(Control):
         self.method, self.stop, self._field = method, stop, field
         self.closing = (
             Pass(Stage(1, 0, into=Into.KEPT, then=WITHIN), partial(estimate.at_end, field, stop)),
-            Pass(Stage(WITHIN, 0), partial(estimate.within, field, stop)),
+            # It weighs the end, which the last pass left behind, and the Euler step from there.
+            Pass(Stage(WITHIN, 0, back=1, kept=1), partial(estimate.within, field, stop)),
         )
 
     @property
@@ -130,7 +133,7 @@ class Tolerant(Control):
     def aim(self, point: Point, order: Burst) -> Burst:
         clock, t, method = order.clock, order.t, self.method
         longest = safe = self._safe(clock.rates)
-        radius = 1.05 * clock.rates.radius  # which may grow within the step
+        radius = 1.02 * clock.rates.radius  # which may grow within the step
         if method.stabilised:  # whose stages serve diffusion, and carry no further than the others
             rate = clock.rates.carrying / (2 * SAFETY * method.positive)
             rate = larger(rate, larger(radius / method.stabilised[-1][0], faintest(t)))
@@ -173,7 +176,9 @@ class Tolerant(Control):
         level = 2 * rough_log2(error)
         wanted = h * step_factor(level, clock.error, min(method.order + 1, 4))
         # A step that was cut short, even to a sliver, says nothing against the one that was wanted.
-        wanted = jnp.where(accepted & (clock.end >= order.until), larger(clock.wanted, wanted), wanted)
+        wanted = jnp.where(
+            accepted & (clock.end >= order.until), larger(clock.wanted, wanted), wanted
+        )
         guess = smaller(self._safe(rates) / 100, 1e-4 * point.t_end)
         wanted = jnp.where(fresh, jnp.where(point.dt > 0, point.dt, guess), wanted)
         stuck = (wanted <= _SHORTEST * eps(t) * t) & (wanted <= h) & (clock.end < order.until)
@@ -220,12 +225,18 @@ class Tolerant(Control):
         errors, atol = [found.own], point.get("solver.atol", 0)
         for before, error, size, _, move, floor in zip(clock.sizes, *found[:5], strict=True):
             scale = smaller(_OF_MOVE * move, larger(before, size))
-            share = error / (atol + point.rtol * scale + floor)
+            share = error / (atol + point.rtol * scale + floor + faintest(floor))
             errors.append(jnp.where(share < jnp.inf, jnp.abs(share), jnp.inf))
         return reduce(larger, errors)
 
     def _watching(
-        self, point: Point, order: Burst, clock: Clock, seen: Watched, hidden: Vector, accepted: Array
+        self,
+        point: Point,
+        order: Burst,
+        clock: Clock,
+        seen: Watched,
+        hidden: Vector,
+        accepted: Array,
     ) -> tuple[Clock, Array]:
         """A step in which the stop may hold is taken in parts, until those are short."""
         assert self.stop
@@ -236,7 +247,9 @@ class Tolerant(Control):
         passed = accepted & (clock.end >= clock.beyond)
         beyond = jnp.where(back & holds, clock.end, jnp.where(passed, jnp.inf, clock.beyond))
         return clock._replace(
-            status=first_status((accepted & holds & (clock.status == 0), Status.OK), otherwise=clock.status),
+            status=first_status(
+                (accepted & holds & (clock.status == 0), Status.OK), otherwise=clock.status
+            ),
             wanted=jnp.where(back, h / 2, clock.wanted),
             beyond=beyond,
         ), accepted

@@ -6,7 +6,7 @@ order 3, and so errs on the safe side. Enclosures add what could lie between the
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +27,12 @@ from sweepax.kernels.jaxpr.rules import mode_of
 from sweepax.kernels.lockstep import rarely
 from sweepax.kernels.system import Vector, choose, eps, larger, smaller, some, total
 
-WITHIN = 0.4  # the share of a step at which it is checked. At a half, RK4 would check itself
+WITHIN = 0.45  # the share of a step at which it is checked. At a half, RK4 would check itself
+_RISE, _FIRST, _LAST = (
+    2 / 3 * x
+    for x in (6 * WITHIN * (1 - WITHIN), (1 - WITHIN) * (1 - 3 * WITHIN), WITHIN * (3 * WITHIN - 2))
+)
+"""These weigh the rise and the ends' rates in the cubic's rate there, as Simpson's rule would."""
 _ONCE = 100  # tolerances for a jump in the slope, whose error comes once and not at every step
 _OF_GRID = 1e5  # times rtol: the share of upwinding's own error that a step may add to it
 _OF_STRIDE = 1 / 16  # of a recent step, whose motion lets a species leave zero
@@ -87,24 +92,32 @@ def within(
     path = Path(*parts)
     errors = _errors(field, order, spot, path, ends, slopes)
 
-    floors, owns = [], []
+    floors = []
     for i, (u, slope, rates) in enumerate(zip(y, slopes, linear.rates, strict=True)):
         # The cubic's slope and the defect each amplify rounding in the sharpest pattern.
-        sharp = 1 + h * rates.radius
-        rounding = eps(h) * sharp * (4 * sharp * jnp.abs(u) + h * magnitudes[i])
-        floor = rounding + rtol * _OF_STRIDE * clock.stride * jnp.abs(slope) + faintest(h)
+        sharp = 1 + h * clock.rates.radius
+        floor = 4 * eps(h) * sharp**2 * jnp.abs(u) + eps(h) * sharp * h * magnitudes[i]
+        floor += rtol * _OF_STRIDE * clock.stride * jnp.abs(slope)
         if any(term.upwind and i in term.feeds for term in field.transports):
-            floor += _OF_GRID * rtol * h * rates.carrying / 48 * _fourth_difference(field, spot, i)
-        growth, (a, b, da, db) = h * linear.growth[i], ends[i]
-        pairs = (a, da), (u, h * slope), (b, db)
-        alone = [5 * jnp.abs(dx - growth * x) < jnp.abs(dx) for x, dx in pairs]
-        alone = reduce(jnp.logical_and, alone, jnp.abs(growth) < 2)
-        owns.append(jnp.where(alone, errors[i] / (atol + rtol * jnp.abs(u) + floor), 0))
+            floor += _OF_GRID / 48 * rtol * h * rates.carrying * _fourth_difference(field, spot, i)
         floors.append(floor)
 
+    def is_alone(i: int, u: Array, rise: Array) -> Array:
+        return jnp.abs(rise - h * linear.growth[i] * u) < 0.2 * jnp.abs(rise)
+
+    def own_error() -> Array:
+        found = []
+        for i, (a, b, da, db) in enumerate(ends):
+            holds = alone[i] & is_alone(i, a, da) & is_alone(i, b, db)
+            holds &= jnp.abs(h * linear.growth[i]) < 2  # a stiff one's may be chance
+            allowed = atol + rtol * jnp.abs(y[i]) + floors[i] + faintest(h)
+            found.append(jnp.where(holds, errors[i] / allowed, 0))
+        return reduce(larger, found)
+
+    alone = [is_alone(i, u, h * slopes[i]) for i, u in enumerate(y)]
+    own = rarely(some(alone), own_error, jnp.zeros_like(y[0]), cheap=False)
     sizes, deficits = tuple(map(jnp.abs, held.before)), tuple(-x for x in held.before)
-    own, rates = reduce(larger, owns), greatest(linear.rates)
-    found = Estimate(errors, sizes, deficits, moves, tuple(floors), own, rates)
+    found = Estimate(errors, sizes, deficits, moves, tuple(floors), own, greatest(linear.rates))
     if not stop:
         return Made(totals=found)
     known = clock.watched.within
@@ -135,18 +148,19 @@ def _errors(
         return field.local(*cell.with_species(y))
 
     long = is_long(h, order.t + h, spot.point.t_end)
-    hidden = Unseen(in_time, path, SAMPLES).widths(slopes)
+    unseen = Unseen(in_time, path, SAMPLES)
+    hidden = unseen.widths(slopes)
     switched, jumps = _jumps(local, path, field.clipped(cell).values[: field.species])
     errors = []
     for i, (a, b, da, db) in enumerate(ends):
-        share = jnp.full_like(h, WITHIN)
-        rate = jax.jvp(partial(nested, hermite(a, b, da, db)), (share,), (jnp.ones_like(h),))[1]
-        error = 2 / 3 * jnp.abs(rate - h * slopes[i]) + jnp.where(long, h * hidden[i], 0)
+        error = jnp.abs(_RISE * (b - a) + _FIRST * da + _LAST * db - 2 / 3 * h * slopes[i])
+        if unseen:
+            error += jnp.where(long, h, 0) * hidden[i]
         error = jnp.where(error < jnp.inf, error, jnp.inf)
         # A nonnegative species that empties loses its slope at once.
         once = switched | (a > 0) & (b == 0) if field.system.nonnegative[i] else switched
-        jump = larger(jnp.where(long, h / 8 * jumps[i], 0), error)
-        errors.append(error if once is False else jnp.where(once, jump / _ONCE, error))
+        jump = error if switched is False else larger(jnp.where(long, h / 8, 0) * jumps[i], error)
+        errors.append(error if once is False else jnp.where(once, jump * (1 / _ONCE), error))
     return tuple(errors)
 
 
@@ -180,7 +194,10 @@ def _jumps(local: Callable[[Vector], Vector], path: Path, y: Vector) -> tuple[An
     a, da = jax.jvp(arguments, path.start[1:], path.first_rate[1:])
     b, db = jax.jvp(arguments, path.end[1:], path.last_rate[1:])
     modes = [
-        [mode_of(x.rule.levels, reduce(pick, (p, p + dp, q - dq, q))) for pick in (jnp.fmin, jnp.fmax)]
+        [
+            mode_of(x.rule.levels, reduce(pick, (p, p + dp, q - dq, q)))
+            for pick in (jnp.fmin, jnp.fmax)
+        ]
         for x, p, dp, q, dq in zip(switches, a, da, b, db, strict=True)
     ]
 
@@ -188,7 +205,9 @@ def _jumps(local: Callable[[Vector], Vector], path: Path, y: Vector) -> tuple[An
         found = none
         for switch, (low, high) in zip(switches, modes, strict=True):
             gaps = map(jnp.abs, map(jnp.subtract, held(switch, low), held(switch, high)))
-            found = tuple(larger(jnp.where(x < jnp.inf, x, 0), z) for x, z in zip(gaps, found, strict=True))
+            found = tuple(
+                larger(jnp.where(x < jnp.inf, x, 0), z) for x, z in zip(gaps, found, strict=True)
+            )
         return found
 
     flips = reduce(jnp.logical_or, (low != high for low, high in modes))

@@ -24,7 +24,7 @@ from sweepax.kernels.integrate.stepper import Position, first_status
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Vector, choose, largest
 
-BURST_CELLS = 2**28  # the most cell passes in a burst, so that a run stops promptly
+BURST_CELLS = 2**29  # the most cell passes in a burst, so that a run stops promptly
 _PASSES = 2**15  # and the most passes, since many small grids go together
 
 

@@ -96,7 +96,9 @@ class Field:
                 return tuple(grid.along(axis, table[k : k + count]) for k in range(shifts))
 
             padded = [grid.padded(u, axis, 2) for u in values]
-            cells = (tuple(lax.slice_in_dim(u, k, k + count, 1, axis) for u in padded) for k in range(5))
+            cells = (
+                tuple(lax.slice_in_dim(u, k, k + count, 1, axis) for u in padded) for k in range(5)
+            )
             number = grid.along(axis, np.arange(count, dtype=np.int32))
             centres = along(grid.padded(grid.centres(axis), axis, 1), 3)
             return Line(number, centres, along(grid.faces(axis), 2), tuple(cells))
@@ -111,7 +113,9 @@ class Field:
             if "dirichlet" not in grid.sides[axis]:
                 return line
             ends = (grid.on_edge(spot.place, axis, end) for end in (0, 1))
-            edges = list(zip(*(self.edges.values(spot.point, spot.t, x) for x in ends), strict=True))
+            edges = list(
+                zip(*(self.edges.values(spot.point, spot.t, x) for x in ends), strict=True)
+            )
 
             def cell(shift: int, values: Vector) -> Vector:
                 pairs = zip(values, edges, strict=False)

@@ -17,7 +17,7 @@ NAMES = ("rkc", "rk4", "heun", "euler")
 _ORDERS = np.array([1, 1 / 2, 1 / 3, 1 / 6, 1 / 4, 1 / 8, 1 / 12, 1 / 24])
 """These are the elementary weights of the exact solution, for the eight trees up to order 4."""
 
-_DEGREES = 10, 11, 12, 13, 14, 16, 18, 20, 22, 24, 27, 30, 34, 38, 43, 48, 54, 61, 69, 78, 88, 100
+_DEGREES = *range(10, 24), *range(24, 48, 2), *range(48, 72, 4), *range(72, 105, 8)
 _ALPHA, _BETA, _GAP = 7.5, -0.5, 0.55  # of the Jacobi polynomials, which end this far from zero
 _NODES = 0.4, 0.7  # of the four leading stages, as shares of their span. Others are less tame
 

@@ -92,7 +92,9 @@ class Noise:
         pairs = self.pair(counter, index, row * self.pairs + along, dtype)
         return tuple(jnp.concatenate(x, 1)[:, :length].reshape(*rows, length) for x in pairs)
 
-    def normals_at(self, counter: Counter, index: Array, row: Array, at: Array, dtype: Any) -> Vector:
+    def normals_at(
+        self, counter: Counter, index: Array, row: Array, at: Array, dtype: Any
+    ) -> Vector:
         """Draws the same for one cell."""
         second = at >= self.pairs
         slot = row * self.pairs + jnp.where(second, at - self.pairs, at)

@@ -67,7 +67,9 @@ def diagnose(
         slow = jnp.minimum(changes, _largest(tuple(map(jnp.subtract, later, slope))))
     recoil = -total((a * b).sum() for a, b in zip(change, slope, strict=True))
     motion = total(jnp.square(du).sum() for du in slope)
-    unstable = (recoil > 0.9995 * stencil.control.method.limit * motion) & (speeds > 1e3 * noise).any()
+    unstable = (recoil > 0.9995 * stencil.control.method.limit * motion) & (
+        speeds > 1e3 * noise
+    ).any()
     # A sum, since XLA's vectorised maximum can drop a NaN.
     finite = jnp.isfinite(total(0 * u for u in (*y, *slope)).sum(0).sum())
     return Diagnostics(finite, sizes, speeds, bend(changes), bend(slow), unstable)

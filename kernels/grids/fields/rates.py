@@ -10,6 +10,7 @@ from jax import Array
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.fields.field import Field, Spot
+from sweepax.kernels.grids.fields.grid import moved
 from sweepax.kernels.grids.fields.transport import Advection, gauge
 from sweepax.kernels.system import Vector, larger, total
 
@@ -30,7 +31,9 @@ class Rates(NamedTuple):
 
     def ill_posed(self, at_start: Array | bool) -> Array:
         """Tells whether diffusion or advection runs backwards. A coefficient may dip by error."""
-        return (self.downwind > 0) | (self.backwards > jnp.where(at_start, 0, 1e-3 * self.diffusion))
+        return (self.downwind > 0) | (
+            self.backwards > jnp.where(at_start, 0, 1e-3 * self.diffusion)
+        )
 
 
 def greatest(rates: list[Rates]) -> Rates:
@@ -57,10 +60,12 @@ class Linearised:
         self._field, self._zero = field, jnp.zeros_like(y[0])
 
         def columns(function: Callable[[Vector], Vector], at: Vector) -> list[Vector]:
-            derivative, indices = jax.linearize(function, at)[1], range(len(at))
-            return [derivative(tuple(jnp.full_like(at[i], i == j) for i in indices)) for j in indices]
+            """Takes each apart, or a root's infinite derivative in an empty cell would spread."""
+            along = (lambda x, j=j: function(moved(at, j, x)) for j in range(len(at)))
+            return [
+                jax.jvp(f, (x,), (jnp.ones_like(x),))[1] for f, x in zip(along, at, strict=True)
+            ]
 
-        # Apart, or a root's infinite derivative in an empty cell would make every factor NaN.
         self._by_species = columns(lambda y: field.local(*cell.with_species(y)), y)
         by_terms = columns(lambda x: field.local(*cell._replace(terms=x)), cell.terms)
         self._by_bends = by_terms[: len(y)]
@@ -84,7 +89,9 @@ class Linearised:
                 spreading += jnp.abs(factors[i]) * seen.decay
                 own += factors[i] * seen.diffusion
             else:  # it is as stiff as the loop that it closes, in any units
-                crossed += jnp.sqrt(self._coupling(i, term.species) * self._coupling(term.species, i))
+                crossed += jnp.sqrt(
+                    self._coupling(i, term.species) * self._coupling(term.species, i)
+                )
         fading = [larger(0, -x) for x in self.growth]
         moving, rest = spreading + carrying, crossed + fading[i]
         # A fast binding relaxes at the sum of its partners' rates, which is the Jacobian's trace.

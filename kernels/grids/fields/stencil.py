@@ -6,10 +6,11 @@ of steps without its host. `Stencil.burst` does so in JAX, on whole arrays.
 """
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import jax
@@ -118,8 +119,9 @@ def folded(totals: Any, add: Callable[[Array], Array], most: Callable[[Array], A
 def parked(field: Field, y: Vector, slope: Vector, heeded: Any = True) -> Vector:
     """Keeps a nonnegative species from falling once it is at zero."""
     states = zip(y, slope, field.system.nonnegative, strict=True)
+    floor = jnp.where(heeded, 0, -jnp.inf).astype(y[0].dtype)
     return tuple(
-        larger(jnp.where((u <= 0) & heeded, 0, -jnp.inf), du) if bounded else du
+        larger(jnp.where(u <= 0, floor, -jnp.inf), du) if bounded else du
         for u, du, bounded in states
     )
 
@@ -139,32 +141,39 @@ class Stencil:
     def passes(self) -> list[Pass]:
         """Lists each scheme's stages, with the closing passes after each.
 
-        Most stages read two grids alone, and get code of their own.
+        Stages that are alike share their code. Most are plain, and read two grids alone.
         """
-        schemes, closing = self.control.schemes, self.control.closing
 
-        def is_plain(stage: Stage) -> bool:
-            return not (stage.start or stage.kept or stage.into or stage.mends or self.noise)
+        def kind(stage: Stage) -> tuple[bool, bool]:
+            plain = not (stage.start or stage.kept or stage.into or stage.mends or self.noise)
+            return plain, plain and stage.clips
 
-        stages = [stage for scheme in schemes for stage in scheme]
-        groups = ([x for x in stages if is_plain(x) == plain] for plain in (False, True))
-        works = [partial(self._stage, Stage(*map(set, zip(*x, strict=True)))) if x else None for x in groups]
-        return [
-            one
-            for scheme in schemes
-            for one in (*(Pass(x, works[is_plain(x)]) for x in scheme), *closing)  # type: ignore[arg-type]
-        ]
+        groups = defaultdict(list)
+        for stage in chain(*self.control.schemes):
+            groups[kind(stage)].append(stage)
+        works = {
+            key: partial(self._stage, Stage(*map(set, zip(*group, strict=True))))
+            for key, group in groups.items()
+        }
+        schemes = ([Pass(x, works[kind(x)]) for x in scheme] for scheme in self.control.schemes)
+        return [one for scheme in schemes for one in (*scheme, *self.control.closing)]
+
+    @cached_property
+    def works(self) -> list[Work]:
+        return list(dict.fromkeys(x.work for x in self.passes))
 
     def table(self, dtype: np.dtype) -> np.ndarray:
         return np.array([x.stage for x in self.passes], dtype)
 
     def _stage(self, among: Stage, order: Burst, stage: Stage, spot: Spot, held: Held) -> Made:
         """Takes any stage whose coefficients are `among` these sets. One that is sure is known."""
-        stage = Stage(*(x if len(own) > 1 else float(*own) for x, own in zip(stage, among, strict=True)))
+        stage = Stage(
+            *(x if len(own) > 1 else float(*own) for x, own in zip(stage, among, strict=True))
+        )
         field, h, noise = self.field, order.h, self.noise
         cell = field.cell(spot)
         u = ahead = kept = cell.values[: field.species]
-        cell = field.clipped(cell) if self.control.method.stabilised else cell
+        cell = cell if all(among.clips) else field.clipped(cell)
         slope = field.local(*cell)
         if Into.EULER in among.into:
             slope = parked(field, u, slope, stage.into == Into.EULER.value)
@@ -179,7 +188,9 @@ class Stencil:
 
         floor = jnp.where(stage.clips != 0, 0, -jnp.inf).astype(h.dtype)
         states = zip(added(ahead, h * stage.slope, slope), field.system.nonnegative, strict=True)
-        ahead = tuple(larger(floor, x) if bounded else x for x, bounded in states)
+        ahead = tuple(
+            larger(floor, x) if bounded and any(among.clips) else x for x, bounded in states
+        )
         if any(among.mends):
             pairs = zip(ahead, order.clock.forgiven, strict=True)
             ahead = tuple(jnp.where(x > -stage.mends * most, larger(0, x), x) for x, most in pairs)
@@ -187,6 +198,9 @@ class Stencil:
             kicked = partial(noise.kicked, cell, ahead, held.normals, h)
             ahead = lax.cond(jnp.asarray(stage.ends != 0), kicked, lambda: ahead)
         return Made(ahead, added(kept, h * stage.keeps, slope) if any(among.into) else ())
+
+    def result(self, point: Point, cells: Vector, order: Burst) -> tuple[Vector, Burst]:
+        return cells, order
 
     def burst(self, point: Point, cells: Vector, order: Burst) -> tuple[Vector, Burst]:
         control, drawn = self.control, order.drawn
@@ -219,14 +233,16 @@ class Stencil:
                 for stage, work in self.passes[: len(schemes[0])]:
                     u, held, _ = take(work, stage, index, u, held)
                 return u, held
-            table, works = jnp.asarray(self.table(dtype)), [x.work for x in self.passes[:2]]
+            table = jnp.asarray(self.table(dtype))
+            works = [x for x in self.works if all(x is not y.work for y in self.control.closing)]
+            kinds = jnp.array([works.index(x) if x in works else 0 for _, x in self.passes])
 
             def stage(carry: tuple[Array, Vector, Held]) -> tuple[Array, Vector, Held]:
                 number, u, held = carry
-                row = Stage(*table[number])
-                plain = (row.start == 0) & (row.kept == 0) & (row.into == 0) & (row.mends == 0)
-                ways = (lambda work=work: take(work, row, index, u, held)[:2] for work in works)
-                return number + 1, *lax.switch(plain.astype(int), list(ways))
+                ways = (
+                    lambda x=x: take(x, Stage(*table[number]), index, u, held)[:2] for x in works
+                )
+                return number + 1, *lax.switch(kinds[number], list(ways))
 
             last = order.first + order.stages
             return repeat_while(lambda carry: carry[0] < last, stage, (order.first, u, held))[1:]

@@ -40,12 +40,15 @@ class Stop:
 
     def totals(self, cell: Cell, known: Vector) -> tuple[Any, ...]:
         pairs = zip(self.kinds, self.arguments(cell, known), strict=True)
-        return tuple(Summed(x) if kind == "mean" else x if kind == "max" else -x for kind, x in pairs)
+        return tuple(
+            Summed(x) if kind == "mean" else x if kind == "max" else -x for kind, x in pairs
+        )
 
     def values(self, totals: tuple[Any, ...]) -> Vector:
         pairs = zip(self.kinds, totals, strict=True)
         return tuple(
-            x.value / self.cells if kind == "mean" else x if kind == "max" else -x for kind, x in pairs
+            x.value / self.cells if kind == "mean" else x if kind == "max" else -x
+            for kind, x in pairs
         )
 
     def hidden(self, cell: Cell, known: Vector, path: Path) -> Vector:

@@ -12,8 +12,9 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -167,6 +168,9 @@ class Lattice:
             found.append(jnp.where(along < stride, site + wrap, site - stride))
             found.append(jnp.where(along >= wrap, site - wrap, site + stride))
         return found
+
+    def result(self, point: Point, cells: Any, order: Steps) -> Any:
+        return jax.eval_shape(self.burst, point, cells, order)
 
     def burst(self, point: Point, cells: Vector, order: Steps) -> tuple[Array, Array]:
         """Gives the sites, and the totals after each step. A step has a round for every site."""

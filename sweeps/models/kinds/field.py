@@ -52,12 +52,12 @@ from sweepax.models.kind import Computation, Length, ModelKind
 from sweepax.models.noise import NO_VALUE, check_white
 from sweepax.models.reductions import Reduced
 from sweepax.models.settings import MOST_STEPS, Remedy, Settings, refuse
+from sweepax.spec.record import FIELD_RTOL
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Axis
 
-_STEADY_STEPS = 10**7
-_RTOL = {"float64": 1e-6, "float32": 1e-5}
+_STEADY_STEPS = {True: 10**6, False: 10**7}  # by whether they keep to a tolerance, and so are long
 _TRIED = 256  # points at a time, in the search for one whose step is unstable
 _ON_EDGE = "A value on the edge may use only parameters, t and the place"
 _IN_COEFFICIENT = "A coefficient may use only states, parameters, t and the place"
@@ -123,7 +123,9 @@ class FieldEquations(Gridded):
         self.flows = [name for name in self._fluxes if name in used]
         self._drawn = [name for name in formulas.randomness.draws if name in used]
         fluxes = [self._fluxes[name] for name in self.flows]
-        moved = {x.state for x in fluxes if x.function != "influx"} | {*(self._on_edges_given or ())}
+        moved = {x.state for x in fluxes if x.function != "influx"} | {
+            *(self._on_edges_given or ())
+        }
         held = [x in moved or f"laplace({x})" in used for x in self.states]
         edges = Edges(self._on_edges, (*held, *[False] * len(self._drawn)))
         spatial = {*self._bends, *(x for x in self.flows if self._fluxes[x].function != "influx")}
@@ -190,7 +192,9 @@ class FieldEquations(Gridded):
     def quantity(self, source: str, condition: bool = False) -> Quantity:
         quantity = super().quantity(source, condition)
         self._check_fluxes()
-        return Reduced(quantity, self.formulas.parse(source), self.formulas) if condition else quantity
+        return (
+            Reduced(quantity, self.formulas.parse(source), self.formulas) if condition else quantity
+        )
 
     def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
         used, t = self.terms.reach(expressions), jnp.asarray(t, self.dtype)
@@ -241,7 +245,9 @@ class FieldEquations(Gridded):
 
     def _add_influxes(self, given: Mapping[str, Any] | None) -> None:
         if (given is not None) != self.grid.has("flux"):
-            fault = "only a flux boundary has one" if given else 'give it, as in { u = "k*(1 - u)" }'
+            fault = (
+                "only a flux boundary has one" if given else 'give it, as in { u = "k*(1 - u)" }'
+            )
             raise InputError(f"model.grid.flux: {fault}")
         for state in given or ():
             self.formulas.check_state("model.grid.flux", state)
@@ -333,19 +339,25 @@ class FieldEquations(Gridded):
     def solver(self, given: Solver, length: Length) -> Solver:
         """A model's own dt is left out: it only caps the step that each point finds stable."""
         own = self.model.solver or Solver()
-        most = _STEADY_STEPS if length == "until rest" else MOST_STEPS[given.dtype]
         even = "heun" if self.flows else "rk4"  # only the first keeps densities positive
         usual = own.method or (even if given.dt or own.dt else "rkc")
-        solver = given.filled(method=usual, max_steps=own.max_steps or most)
+        solver = given.filled(method=usual)
+        most = MOST_STEPS[given.dtype]
+        most = _STEADY_STEPS[self._is_controlled(solver)] if length == "until rest" else most
+        solver = solver.filled(max_steps=own.max_steps or most)
         if solver.method not in NAMES:
             known = f"{', '.join(NAMES[:-1])} or {NAMES[-1]}"
             raise InputError(f"solver.method: a field takes {known}, not {solver.method}")
         if self._is_controlled(solver):
-            solver = solver.filled(rtol=own.rtol or _RTOL[solver.dtype], atol=own.atol)
+            solver = solver.filled(rtol=own.rtol or FIELD_RTOL[solver.dtype], atol=own.atol)
             return settings.to_tolerance(solver, None)
-        why = "noise" if self.model.noise else f"the dt of {'the spec' if solver.dt else 'the model'}"
+        why = (
+            "noise" if self.model.noise else f"the dt of {'the spec' if solver.dt else 'the model'}"
+        )
         advice = "" if self.model.noise else ', or choose method = "rkc"'
-        refuse(solver, ["rtol", "atol"], f"the steps follow {why}, not a tolerance. Remove it{advice}")
+        refuse(
+            solver, ["rtol", "atol"], f"the steps follow {why}, not a tolerance. Remove it{advice}"
+        )
         if solver.dt:
             refuse(solver, ["max_dt"], "the step is fixed by solver.dt. Keep one of the two")
         return solver

@@ -9,7 +9,7 @@ from helpers import analysed, field, run, words
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sweepax import InputError
-from sweepax.catalogue import EXAMPLES
+from sweepax.catalogue import EXAMPLES, MODELS
 
 MODES = {
     "neumann": ("cos(pi*x)*cos(pi*y)", lambda x, y: np.cos(np.pi * x) * np.cos(np.pi * y), 2),
@@ -80,7 +80,7 @@ def test_a_line_comes_to_rest_between_fixed_ends(backend):
     model = field({"u": "laplace(u) + 2"}, 40, 1, "dirichlet", {"u": "edge"}, u=0, **keys)
     data = run(analysed(model, "steady_state", {"edge": [0, 3]}), backend=backend)
     assert_allclose(data.u, data.edge + data.x * (1 - data.x) + 1 / 6400, atol=1e-8)
-    assert_allclose(data.t_final[0], np.log(8 / np.pi / 1e-8) / np.pi**2, rtol=1e-3)
+    assert 0.99 < data.t_final[0] / (np.log(8 / np.pi / 1e-8) / np.pi**2) < 1.1  # by one step
 
 
 @pytest.mark.parametrize(("method", "within"), [("rk4", 2e-5), ("euler", 2e-2)])
@@ -101,8 +101,13 @@ def test_stiff_reactions_and_nonlinear_diffusion_stay_stable():
     assert_allclose([data.u, data.v], 50, atol=1e-6)
 
 
-def test_a_built_ins_step_gives_way_to_stability_and_a_users_is_refused():
-    spec = analysed(smaller("molnar_field", 48, 12), "final", {"D": [1, 1.5, 1.6, 2.5]}, t_end=5)
+def test_a_models_step_gives_way_to_stability_and_a_users_is_refused():
+    model = tomllib.loads(MODELS.text("molnar_field"))["model"]
+    model |= {
+        "grid": {"shape": [48, 48], "size": [12, 12]},
+        "solver": {"method": "euler", "dt": 0.01},
+    }
+    spec = analysed(model, "final", {"D": [1, 1.5, 1.6, 2.5]}, t_end=5)
     data, fine = run(spec), run(spec | {"solver": {"method": "rk4", "dt": 0.002}})
     assert data.steps[0] == 500
     assert_allclose(data.F, fine.F, atol=1e-3)

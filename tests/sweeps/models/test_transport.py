@@ -36,7 +36,9 @@ def test_second_order_convergence():
     errors = []
     for cells in (20, 40):
         model = field(equations, cells, 1, "dirichlet", exact, outputs=outputs, **exact)
-        data = run(analysed(model, "final", t_end=0.5))
+        data = run(
+            analysed(model, "final", None, {"method": "heun", "dt": 0.02 / cells**2}, t_end=0.5)
+        )
         errors.append([data[name].item() for name in outputs])
     assert max(errors[1]) < 1e-3
     assert (np.log2(np.divide(*errors)) > 1.85).all()

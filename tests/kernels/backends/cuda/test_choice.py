@@ -189,7 +189,6 @@ def test_the_refusal_names_a_missing_plugin_or_two_that_clash(found, advice, mon
 
 SORTING = {"equations": lambda t, y, p: -jax.numpy.sort(y), "initial": {"x": 1, "y": 2}}
 PASSED_ON = {
-    "a field": KINDS["field"],
     "a lattice": KINDS["lattice"],
     "the JAX primitive 'sort'": analysed(SORTING, "final", t_end=1),
 }
