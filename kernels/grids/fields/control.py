@@ -9,7 +9,7 @@ from jax import Array
 from sweepax.kernels.context import ABSENT, Point
 from sweepax.kernels.controls import LONGEST_STEP
 from sweepax.kernels.grids.fields import estimate
-from sweepax.kernels.grids.fields.estimate import WITHIN, Estimate, faintest
+from sweepax.kernels.grids.fields.estimate import SHORTEST, WITHIN, Estimate, faintest
 from sweepax.kernels.grids.fields.field import Field, Spot
 from sweepax.kernels.grids.fields.methods import Into, Method, Stage, Stages
 from sweepax.kernels.grids.fields.rates import Rates
@@ -21,8 +21,10 @@ from sweepax.kernels.status import Status
 from sweepax.kernels.system import Vector, choose, eps, larger, smaller, some
 
 SAFETY = 0.9  # share of the stable step. At the limit itself the sharpest pattern never fades
-_OF_MOVE = 1e4  # times rtol: the share of a step's movement that its error may be
-_SHORTEST = 16  # roundings of t in a step
+_OF_MOVE = 1e3  # times rtol: the share of a step's movement that its error may be
+# A jump's error doesn't add up from step to step, as a smooth one does. So where cells switch at
+# every step, as they do when they slide, it may grow by this factor a step, up to this many times.
+_EASING, _LENIENT = 1.05, 100
 _RETREAT, _RETURN = 0.25, 1.1  # of stabilised steps: after one that loses a sign, and at each next
 
 
@@ -92,6 +94,7 @@ class Clock(NamedTuple):
     stride: Array  # the length of a recent step, less the time since
     daring: Array  # the longest stabilised step to try
     beyond: Array  # a time by which the stop is known to hold
+    lenience: Array  # tolerances for a cell whose slope jumps
     sizes: Vector  # the largest |value| of each species
     forgiven: Vector  # how far below zero rounding may take one that is nowhere negative, or 0
     rates: Rates
@@ -121,7 +124,7 @@ class Tolerant(Control):
         none, zeros = jnp.zeros((), int), (t,) * self._field.species
         rates, never = Rates(*[t] * len(Rates._fields)), t + jnp.inf
         watched = self.stop.unwatched(t) if self.stop else ABSENT
-        return Clock(none - 1, none, t, t, t, t, never, never, zeros, zeros, rates, watched)
+        return Clock(none - 1, none, t, t, t, t, never, never, t + 1, zeros, zeros, rates, watched)
 
     def _safe(self, rates: Rates) -> Array:
         """Gives the longest plain step that is stable. With transport, it also keeps signs."""
@@ -181,7 +184,7 @@ class Tolerant(Control):
         )
         guess = smaller(self._safe(rates) / 100, 1e-4 * point.t_end)
         wanted = jnp.where(fresh, jnp.where(point.dt > 0, point.dt, guess), wanted)
-        stuck = (wanted <= _SHORTEST * eps(t) * t) & (wanted <= h) & (clock.end < order.until)
+        stuck = (wanted <= SHORTEST * eps(t) * t) & (wanted <= h) & (clock.end < order.until)
         stuck |= ~accurate & ((h == 0) | (clock.end - t <= 2 * eps(t) * t))
         later = self._field.transports != ()  # a Laplacian that turns backwards shows by itself
         status = first_status(
@@ -201,6 +204,9 @@ class Tolerant(Control):
         taken = tried._replace(
             error=jnp.where(fresh, 0, smaller(larger(level, -26), 0)),
             stride=jnp.where(fresh, guess, larger(h, clock.stride - h)),
+            lenience=jnp.clip(
+                clock.lenience * jnp.where(found.switched > 0, _EASING, 1 / _EASING), 1, _LENIENT
+            ),
             sizes=found.sizes,
             forgiven=tuple(
                 jnp.where(deficit > 0, 0, 4 * eps(t) * size + faintest(t))
@@ -224,7 +230,9 @@ class Tolerant(Control):
         """
         errors, atol = [found.own], point.get("solver.atol", 0)
         for before, error, size, _, move, floor in zip(clock.sizes, *found[:5], strict=True):
-            scale = smaller(_OF_MOVE * move, larger(before, size))
+            scale = smaller(
+                jnp.where(found.switched > 0, jnp.inf, _OF_MOVE * move), larger(before, size)
+            )
             share = error / (atol + point.rtol * scale + floor + faintest(floor))
             errors.append(jnp.where(share < jnp.inf, jnp.abs(share), jnp.inf))
         return reduce(larger, errors)
@@ -257,5 +265,5 @@ class Tolerant(Control):
 
 def _resolution(point: Point, order: Burst) -> Array:
     """Tells how closely a stop's time is found."""
-    share = larger(point.rtol, 8 * _SHORTEST * eps(order.t))
+    share = larger(point.rtol, 8 * SHORTEST * eps(order.t))
     return share * larger(order.t, order.clock.stride)

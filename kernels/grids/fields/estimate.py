@@ -33,7 +33,7 @@ _RISE, _FIRST, _LAST = (
     for x in (6 * WITHIN * (1 - WITHIN), (1 - WITHIN) * (1 - 3 * WITHIN), WITHIN * (3 * WITHIN - 2))
 )
 """These weigh the rise and the ends' rates in the cubic's rate there, as Simpson's rule would."""
-_ONCE = 100  # tolerances for a jump in the slope, whose error comes once and not at every step
+SHORTEST = 16  # roundings of t in a step
 _OF_GRID = 1e5  # times rtol: the share of upwinding's own error that a step may add to it
 _OF_STRIDE = 1 / 16  # of a recent step, whose motion lets a species leave zero
 
@@ -47,6 +47,7 @@ class Estimate(NamedTuple):
     moves: Vector
     floors: Vector  # errors that no tolerance could ask to avoid
     own: Array  # the error of a cell that grows or dwindles by itself, over its own tolerance
+    switched: Array  # 1 if a slope jumps within the step
     rates: Rates
     watched: Any = ()  # the stop's totals
     hidden: Vector = ()  # in the arguments of those
@@ -88,9 +89,8 @@ def within(
         choose(move > rtol * size, (a, da, b, db), (u, 0 * u, u, 0 * u))
         for u, (a, b, da, db), move, size in zip(y, ends, moves, clock.sizes, strict=True)
     )
-    parts = zip((order.t, h, order.t + h, h), zip(*seen, strict=True), strict=True)
-    path = Path(*parts)
-    errors = _errors(field, order, spot, path, ends, slopes)
+    path = Path(*zip((order.t, h, order.t + h, h), zip(*seen, strict=True), strict=True))
+    errors, switched = _errors(field, order, spot, path, ends, slopes)
 
     floors = []
     for i, (u, slope, rates) in enumerate(zip(y, slopes, linear.rates, strict=True)):
@@ -117,7 +117,8 @@ def within(
     alone = [is_alone(i, u, h * slopes[i]) for i, u in enumerate(y)]
     own = rarely(some(alone), own_error, jnp.zeros_like(y[0]), cheap=False)
     sizes, deficits = tuple(map(jnp.abs, held.before)), tuple(-x for x in held.before)
-    found = Estimate(errors, sizes, deficits, moves, tuple(floors), own, greatest(linear.rates))
+    switched, rates = jnp.where(switched, 1, jnp.zeros_like(own)), greatest(linear.rates)
+    found = Estimate(errors, sizes, deficits, moves, tuple(floors), own, switched, rates)
     if not stop:
         return Made(totals=found)
     known = clock.watched.within
@@ -137,7 +138,8 @@ def _measured(field: Field, cell: Cell) -> tuple[Vector, Vector]:
 
 def _errors(
     field: Field, order: Burst, spot: Spot, path: Path, ends: list[Any], slopes: Vector
-) -> Vector:
+) -> tuple[Vector, Any]:
+    """Also tells whether a slope jumps. The error of such a cell is eased, as the clock says."""
     h, cell, clip = order.h, field.cell(spot), field.system.clip
 
     def in_time(t: Array, y: Vector) -> Vector:
@@ -148,24 +150,27 @@ def _errors(
         return field.local(*cell.with_species(y))
 
     long = is_long(h, order.t + h, spot.point.t_end)
+    # When a slope jumps can't be told more closely than time is rounded.
+    eased = jnp.where(h > 4 * SHORTEST * eps(h) * order.t, 1 / order.clock.lenience, 0)
     unseen = Unseen(in_time, path, SAMPLES)
     hidden = unseen.widths(slopes)
-    switched, jumps = _jumps(local, path, field.clipped(cell).values[: field.species])
-    errors = []
+    switched, jumps = _jumps(local, ends, field.clipped(cell).values[: field.species])
+    errors, anywhere = [], switched
     for i, (a, b, da, db) in enumerate(ends):
         error = jnp.abs(_RISE * (b - a) + _FIRST * da + _LAST * db - 2 / 3 * h * slopes[i])
         if unseen:
             error += jnp.where(long, h, 0) * hidden[i]
         error = jnp.where(error < jnp.inf, error, jnp.inf)
         # A nonnegative species that empties loses its slope at once.
-        once = switched | (a > 0) & (b == 0) if field.system.nonnegative[i] else switched
+        emptied = field.system.nonnegative[i] and (a > eps(h) * order.clock.sizes[i]) & (b == 0)
+        once, anywhere = switched | emptied, anywhere | emptied
         jump = error if switched is False else larger(jnp.where(long, h / 8, 0) * jumps[i], error)
-        errors.append(error if once is False else jnp.where(once, jump * (1 / _ONCE), error))
-    return tuple(errors)
+        errors.append(error if once is False else jnp.where(once, jump * eased, error))
+    return tuple(errors), anywhere
 
 
-def _jumps(local: Callable[[Vector], Vector], path: Path, y: Vector) -> tuple[Any, Vector]:
-    """Tells whether a switch in the states may flip on the path, and by how much the slopes jump.
+def _jumps(local: Callable[[Vector], Vector], ends: list[Any], y: Vector) -> tuple[Any, Vector]:
+    """Tells whether a switch in the states may flip in the step, and by how much the slopes jump.
 
     Each switch is tried by itself, so that a narrow window between two is found as well.
     """
@@ -191,8 +196,8 @@ def _jumps(local: Callable[[Vector], Vector], path: Path, y: Vector) -> tuple[An
         return tuple(map(graph.run(nodes, y, apply).__getitem__, graph.results))
 
     # The tangents from both ends show an argument that dips across and comes back.
-    a, da = jax.jvp(arguments, path.start[1:], path.first_rate[1:])
-    b, db = jax.jvp(arguments, path.end[1:], path.last_rate[1:])
+    start, end, first, last = zip(*ends, strict=True)
+    (a, da), (b, db) = jax.jvp(arguments, (start,), (first,)), jax.jvp(arguments, (end,), (last,))
     modes = [
         [
             mode_of(x.rule.levels, reduce(pick, (p, p + dp, q - dq, q)))

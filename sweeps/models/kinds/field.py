@@ -462,7 +462,7 @@ class FieldEquations(Gridded):
         number = jax.ShapeDtypeStruct((), self.dtype)
         y = (jax.ShapeDtypeStruct(self.grid.shape, self.dtype),) * len(self.states)
         with precision(self.dtype):
-            point = dict.fromkeys(self.model.parameters, number)
+            point = Point(dict.fromkeys(self.model.parameters, number))
             return jax.eval_shape(function, point | dict.fromkeys(KEY, np.uint32(0)), number, y)
 
 

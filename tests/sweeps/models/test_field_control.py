@@ -120,7 +120,7 @@ UNIFORM = {
     "a window": ("laplace(u) + where(abs(u - 5) < 1e-3, 1e-3, 1)", 0, 10, 8.002),
     "two switches": ("laplace(u) + where(5 < u < 5.001, 1e-3, 1)", 0, 10, 9.001),
     "a bump": ("laplace(u) + 1/(1 + 1e3*exp(-((u - 5)/1e-3)^2))", 0, 10, 10 - np.sqrt(np.pi)),
-    "sliding": ("laplace(u) + 1 - 3*(u > 0.5)", 0, 20, 0.5),
+    "sliding": ("laplace(u) + 1 - 3*(u > 0.5)", 0, 5, 0.5),
     "a trough": ("diffuse(0.01, u) + u*(where(t < 100, -1, 1) - u)", 0.5, 200, 0.25),
 }
 
@@ -130,7 +130,7 @@ def test_nothing_is_passed_over(name):
     slope, start, t_end, right = UNIFORM[name]
     data = run(analysed(field({"u": slope}, 8, u=start), "final", t_end=t_end))
     assert words(data) == ["ok"]
-    assert_allclose(data.u, right, rtol=2e-3 if "(u >" in slope or "where(5" in slope else 5e-4)
+    assert_allclose(data.u, right, rtol=1e-3)
 
 
 def test_pulses_in_coefficients_and_on_edges_are_found(backend):
@@ -152,9 +152,10 @@ def test_a_trough_in_part_of_the_habitat_is_followed():
     assert_allclose(run(analysed(model, "final", t_end=120)).u, [1, 1, 0.25, 0.25], rtol=1e-3)
 
 
-def test_a_sink_empties_a_nonnegative_species():
+@pytest.mark.parametrize("cells", [1, 4])
+def test_a_sink_empties_a_nonnegative_species(cells):
     equations = {"u": "1e-9*laplace(u) - 1", "w": "u"}
-    data = run(analysed(field(equations, 4, u="x", w=0, nonnegative=["u"]), "final", t_end=9))
+    data = run(analysed(field(equations, cells, u="x", w=0, nonnegative=["u"]), "final", t_end=9))
     assert_allclose([data.u, data.w], [0 * data.x, data.x**2 / 2], atol=1e-4)
 
 

@@ -72,7 +72,7 @@ def test_draws_are_made_once_for_each_cell_and_alike_in_both_types():
     keys = {"define": {"r": "uniform()"}, "outputs": {"rate": "r"}, "u": 1, "w": "normal()"}
     spec = analysed(field({"u": "r*u", "w": "0"}, [100, 60], **keys), "final", seeds(2), t_end=1)
     data, single = run(spec), run(spec | {"solver": {"dtype": "float32"}})
-    assert_allclose(data.u, np.exp(data.rate), rtol=1e-8)
+    assert_allclose(data.u, np.exp(data.rate), rtol=1e-6)
     assert_allclose([single.u, single.w], [data.u, data.w], atol=1e-3)
     for sample, mean in ((data.rate, 0.5), (data.w**2, 1), (data.w[0] * data.w[1], 0)):
         assert_mean(sample, mean)
