@@ -53,7 +53,7 @@ def _onward(
     if isinstance(order, Steps):
         if _time(state) + (count := max(1, math.ceil(time - _time(state) - 1e-3))) >= _time(end):
             return end
-        steps = np.where(order.steps > 0, count, 0).astype(order.steps.dtype)
+        steps: Any = np.where(order.steps > 0, count, 0).astype(order.steps.dtype)
         moved = kernel.burst(values, state._replace(order=order._replace(steps=steps)))
         totals = moved[1][:, count - 1] if steps[0] else order.totals
         order = order._replace(t=order.t + count, totals=totals)

@@ -20,7 +20,7 @@ _KINDS = {operation: name for name, operation in REDUCTIONS.items()}
 
 
 class Reduced:
-    """Stands for a condition on a field. Each reduction in it gets a name, which nobody can type."""
+    """Stands for a condition on a field. Each reduction in it gets a name that no user can."""
 
     def __init__(self, whole: Quantity, condition: Expression, formulas: Formulas) -> None:
         self.whole, self.condition = whole, condition

@@ -19,7 +19,7 @@ _FORMER_DEFAULTS = {
 """Older stores record these for `solver.atol` and a steady state's `tolerance`, if left out."""
 
 FIELD_RTOL = {"float64": 1e-6, "float32": 1e-5}
-_FORMERLY_EULER = ("molnar_field", "molnar_invasion_field", "gray_scott")
+_FORMERLY_EULER = ("molnar_field", "molnar_invasion_field")
 
 
 def record(spec: Spec, function: str | None) -> Record:

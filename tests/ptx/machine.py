@@ -161,8 +161,8 @@ class Machine:
         return run
 
     def _access(self, function, opcode, operands):
-        form = r"(ld|st)(\.global|\.local|\.param|\.shared)?(?:\.v[24])?\.(\w+)|(atom)(\.global)\.add\.(u32)"
-        found = re.fullmatch(form, opcode)
+        plain = r"(ld|st)(\.global|\.local|\.param|\.shared)?(?:\.v[24])?\.(\w+)"
+        found = re.fullmatch(plain + r"|(atom)(\.global)\.add\.(u32)", opcode)
         if not found or found[found.lastindex] not in TYPES:
             raise Fault(f"unknown opcode {opcode}")
         kind, space, word = found.groups()[3:] if found[4] else found.groups()[:3]

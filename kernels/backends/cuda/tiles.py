@@ -171,7 +171,7 @@ class FieldTiles:
     def _gathered(self, totals: Any) -> list[Any]:
         """Folds the tiles' totals, for each closing pass."""
         rows = iter(totals if self._totals else ())
-        trees = (x.tree.unflatten([next(rows) for _ in x.cells]) for x in self._totals)
+        trees = (jax.tree.unflatten(x.tree, [next(rows) for _ in x.cells]) for x in self._totals)
         return [folded(tree, jnp.sum, jnp.max) for tree in trees]
 
 
@@ -358,7 +358,7 @@ class _Kernel:
                 if field.grid.wraps(axis):
                     near, far = shift, (number + (2 * size + shift)) % size - number
                 else:
-                    near = far = (number + shift).at_least(0).at_most(size - 1) - number  # type: ignore[assignment]
+                    near = far = (number + shift).at_least(0).at_most(size - 1) - number
                 species = _read(self._tile(passes, site.slot + near * strides[0]))
                 at = site.cell + far * strides[1]
                 return *species, *(draws.splat(at + k * self.cells) for k in range(count))

@@ -28,7 +28,7 @@ class Totals:
         self.cells, self.summed, self.tree = list[Cell](), list[bool](), jax.tree.structure(())
 
     def like(self, other: "Totals") -> "Totals":
-        return self.begun(other.tree.unflatten([0] * len(other.cells)))
+        return self.begun(jax.tree.unflatten(other.tree, [0] * len(other.cells)))
 
     def begun(self, totals: Any) -> "Totals":
         """Empties them, at the place in the code where this was made."""

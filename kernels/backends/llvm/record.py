@@ -30,14 +30,13 @@ class Record:
 
     def unpacked(self, words: np.ndarray) -> Any:
         places = zip(self._starts, self._dtypes, strict=True)
-        return self._tree.unflatten(
-            words[:, at : at + self._each].view(_stored(dtype))[:, 0].astype(dtype)
-            for at, dtype in places
-        )
+        leaves = (words[:, at:].view(_stored(dtype))[:, 0].astype(dtype) for at, dtype in places)
+        return jax.tree.unflatten(self._tree, leaves)
 
     def read(self, memory: Memory) -> Any:
         """Gives each number in every lane of a vector. LLVM drops the loads that aren't used."""
-        return self._tree.unflatten(x.splat(0).astype(dtype) for x, dtype in self._places(memory))
+        leaves = (x.splat(0).astype(dtype) for x, dtype in self._places(memory))
+        return jax.tree.unflatten(self._tree, leaves)
 
     def write(self, memory: Memory, values: Any) -> None:
         leaves: list[Lanes] = jax.tree.leaves(values)

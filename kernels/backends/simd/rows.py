@@ -142,7 +142,7 @@ class _Row:
         closes = any(work is x.work for x in rows.stencil.control.closing)
         if rows.dtype == np.float64 and not (self.field.transports or closes):
             b.liberties += ("reassoc", "nsz")  # so that the step folds into the coefficients
-        buffers = *map(self._real, route[1:]), self.swapped, _EULER
+        buffers: Any = *map(self._real, route[1:]), self.swapped, _EULER
         source, before, kept, target, into, start, euler = (
             [self.line(buffer, i) for i in range(rows.species)] for buffer in buffers
         )
@@ -153,7 +153,7 @@ class _Row:
 
         with span(b, 0, rows.length, rows.width) as at:
             spot = Spot(point, t, self._lines(source, at))
-            made: Made = emit(b, work, order, stage, spot, Held(*(_read(x, at) for x in held)))
+            made = emit(b, work, order, stage, spot, Held(*(_read(x, at) for x in held)))
             for lines, values in ((into, made.kept), (target, made.ahead)):
                 for line, u in zip(lines, values, strict=False):
                     line.vector(at).set(u)
@@ -403,7 +403,7 @@ class _Run:
                 whole.add(
                     [b.splat(b.extract_element(x, INDEX(lane)), rows.dtype) for x in gathered]
                 )
-            found.append(own.tree.unflatten(cell.get() for cell in whole.cells))
+            found.append(jax.tree.unflatten(own.tree, [cell.get() for cell in whole.cells]))
         return found
 
     def _wait(self) -> None:

@@ -147,19 +147,19 @@ class Tolerant(Control):
             gap = clock.beyond - t
             h = smaller(jnp.where(gap > _resolution(point, order), gap / 2, gap), h)
         end = smaller(order.until, t + h)
-        h, first, stages = smaller(end - t, h), 0, len(method.stages)
+        h, none = smaller(end - t, h), jnp.zeros_like(order.steps)
+        first, stages = none, none + len(method.stages)
         needed = [h > safe, *(h * radius > limit for limit, _ in method.stabilised)]
         for more, row, scheme in zip(needed, self.firsts[1:], self.schemes[1:], strict=False):
             first = jnp.where(needed[0] & more, row, first)
             stages = jnp.where(needed[0] & more, len(scheme), stages)
         going = (order.left > 0) & (clock.status == Status.PENDING.value)
         going &= (clock.steps < 0) | (t < order.until) & (clock.steps < point.max_steps)
-        none = jnp.zeros_like(order.steps)
         return order._replace(
             h=end - t,
             steps=none + going,
-            first=none + first,
-            stages=none + stages,
+            first=first,
+            stages=stages,
             clock=clock._replace(end=end),
         )
 

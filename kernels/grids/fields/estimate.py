@@ -1,8 +1,8 @@
 """Estimates the error of a field's step in each cell, whatever method took it.
 
-The step's two ends and their slopes make a cubic. The estimate is that cubic's defect, the amount by
-which it fails the equations at one point within (Enright, SIAM J. Numer. Anal. 26, 1989). It is of
-order 3, and so errs on the safe side. Enclosures add what could lie between the stages.
+The step's two ends and their slopes make a cubic. The estimate is that cubic's defect: how far it
+fails the equations at one point within (Enright, SIAM J. Numer. Anal. 26, 1989). That is of order
+3, and so errs on the safe side. Enclosures add what could lie between the stages.
 """
 
 from collections.abc import Callable
@@ -103,7 +103,10 @@ def within(
         floors.append(floor)
 
     def is_alone(i: int, u: Array, rise: Array) -> Array:
-        return jnp.abs(rise - h * linear.growth[i] * u) < 0.2 * jnp.abs(rise)
+        """Tells whether a cell changes at its own rate, or twice that at a front's edge."""
+        own, grows = h * linear.growth[i] * u, linear.growth[i] > 0
+        middle, width = jnp.where(grows, 1.6, 1), jnp.where(grows, 0.8, 0.2)
+        return jnp.abs(rise - middle * own) < width * jnp.abs(own)
 
     def own_error() -> Array:
         found = []
@@ -131,7 +134,7 @@ def _measured(field: Field, cell: Cell) -> tuple[Vector, Vector]:
     leaves, tree = jax.tree.flatten(cell[2:])
 
     def local(point: Point, t: Array, given: Vector) -> Vector:
-        return field.local(point, t, *tree.unflatten(given))
+        return field.local(point, t, *jax.tree.unflatten(tree, given))
 
     return measure(local, cell.point, cell.t, tuple(leaves))[:2]
 
@@ -187,7 +190,7 @@ def _jumps(local: Callable[[Vector], Vector], ends: list[Any], y: Vector) -> tup
         values = graph.run(needed, y, lambda node, args: node(*args))
         return [x.rule.argument(*(values[k] for k in x.inputs)) for x in switches]
 
-    def held(switch: Node, mode: Array) -> Vector:
+    def held(switch: Any, mode: Array) -> Vector:
         def apply(node: Any, args: list[Any]) -> list[Any]:
             if node is not switch:
                 return node(*args)

@@ -8,6 +8,7 @@ bounds. Longer steps go to an orthogonal Runge–Kutta–Chebyshev method in the
 
 from enum import IntEnum
 from functools import cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,14 +73,13 @@ def method_named(name: str, dtype: np.dtype, noisy: bool = False) -> Method:
     if name == "rk4":
         rows = [[1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]
         return Method(4, _chained(*_four_stages(np.array(rows))), 2.7852935634)
-    # The leading stages amplify rounding by about the limit's fourth power, before the rest damp it.
+    # The leading stages amplify rounding by the limit's fourth power, before the rest damp it.
     degrees = [s for s in _DEGREES if _limit(s) ** 4.5 * np.finfo(dtype).eps < 2]
     return Method(4, _ketcheson(), 13.9, 6, tuple((_limit(s), _chebyshev(s)) for s in degrees))
 
 
 def _chained(*stages: Stage) -> Stages:
-    pairs = zip(stages, stages[1:], strict=False)
-    return *(a._replace(then=b.at) for a, b in pairs), stages[-1]._replace(ends=1.0)
+    return *(a._replace(then=b.at) for a, b in pairwise(stages)), stages[-1]._replace(ends=1.0)
 
 
 def _ketcheson() -> Stages:

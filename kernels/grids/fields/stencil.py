@@ -113,7 +113,9 @@ def is_summed(totals: Any) -> list[bool]:
 def folded(totals: Any, add: Callable[[Array], Array], most: Callable[[Array], Array]) -> Any:
     leaves, tree = jax.tree.flatten(totals)
     pairs = zip(leaves, is_summed(totals), strict=True)
-    return tree.unflatten([add(x) if sums else most(larger(x, -jnp.inf)) for x, sums in pairs])
+    return jax.tree.unflatten(
+        tree, [add(x) if sums else most(larger(x, -jnp.inf)) for x, sums in pairs]
+    )
 
 
 def parked(field: Field, y: Vector, slope: Vector, heeded: Any = True) -> Vector:
@@ -237,7 +239,7 @@ class Stencil:
             works = [x for x in self.works if all(x is not y.work for y in self.control.closing)]
             kinds = jnp.array([works.index(x) if x in works else 0 for _, x in self.passes])
 
-            def stage(carry: tuple[Array, Vector, Held]) -> tuple[Array, Vector, Held]:
+            def next_stage(carry: Any) -> Any:
                 number, u, held = carry
                 ways = (
                     lambda x=x: take(x, Stage(*table[number]), index, u, held)[:2] for x in works
@@ -245,7 +247,9 @@ class Stencil:
                 return number + 1, *lax.switch(kinds[number], list(ways))
 
             last = order.first + order.stages
-            return repeat_while(lambda carry: carry[0] < last, stage, (order.first, u, held))[1:]
+            return repeat_while(lambda carry: carry[0] < last, next_stage, (order.first, u, held))[
+                1:
+            ]
 
         if not self.control.closing:
             # Two steps at a time pass the grid back and forth, where one would have to copy it.

@@ -76,7 +76,7 @@ class Stop:
         def bulge(a: Array, x: Array, b: Array) -> Array:
             return x - a - share * (b - a)
 
-        samples = [signals(t + s * h, x) for s, x in zip((0, share, 1), seen, strict=False)]
+        samples = [signals(t + s * h, x) for s, x in zip((0, share, 1), seen[:3], strict=True)]
         values = zip(*seen[:3], strict=True)
         bends = [(b - a, bulge(a, x, b) / (share * (1 - share))) for a, x, b in values]
         first, last = ((h, tuple(rise + sign * bend for rise, bend in bends)) for sign in (1, -1))

@@ -315,7 +315,9 @@ class FieldEquations(Gridded):
         drawn = dict(zip(self._drawn, y[len(self.states) :], strict=False))
         more = self.at(place) | dict(zip((*self._bends, *self.flows), terms, strict=False))
         t = within_piece(point, t)
-        return (formulas or self.formulas).evaluate(expressions, point | drawn, t, y, more | known)
+        return (formulas or self.formulas).evaluate(
+            expressions, point | drawn, t, y, {**more, **known}
+        )
 
     def _start(self, point: Point) -> Vector:
         return tuple(map(self._spread, map(self.initial(point).__getitem__, self.states)))

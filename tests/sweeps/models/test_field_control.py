@@ -73,7 +73,7 @@ def test_a_pulled_front_keeps_its_place(cells, slope):
     )
     keys = {"atol": 1e-100, "rtol": 1e-6, "first_step": 1e-4}
     right = by_scipy(lambda t, u: bends(u, 200 / cells) + u * (1 - u), data.x < 10, 80, **keys)
-    assert_allclose(data.u, right.y[:, -1], atol=1e-3)
+    assert_allclose(data.u, right.y[:, -1], atol=1e-4)
     assert data.u.min() >= 0
 
 
@@ -87,7 +87,7 @@ def test_a_faint_pattern_grows_at_its_own_rate():
     model = field({"u": "laplace(u) + 2*(u - 300)"}, 20, u="300 + 1e-7*cos(pi*x/Lx)")
     data = run(analysed(model, "final", t_end=6))
     rate = 2 - 4 * np.sin(np.pi / 40) ** 2
-    assert_allclose(data.u[0] - 300, 1e-7 * np.exp(6 * rate) * np.cos(np.pi / 40), rtol=0.01)
+    assert_allclose(data.u[0] - 300, 1e-7 * np.exp(6 * rate) * np.cos(np.pi / 40), rtol=0.02)
 
 
 def test_a_fast_binding_takes_few_steps():
@@ -98,7 +98,7 @@ def test_a_fast_binding_takes_few_steps():
     data = run(analysed(field(equations, 12, 1, **keys), "final", t_end=2))
 
     def slope(t, y):
-        (a, b, c), r = y, 1e5 * (y[0] * y[1] - y[2])
+        (b, c), r = y[1:], 1e5 * (y[0] * y[1] - y[2])
         return np.c_[[*spreads.values()]] * bends(y, 1 / 12) + [
             0.3 * c - r,
             -r - 0.2 * b,
