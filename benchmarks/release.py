@@ -46,6 +46,25 @@ HODGKIN_HUXLEY = {
     "analysis": {"kind": "final", "t_end": 100},
 }
 
+FISHER = {
+    "model": {
+        "kind": "field",
+        "grid": {"shape": [1000], "size": [200]},
+        "equations": {"u": "laplace(u) + u*(1 - u)"},
+        "initial": {"u": "x < 10"},
+    },
+    "analysis": {"kind": "final", "t_end": 80},
+}
+TURING = {
+    "model": {
+        "kind": "field",
+        "grid": {"shape": [64, 64], "size": [40, 40]},
+        "equations": {"u": "laplace(u) + 0.1 - u + u^2*v", "v": "40*laplace(v) + 0.9 - u^2*v"},
+        "initial": {"u": "1 + 0.01*cos(x*y)", "v": 0.9},
+    },
+    "analysis": {"kind": "final", "t_end": 50},
+}
+
 
 def cases():
     """A spec, a number of points, and a result to compare."""
@@ -54,7 +73,9 @@ def cases():
 
     short = {"most": 21, "t_end": 1}
     given = partial(dict, rtol=1e-8, atol=1e-8)
-    field = {"model": {"name": "molnar_field"}, "analysis": {"kind": "final", "t_end": 5}}
+    long, grid = {"kind": "final", "t_end": 200}, {"shape": [40, 40], "size": [20, 20]}
+    field = {"model": {"name": "molnar_field"}, "analysis": long | {"t_end": 20}}
+    small = {"model": {"name": "molnar_field", "grid": grid}, "analysis": long}
     lattice = {"model": {"name": "tainaka_lattice"}, "analysis": {"kind": "final", "t_end": 2000}}
     return {
         "Molnár's steady states": ("molnar-series1", 4096, "N"),
@@ -66,6 +87,10 @@ def cases():
         "Robertson": (ROBERTSON, 512, "a"),
         "Hodgkin–Huxley": (HODGKIN_HUXLEY, 512, "v"),
         "the field": (field, 1, "F"),
+        "a field of 40×40": (small, 1, "F"),
+        "a field on a line": (FISHER, 1, "u"),
+        "a field of Turing's": (TURING, 1, "u"),
+        "the river's field": ({"model": {"name": "river"}, "analysis": long}, 1, "u"),
         "the lattice": (lattice, 1, "density"),
         "Lorenz, final, with default tolerances": (lorenz("final"), 1024, "z"),
         "Lorenz, trajectory": (lorenz("trajectory"), 512, "z"),

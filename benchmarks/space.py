@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from timing import pin_to_one_core, print_race, race, sweepax_run
 
-CELLS, DT = 400, 0.01
+DT = 0.01
 
 
 def field(steps=20_000):
@@ -17,16 +17,17 @@ def field(steps=20_000):
         return {"model": {"name": "molnar_field"}, "analysis": analysis, "solver": solver}
 
     start = [sweepax_run(spec(0), 1, name)[0]()[0] for name in "FM"]
-    reference = sweepax_run(spec(steps * DT, method="rk4"), 1, "F")[0]()
+    reference = sweepax_run(spec(steps * DT, rtol=1e-9), 1, "F")[0]()
     runs = {
-        "sweepax, simd": sweepax_run(spec(steps * DT), 1, "F")[0],
+        "sweepax, by default": sweepax_run(spec(steps * DT), 1, "F")[0],
+        "sweepax, Euler's steps": sweepax_run(spec(steps * DT, method="euler", dt=DT), 1, "F")[0],
         "Numba, ghost cells": partial(field_numba.females, *start, steps, DT),
         "py-pde": field_pde.females(*start, steps, DT),
     }
     print_race(
-        f"{steps:,} Euler steps of molnar_field",
+        f"molnar_field to t = {steps * DT:g}, which is {steps:,} of the peers' Euler steps",
         race(runs, 3),
-        ("ns a cell and step", 1e9 / CELLS**2 / steps),
+        ("seconds", 1),
         {name: abs(run() - reference).max() for name, run in runs.items()},
     )
 

@@ -34,7 +34,7 @@ from sweepax.kernels.backends.simd.machine import Machine
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.fields.field import Line, Spot
 from sweepax.kernels.grids.fields.methods import Into, Stage
-from sweepax.kernels.grids.fields.stencil import Burst, Held, Made, Stencil, Work
+from sweepax.kernels.grids.fields.stencil import Burst, Held, Stencil, Work
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Values

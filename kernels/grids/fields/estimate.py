@@ -21,7 +21,7 @@ from sweepax.kernels.grids.fields.stencil import Burst, Held, Made, parked
 from sweepax.kernels.grids.fields.stops import Stop
 from sweepax.kernels.integrate.enclosure import SAMPLES, Path, Unseen, is_long
 from sweepax.kernels.integrate.interpolant import hermite, nested
-from sweepax.kernels.jaxpr.graph import Graph, Node
+from sweepax.kernels.jaxpr.graph import Graph
 from sweepax.kernels.jaxpr.magnitudes import measure
 from sweepax.kernels.jaxpr.rules import mode_of
 from sweepax.kernels.lockstep import rarely
