@@ -62,7 +62,7 @@ def test_cuda_is_the_default_once_its_trial_has_passed(child, gpu):
         ("molnar-series1", "cuda"),
         ("lorenz96-spectrum", "simd"),  # half a warp of points
         ("pendulum-basin-stability", "cuda"),  # few points, but a thousand runs each
-        ("molnar-spread", "xla"),
+        ("molnar-spread", "cuda"),
         ("river-washout", "simd"),  # few cells
         ("tainaka-lattice", "simd"),
     ],
