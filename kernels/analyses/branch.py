@@ -32,7 +32,10 @@ _SEEN = "branch.seen."  # in front of the names of the states and outputs there
 _ITERATIONS = 8
 _MOST_STEPS = 20_000
 _BEND = 0.99  # the cosine of the most that a step may turn
-_UNBOUNDED = 1e4  # times a state's first size, at which a branch is left
+_GROWN = 100  # times a state's size, over which the parameter's approach to an asymptote is taken
+_ASYMPTOTIC = 1e-4  # of the range: the parameter's distance from an asymptote, where samples end
+_CORNER = 1e3  # tolerances in the first step beyond a corner
+_FINEST = 1 / 256  # of the longest step: the shortest that an eigenvalue near the axis can ask for
 _WITHIN_A_STEP = 8  # bifurcations that are told apart
 
 
@@ -200,15 +203,18 @@ class _Path(NamedTuple):
 
 def _tangent(
     curve: _Curve, points: np.ndarray, z: np.ndarray, way: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Gives the tangent, how many eigenvalues grow, and a sign that changes at a branch point.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gives the tangent; how many eigenvalues grow, and a sign that changes at a branch point; and
+    the eigenvalues' rates in order, with NaN for those that rounding can't tell from zero.
 
     Counting takes no neutral saddle for a Hopf point, as a test function would.
     """
     local, last = curve.at(points, z), np.zeros_like(z)
     last[:, -1] = 1
     tangent, sign = _solved(local.matrix, scale, way, last)
-    return _unit(tangent), np.stack([(curve.rates(curve.roots(local)) > 0).sum(1), sign], 1)
+    rates = np.sort(curve.rates(roots := curve.roots(local)), 1)
+    clear = abs(rates) > 1e3 * np.finfo(curve.dtype).eps * np.fmax.reduce(abs(roots), 1)[:, None]
+    return _unit(tangent), np.stack([(rates > 0).sum(1), sign], 1), np.where(clear, rates, np.nan)
 
 
 class _Following:
@@ -225,7 +231,11 @@ class _Following:
         self.curve, self.z, self._longest = curve, z.copy(), longest
         self._low, self._high = sorted(between)
         self._scale = np.append(sizes, np.full((len(z), 1), self._high - self._low), 1)
-        self._limit, self._length = _UNBOUNDED * sizes, np.full(len(z), longest / 16)
+        self._length = np.full(len(z), longest / 16)
+        self._rates, self._sign = np.full_like(sizes, np.nan), np.zeros(len(z))
+        self._turned, self._unbounded = np.zeros((2, len(z)), bool)
+        # The sizes and the parameter when a state had last grown much, and how far that had come.
+        self._sizes, self._mark, self._advance = sizes.copy(), z[:, -1].copy(), np.zeros(len(z))
         lengths = [int(np.prod(shape)) for shape in curve.system.shapes]
         self.bounded = np.repeat(curve.system.nonnegative, lengths)
         self._way = np.zeros_like(z)
@@ -240,14 +250,32 @@ class _Following:
             self._step(points)
         empty = _Path(points, self.z[:0], self.z[:0], np.zeros((0, 2)))
         whole = _Path(*map(np.concatenate, zip(empty, *self._parts, strict=True)))
-        return _Path(*(x[np.argsort(whole.points, kind="stable")] for x in whole))
+        whole = _Path(*(x[np.argsort(whole.points, kind="stable")] for x in whole))
+        far = abs(whole.z - self.z[whole.points])[:, -1] > _ASYMPTOTIC * (self._high - self._low)
+        last = np.full(len(self.z), -1)
+        np.maximum.at(last, whole.points[far], np.flatnonzero(far))
+        kept = ~self._unbounded[whole.points] | (np.arange(len(far)) <= last[whole.points] + 1)
+        return _Path(*(x[kept] for x in whole))
 
     def _begin(self, points: np.ndarray) -> None:
         """Finds the first tangents. On a bifurcation there is none, and the parameter leads."""
         z, way, scale = self.z[points], self._way[points], self._scale[points]
-        tangent, found = _tangent(self.curve, points, z, way, scale)
-        self._way[points] = np.where(np.isfinite(tangent), tangent, way)
+        tangent, found, self._rates[points] = _tangent(self.curve, points, z, way, scale)
+        edge = np.flatnonzero(~np.isfinite(self.curve.at(points, z).matrix).all((1, 2)))
+        if edge.size:  # of the equations' domain, where a root has no derivative
+            inside = z[edge] + 10 * self.curve.tolerance * way[edge] * scale[edge]
+            inside, good = self.curve.corrected(points[edge], inside, way[edge], scale[edge])
+            edge, own = edge[good], points[edge[good]]
+            self.z[own] = inside[good]
+        if edge.size:
+            there = _tangent(self.curve, own, self.z[own], way[edge], scale[edge])
+            tangent[edge], found[edge], self._rates[own] = there
+        self._way[points], self._sign[points] = (
+            np.where(np.isfinite(tangent), tangent, way),
+            found[:, 1],
+        )
         self._parts.append(_Path(points, z, scale, found))
+        self._parts.append(_Path(points[edge], self.z[points[edge]], scale[edge], found[edge]))
 
     def _step(self, points: np.ndarray) -> None:
         z, way, scale = self.z[points], self._way[points], self._scale[points]
@@ -259,19 +287,46 @@ class _Following:
         guess[lands, -1], normal[lands] = bound[lands], np.eye(z.shape[1])[-1]
         new, good = self.curve.corrected(points, guess, normal, scale)
         new[lands, -1] = bound[lands]
-        tangent, found = _tangent(self.curve, points, new, way, scale)
+        tangent, found, rates = _tangent(self.curve, points, new, way, scale)
         bend = (tangent * way).sum(1)
         # A step that is corrected far, or turns sharply, may have leapt to another branch.
         good &= np.linalg.norm((new - guess) / scale, axis=1) <= 0.1 * length + self.curve.tolerance
         good &= (bend > _BEND) | lands & np.isnan(bend)
         good &= (new[:, -1] >= self._low) & (new[:, -1] <= self._high)
         self.steps[points] += 1
-        self._length[points] = np.where(
-            good, np.minimum(length * np.where(bend > 0.998, 2, 1), self._longest), length / 2
-        )
+        # Along an asymptote the parameter stands, and the states may take strides.
+        longest = np.where(abs(tangent[:, -1]) < _ASYMPTOTIC, 0.25, self._longest)
+        longer = np.minimum(length * np.where(bend > 0.998, 2, 1), longest)
+        # The secant method nears a zero from one side, and so finds a rate that only just passes it.
+        due = rates / (self._rates[points] - rates)
+        due = length * np.where(due > 0, due, np.inf).min(1)
+        longer = np.minimum(longer, np.maximum(due, _FINEST * self._longest))
+        self._length[points] = np.where(good, longer, length / 2)
+        self._rates[points[good]] = rates[good]
+        self._sign[points[good]] = found[good, 1]
+        self._turned[points[good]] = False
         self._parts.append(_Path(points[good], new[good], scale[good], found[good]))
         self._move(points[good], new[good], tangent[good])
+        self._turn(
+            points[(self._length[points] < 10 * self.curve.tolerance) & ~self._turned[points]]
+        )
         self._judge(points, good & lands)
+
+    def _turn(self, points: np.ndarray) -> None:
+        """Steps stall at a corner, as `abs` makes. The tangent is taken anew just beyond it.
+
+        It points the way that keeps the bordered determinant's sign, which orients the curve.
+        """
+        if not points.size:
+            return
+        way, scale, tolerance = self._way[points], self._scale[points], self.curve.tolerance
+        beyond = self.z[points] + 40 * tolerance * way * scale
+        tangent, found, _ = _tangent(self.curve, points, beyond, way, scale)
+        tangent *= (found[:, 1] * self._sign[points])[:, None]
+        turns = (abs(tangent).max(1) > 0) & (abs((tangent * way).sum(1)) < 0.998)
+        self._turned[points] = True
+        self._rates[points] = np.nan
+        self._way[points[turns]], self._length[points[turns]] = tangent[turns], _CORNER * tolerance
 
     def _move(self, points: np.ndarray, z: np.ndarray, tangent: np.ndarray) -> None:
         old = self._scale[points]
@@ -284,10 +339,20 @@ class _Following:
         stuck = self._length[points] < 10 * self.curve.tolerance
         # Equations may have no value beyond zero, where the branch ends anyway.
         least = np.where(self.bounded & (y > 0), y / self._scale[points, :-1], 1).min(1)
-        at_zero, unbounded = stuck & (least < 1e-5), (abs(y) > self._limit[points]).any(1)
+        at_zero, unbounded = stuck & (least < 1e-5), self._has_asymptote(points)
         ended = landed | (lowest < -self.curve.tolerance) | at_zero | unbounded
         cases = [ended, stuck | (self.steps[points] >= _MOST_STEPS)]
         self.status[points] = np.select(cases, [Status.OK, Status.NOT_CONVERGED], Status.PENDING)
+
+    def _has_asymptote(self, points: np.ndarray) -> np.ndarray:
+        """Tells where the parameter has converged, while a state goes on growing."""
+        own = points[(self._scale[points, :-1] > _GROWN * self._sizes[points]).any(1)]
+        advance = abs(self.z[own, -1] - self._mark[own])
+        close = advance <= _CORNER * self.curve.tolerance * (self._high - self._low)
+        self._unbounded[own] = close & (advance < self._advance[own] / 2)
+        self._sizes[own], self._mark[own] = self._scale[own, :-1], self.z[own, -1]
+        self._advance[own] = advance
+        return self._unbounded[points]
 
 
 class Bifurcation(IntEnum):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.angles import Angles
+from sweepax.kernels.angles import Angles, embed
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import (
     Observer,
@@ -20,7 +20,7 @@ from sweepax.kernels.integrate.observers import PoincareSection
 from sweepax.kernels.integrate.stepper import Position, Stepper, embedded, state_noise
 from sweepax.kernels.program import Program, Results, Sample, Turn, Values, concluding, row_by_row
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import Vector, choose, larger, largest, smaller, some
+from sweepax.kernels.system import Vector, choose, every, larger, largest, smaller, some
 
 _CLOSER = 1e-3  # a return must be this much nearer than every sample before it
 _LASTING = 0.1  # and its drift, over a run as long again, must close less of their gap than this
@@ -34,7 +34,8 @@ class _Returns(NamedTuple):
 
     anchor: Vector
     t: Array  # of the anchor
-    size: Vector  # the largest magnitude of each state since
+    low: Vector  # of each state since
+    high: Vector
     since: Array  # samples since
     nearest: Array  # the least distance among them, in tolerances
     lap: Array  # samples that the latest return took; 0 if there was none
@@ -70,7 +71,7 @@ class _Run(NamedTuple):
         run, done, _ = self.sampled.init(point)
         t, y, _, none, *_ = embedded(self._angles, position_in(run))
         size, never = tuple(map(jnp.abs, y)), jnp.full_like(t, jnp.inf)
-        returns = _Returns(y, t, size, none + self.samples, never, none, none, t, y, t)
+        returns = _Returns(y, t, y, y, none + self.samples, never, none, none, t, y, t)
         return Turn(_State(run, returns, size, y, y, none), done)
 
     def step(self, point: Point, state: _State) -> Turn:
@@ -80,7 +81,10 @@ class _Run(NamedTuple):
         seen = embedded(self._angles, at._replace(t=t, y=y))
         magnitude = tuple(map(jnp.abs, seen.y))
         low, high = tuple(map(smaller, state.low, seen.y)), tuple(map(larger, state.high, seen.y))
-        returns = state.returns._replace(size=tuple(map(larger, state.returns.size, magnitude)))
+        returns = state.returns._replace(
+            low=tuple(map(smaller, state.returns.low, seen.y)),
+            high=tuple(map(larger, state.returns.high, seen.y)),
+        )
         peak = tuple(map(larger, state.peak, magnitude))
         state = _State((), returns, peak, low, high, state.stored)
         noted = state._replace(returns=self._note(point, state, seen), low=seen.y, high=seen.y)
@@ -143,19 +147,26 @@ class _Run(NamedTuple):
 
     def _note(self, point: Point, state: _State, seen: Position) -> _Returns:
         returns, tiny = state.returns, jnp.finfo(seen.t.dtype).tiny
-        scales = tuple(larger(a, _FADED * b) for a, b in zip(returns.size, state.peak, strict=True))
-        noises = state_noise(self.stepper, point, seen, scales)
-        allowed = [
-            point["analysis.tolerance"] * scale + noise + tiny
-            for scale, noise in zip(scales, noises, strict=True)
-        ]
+        system, tolerance = self.stepper.system, point["analysis.tolerance"]
+        ranges = map(jnp.subtract, returns.high, returns.low)
+        if system.discrete:  # a fixed point has no range, so its way there stands in
+            ways = map(jnp.subtract, seen.y, embed(self._angles, system.start(point)))
+            ranges = map(larger, ranges, map(jnp.abs, ways))
+        faded = [_FADED * x for x in state.peak]
+        sizes = tuple(map(larger, map(larger, returns.high, (-x for x in returns.low)), faded))
+        asked = [tolerance * x for x in map(smaller, map(larger, ranges, faded), sizes)]
+        noises = state_noise(self.stepper, point, seen, sizes)
+        allowed = [x + noise + tiny for x, noise in zip(asked, noises, strict=True)]
 
         def distance(a: Vector, b: Vector) -> Array:
             return largest(tuple((x - y) / unit for x, y, unit in zip(a, b, allowed, strict=True)))
 
         gap, since = distance(seen.y, returns.anchor), returns.since + 1
         # Or a slow zigzag towards a fixed point would pass for a cycle of two.
-        back = (gap <= 1) & (gap <= _CLOSER * returns.nearest) & (since <= self.samples)
+        closer = gap <= _CLOSER * returns.nearest
+        # Where the solver's noise is all of the tolerance, no return can be much closer than that.
+        closer |= every(map(jnp.greater, noises, asked)) & (returns.nearest > 2)
+        back = (gap <= 1) & closer & (since <= self.samples)
         moves = zip(seen.y, returns.anchor, noises, allowed, strict=True)
         drift = largest(tuple(larger(jnp.abs(x - y) - 10 * n, 0) / u for x, y, n, u in moves))
         back &= ~(drift * seen.t > _LASTING * returns.nearest * (seen.t - returns.t))
@@ -165,7 +176,8 @@ class _Run(NamedTuple):
         anchored = _Returns(
             anchor=seen.y,
             t=seen.t,
-            size=tuple(map(jnp.abs, seen.y)),
+            low=seen.y,
+            high=seen.y,
             since=jnp.zeros_like(since),
             nearest=jnp.full_like(gap, jnp.inf),
             lap=lap,
@@ -175,4 +187,6 @@ class _Run(NamedTuple):
             t_origin=jnp.where(back, returns.t_origin, seen.t),
         )
         waiting = returns._replace(since=since, nearest=smaller(gap, returns.nearest))
-        return choose(back | (since >= self.samples), anchored, waiting)
+        # A first lap that takes over half of the time left couldn't be confirmed by a second.
+        hopeless = (returns.lap == 0) & (seen.t - returns.t > point.t_end - seen.t)
+        return choose(back | hopeless | (since >= self.samples), anchored, waiting)

@@ -1,5 +1,6 @@
 """Runs an analysis at one value of a parameter after another, each from where the last ended."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from sweepax.kernels.controls import RESUMED, START, kick
 from sweepax.kernels.doubts import is_doubt
 from sweepax.kernels.integrate.loop import reporting
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch
+from sweepax.kernels.program import Hosted, Kernel, Program, Results, Values, Watch, rows_of
 from sweepax.kernels.random import rekeyed
 from sweepax.kernels.status import BOOKKEEPING, KEPT, Status
 from sweepax.kernels.system import System, flatten
@@ -26,6 +27,7 @@ class Ramp:
     parameter: str
     values: np.ndarray  # rising
     directions: tuple[int, ...]
+    periods: Callable[[Values], np.ndarray] | None = None  # of the forcing, or NaN where none
 
 
 def ramp(inner: Program, system: System, path: Ramp) -> Program:
@@ -59,6 +61,10 @@ def _runs(
             first, peak, move = begin, abs(begin), 0 * begin
             weights = laws.laws(given, first).weights if first.shape[1] <= _MOST_STATES else None
         lives = np.isin(run["status"], KEPT)
+        if path.periods and number < len(stages):
+            lives &= _to_whole_periods(
+                kernel, path.periods(given), rekeyed(given, number - 1), y, watch
+            )
         y = np.where(lives[:, None], y, 0)
         peak = np.fmax(peak, np.where(abs(y) > 2 * abs(move), abs(y), 0))  # not a kick's remains
         moved = y + (move := _kick(y, peak, first, weights))
@@ -67,6 +73,22 @@ def _runs(
         runs.append(run)
         watch.cells[Watch.FINISHED] = count * number // len(stages)
     return runs
+
+
+def _to_whole_periods(
+    kernel: Kernel, periods: np.ndarray, values: Values, y: np.ndarray, watch: Watch
+) -> np.ndarray:
+    """Moves `y` on to when the forcing is back at its phase at t = 0, where the next run begins.
+
+    That holds at any frequency. It tells which runs live so long.
+    """
+    laps, lives = values["t_end"] / periods, np.ones(len(y), bool)
+    whole = np.isclose(laps, laps.round(), 16 * np.finfo(y.dtype).eps, 0)
+    if (points := np.flatnonzero((laps > 1) & ~whole)).size:
+        longer = rows_of({**values, "t_end": (np.ceil(laps) * periods).astype(y.dtype)}, points)
+        run = kernel(longer, len(points), watch.part())
+        y[points], lives[points] = run[_END], np.isin(run["status"], KEPT)
+    return lives
 
 
 def _kick(y: np.ndarray, peak: np.ndarray, first: np.ndarray, weights: Any) -> np.ndarray:

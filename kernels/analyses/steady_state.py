@@ -5,7 +5,8 @@ from a slow passage, as past a saddle or while an invader is still very rare: a 
 
 Otherwise each state is judged by its own sizes. It rests if its slope is only rounding; or if its
 slope has died away, and it has stopped drifting; or if it has all but vanished, and would go on
-falling. A field is judged as a whole, and an array state element by element.
+falling. A field is judged as a whole, and an array state element by element. Since a slow process
+can hide beneath those tests, a Newton correction then confirms the rest of a flow or a map.
 """
 
 from collections.abc import Callable, Iterable
@@ -18,10 +19,14 @@ from jax import Array, lax
 from sweepax.kernels.angles import difference
 from sweepax.kernels.context import ABSENT, Point
 from sweepax.kernels.integrate.delays.lags import without_delays
+from sweepax.kernels.integrate.enclosure import NO_DERIVATIVE
 from sweepax.kernels.integrate.loop import Observation, Observer, Verdicts, follow
 from sweepax.kernels.integrate.methods.method import slope_at
 from sweepax.kernels.integrate.stepper import Position, Step, Stepper, within
 from sweepax.kernels.jaxpr.magnitudes import measure
+from sweepax.kernels.jaxpr.tracing import equations, to_jaxpr
+from sweepax.kernels.linear.jacobian import shifted
+from sweepax.kernels.lockstep import rarely
 from sweepax.kernels.program import Program
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
@@ -33,6 +38,7 @@ from sweepax.kernels.system import (
     every,
     larger,
     largest,
+    least,
     smaller,
     some,
 )
@@ -75,14 +81,61 @@ class Extremes(NamedTuple):
         return self.judged(jnp.max, map(jnp.abs, vector))
 
 
-def rests(system: System, point: Point, at: Position, seen: Extremes) -> tuple[Array, Extremes]:
+def rests(
+    system: System, point: Point, at: Position, seen: Extremes, confirmed: bool = False
+) -> tuple[Array, Extremes]:
     """Slopes that pass, but are above the tolerance as plain numbers, are followed a while yet."""
     share = point["analysis.tolerance"] * (_SINGLE if at.t.dtype == jnp.float32 else 1)
     seen = seen.including(at)
     passes = _passes(system, point, at, seen, share)
     seen = seen._replace(calm=jnp.where(passes & (at.t > 0), smaller(at.t, seen.calm), seen.calm))
     waited = (at.t >= smaller(_PATIENCE * seen.calm, point.t_end)) | (at.t == 0)
-    return passes & (waited | (largest(at.slope) < share)), seen
+    holds = passes & (waited | (largest(at.slope) < share))
+    if not confirmed:
+        return holds, seen
+    check = partial(_is_near, system, point, at, seen, share)
+    return rarely(holds, check, holds, cheap=False), seen
+
+
+def _is_near(system: System, point: Point, at: Position, seen: Extremes, share: Array) -> Array:
+    """Tells whether an implicit Euler step over the time left would leave the states in place.
+
+    That is Newton's correction for any mode that has time to act, and it stays finite where a
+    conserved total makes the Jacobian singular. The time is cut to what rounding lets it tell.
+    """
+    motion, y = partial(_motion, system), at.y
+    if any(
+        x.primitive.name in NO_DERIVATIVE for x in equations(to_jaxpr(motion, point, at.t, y)[0])
+    ):
+        return jnp.asarray(True)
+    slopes, magnitudes, _ = measure(motion, point, at.t, y)
+    tiny = jnp.finfo(at.t.dtype).tiny
+    peaks = tuple(map(larger, seen.high, (-x for x in seen.low)))
+    allowed = tuple(
+        share * (_DRIFT * jnp.abs(x) + peak) + tiny for x, peak in zip(y, peaks, strict=True)
+    )
+    told = (
+        x / (_RATTLE * eps(at.t) * terms + tiny)
+        for x, terms in zip(allowed, magnitudes, strict=True)
+    )
+    time = smaller(least(told), point.t_end - at.t)
+    rates = shifted(partial(motion, point, at.t), y, 1.0, time, allowed).solve(slopes)
+    # One that falls as a power of time has only part of its way in a correction, and is let be.
+    falls = [
+        (time * rate / x < 0) & (time * rate / x > -0.75) for x, rate in zip(y, rates, strict=True)
+    ]
+    small = (jnp.abs(x) <= jnp.sqrt(share) * peak for x, peak in zip(y, peaks, strict=True))
+    bound = tuple(map(jnp.logical_and, falls, small))
+    fed = motion(point, at.t, tuple(map(_emptied, bound, y)))
+    return every(
+        ~(jnp.abs(time * jnp.where(gone, feed, rate)) > most)
+        for rate, feed, gone, most in zip(rates, fed, bound, allowed, strict=True)
+    )
+
+
+def _emptied(gone: Array, x: Array) -> Array:
+    """Takes a state far closer to zero, where a quotient still has a value."""
+    return jnp.where(gone, float(jnp.finfo(x.dtype).tiny) ** 0.25 * x, x)
 
 
 def _passes(system: System, point: Point, at: Position, seen: Extremes, share: Array) -> Array:
@@ -115,8 +168,7 @@ def _stays_gone(
     system: System, point: Point, at: Position, seen: Extremes, faded: list[Array], share: Array
 ) -> Array:
     """Tells whether, far closer to zero, none that has faded is fed or grows, and none moves."""
-    closer = float(jnp.finfo(at.t.dtype).tiny) ** 0.25
-    y = tuple(jnp.where(gone, closer * x, x) for gone, x in zip(faded, at.y, strict=True))
+    y = tuple(map(_emptied, faded, at.y))
     slopes, magnitudes, *_ = measure(partial(_motion, system), point, at.t, y)
     rises = seen.judged(jnp.sum, (jnp.sign(x) * dx for x, dx in zip(at.y, slopes, strict=True)))
     sizes = seen.largest(slopes), seen.largest(magnitudes)
@@ -160,7 +212,11 @@ class _Rest(Observer):
         at, own = step.end, len(self._system.shapes)
         if not self._absolute:
             present = at._replace(y=at.y[:own], slope=at.slope[:own])
-            calm = _Calm(*rests(self._system, within(point, at), present, calm.seen), calm.since)
+            # Equations that use the time are tested only at the end, when none is left.
+            confirmed = self._system.autonomous and step.end is not step.start
+            calm = _Calm(
+                *rests(self._system, within(point, at), present, calm.seen, confirmed), calm.since
+            )
         if self._delays:
             since = jnp.where(self._holds(point, at, calm), smaller(at.t, calm.since), jnp.inf)
             calm = calm._replace(since=since)

@@ -13,6 +13,7 @@ from sweepax.kernels.analyses.ramp import ramp
 from sweepax.kernels.controls import RESUMED, START
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import BOOKKEEPING, Status
+from sweepax.models.forcing import Forcing
 from sweepax.models.kind import Computation, Varied, flags
 from sweepax.spec.design import Axis, axis_values
 from sweepax.spec.indices import Key
@@ -57,13 +58,21 @@ class Ramp(Wrapper):
             return {self.parameter: Varied(f"{place}.values", np.sort(axis_values(self.values)))}
 
     def columns(self, problem: Problem) -> dict[str, tuple[int, ...]]:
-        return {START: (problem.model.dimension,), RESUMED: ()}
+        ends: Any = {"t_end": ()} if self._forcing(problem) else {}
+        return {START: (problem.model.dimension,), RESUMED: (), **ends}
+
+    def _forcing(self, problem: Problem) -> Forcing | None:
+        model = problem.stepped
+        return (
+            None
+            if model.autonomous
+            else Forcing.of(model.formulas, model.equations.slopes.values(), model.discrete)
+        )
 
     def computation(self, problem: Problem) -> Computation:
         model, inner = problem.stepped, self.of.computation(self.inner(problem))
-        path = Path(
-            self.parameter, self.varies()[self.parameter].values, _DIRECTIONS[self.direction]
-        )
+        values = self.varies()[self.parameter].values
+        path = Path(self.parameter, values, _DIRECTIONS[self.direction], self._forcing(problem))
         dims = "direction", self.parameter
         variables = {
             name: x if name in BOOKKEEPING else replace(x, dims=(*dims, *x.dims))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -10,16 +11,20 @@ from pydantic import model_validator
 
 from sweepax.analyses.common.analysis import Compared, Comparison, Problem, Style, Wrapper
 from sweepax.errors import InputError, brief, within
+from sweepax.expressions.expression import Expression
 from sweepax.expressions.parser import parse
 from sweepax.kernels.analyses.threshold import Search, threshold
+from sweepax.kernels.integrate.noise.boundaries import Join
 from sweepax.kernels.program import Results, Values
 from sweepax.kernels.status import Status
+from sweepax.models.comparisons import Comparisons
 from sweepax.models.formulas import Formulas
 from sweepax.models.kind import Computation, Varied
 from sweepax.spec.registry import ANALYSES
 from sweepax.spec.values import BadKey, Constant, Count, Positive, at_most
 
 MAX_SCAN = 10_000_000
+_FAR = 1e3  # the margin between sides of different signs: more than any logarithm
 
 
 @ANALYSES.register("threshold")
@@ -63,7 +68,16 @@ class Threshold(Wrapper):
         with within(f"{problem.place}.when"):
             condition = _Condition(self.when, problem.model.formulas, inner)
         low, high = self.between
-        return Search(self.parameter, (low, high), self.scan, self.tolerance or 0.0, condition)
+        # Each run of a random model meets fresh noise, so its margin has peaks everywhere.
+        smooth = not (
+            problem.model.model.noise
+            or problem.model.model.kind == "lattice"
+            or problem.model.formulas.randomness.draws
+        )
+        margin = condition.margin if smooth else None
+        return Search(
+            self.parameter, (low, high), self.scan, self.tolerance or 0.0, condition, margin
+        )
 
     def compared(self, problem: Problem, results: Results) -> Comparison:
         """The run at a threshold is on the edge, where its own results are not reproducible."""
@@ -121,12 +135,35 @@ class _Condition:
             raise InputError(f"it uses none of the results: {', '.join(inner.variables)}")
         if not (self._terms.is_condition(self._expression) or self._results == ["stable"]):
             raise InputError(f"expected a comparison, like {self._results[0]} > 0")
+        self._comparisons = Comparisons(self._expression, self._terms)
+
+    def _evaluate(self, expressions: list[Expression], values: Values, results: Results) -> Any:
+        used = {name: results[name].astype(float) for name in self._results}
+        given = self._words | {name: values[name].astype(float) for name in self._parameters}
+        return self._terms.evaluate(expressions, given | used)
+
+    @np.errstate(all="ignore")
+    def margin(self, values: Values, results: Results) -> np.ndarray:
+        """Compares two sides by their ratio, so that a dwindled population still shows a peak."""
+
+        def of(part: Join | int) -> np.ndarray:
+            if isinstance(part, Join):
+                return reduce(np.minimum if part.every else np.maximum, map(of, part.parts))
+            sides = self._comparisons.sides[part]
+            a, b = (
+                np.asarray(x, float)
+                for x in self._evaluate([*map(Expression, sides)], values, results)
+            )
+            if any(isinstance(x, float) and x == 0 for x in sides):
+                return a - b
+            return np.sign(a - b) * np.fmin(abs(np.log(a / b)), _FAR)
+
+        return np.broadcast_to(of(self._comparisons.logic), results["status"].shape)
 
     @np.errstate(all="ignore")
     def __call__(self, values: Values, results: Results) -> np.ndarray:
+        (truth,) = self._evaluate([self._expression], values, results)
         used = {name: results[name].astype(float) for name in self._results}
-        given = self._words | {name: values[name].astype(float) for name in self._parameters}
-        (truth,) = self._terms.evaluate([self._expression], given | used)
         if "status" in used:  # the user has said what a failure means
             return (truth != 0).astype(float)
         unknown = results["status"] != Status.OK

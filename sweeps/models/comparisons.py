@@ -1,4 +1,4 @@
-"""Takes a condition apart into the comparisons whose boundaries a noisy path may cross."""
+"""Takes a condition apart into the comparisons of which it is made."""
 
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ class Comparisons:
     def __init__(self, condition: Expression, terms: Terms) -> None:
         self._terms = terms.needed([condition])
         self.signals, self.strict = list[Expression](), list[bool]()
+        self.sides = list[tuple[Tree, Tree]]()  # of each signal, which is their difference
         self.logic = self._read(condition.tree, negated=False)
 
     def boundary(self, whole: Quantity, evaluate: Any, wraps: bool = False) -> Boundary:
@@ -43,5 +44,6 @@ class Comparisons:
 
     def _signal(self, high: Tree, low: Tree, strict: bool) -> int:
         self.signals.append(Expression(apply(BINARY["-"], high, low)))
+        self.sides.append((high, low))
         self.strict.append(strict)
         return len(self.signals) - 1

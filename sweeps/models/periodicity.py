@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -27,11 +27,16 @@ class Periodicity:
     """Finds each expression's `slopes`, which hold for any shift that `allows` accepts."""
 
     def __init__(
-        self, expressions: Collection[Expression], terms: Terms, states: Collection[str]
+        self,
+        expressions: Collection[Expression],
+        terms: Terms,
+        states: Collection[str],
+        values: Mapping[str, float] = {},
     ) -> None:
+        """Any name but the `states` and those that have `values` may be anything."""
         self._frequencies: dict[str, set[float]] = defaultdict(set)
         self._aperiodic: set[str] = set()
-        known: dict[str, Any] = {name: {name: 1.0} for name in states}
+        known: dict[str, Any] = {**values, **{name: {name: 1.0} for name in states}}
         for name, term in terms.needed(expressions).items():
             known[name] = self._walk(term, known)
         self.slopes = [_slopes(self._walk(expression, known)) for expression in expressions]

@@ -118,11 +118,16 @@ def fully_sampled(runs: Results) -> np.ndarray:
 @dataclass
 class Attractor:
     cloud: Cloud
-    state: np.ndarray  # from which a run goes on along it
+    places: np.ndarray  # some states on it, from which runs go on along it
     period: float
     facts: dict[str, Any] = field(default_factory=dict)  # its results, by name
     contracts: bool = True
     drawn: int = 0  # starts that came to it from far away
+    leaks: bool = False  # runs that begin on it have been seen to end elsewhere
+
+    @property
+    def state(self) -> np.ndarray:
+        return self.places[-1]
 
     @property
     def is_exact(self) -> bool:
@@ -138,10 +143,13 @@ class Census:
     """Takes starts in blocks, and labels each with its attractor, as escaped, or as unsettled."""
 
     def __init__(
-        self, system: System, box: np.ndarray, starts: int, most: int, workers: int
+        self, system: System, box: np.ndarray, noise: float, starts: int, most: int, workers: int
     ) -> None:
-        """`box` has the largest size of each state among the starts. `most` ends the search."""
-        self._system, self._box, self._most, self._workers = system, box, most, workers
+        """`box` has each state's least and greatest start. `noise` is a run's relative error, and
+        `most` attractors end the search."""
+        self._system, self._most, self._workers = system, most, workers
+        self._box, self._widths, self._noise = abs(box).max(0), np.ptp(box, axis=0), noise
+        self._centre: np.ndarray | None = None
         self.attractors: list[Attractor] = []
         self.labels = np.full(starts, UNSETTLED, np.int32)
         self._tried: list[np.ndarray] = []
@@ -168,13 +176,16 @@ class Census:
         ok = fully_sampled(runs)
         self.labels[numbers[runs["status"] == Status.DIVERGED]] = ESCAPED
         self._rows, self._y = numbers[ok], runs["y"][ok]
-        self._sizes = sizes_of(np.fmax(runs["peak"][ok], self._box))
+        self._sizes = self._ranges(runs["begin"][ok], runs["peak"][ok])
         self._begins = embedded(self._system, runs["begin"][ok], self._sizes)[0]
         self._samples, sizes = embedded(self._system, self._y, self._sizes)
         early, late = np.array_split(self._samples.astype(float), 2, 1)
         self._early, self._late, extent = early, late, np.ptp(self._samples, axis=1)
         self._drift = (abs(late.mean(1) - early.mean(1)) / (extent + _ALIKE * sizes)).max(1)
-        self._place = np.arcsinh(late.mean(1) / np.median(sizes, 0)) if ok.any() else late[:, 0]
+        self._place = late[:, 0]
+        if ok.any():
+            self._centre = np.median(self._begins, 0) if self._centre is None else self._centre
+            self._place = np.arcsinh((late.mean(1) - self._centre) / np.median(sizes, 0))
         gaps = (
             abs(self._samples[:, :-1] - self._samples[:, -1:]) / (extent + _FLOOR * sizes)[:, None]
         )
@@ -184,6 +195,14 @@ class Census:
         self._fresh, self._fruitless = ~self._leaving, min(self._fruitless, _FRUITLESS - 2)
         for number in range(len(self.attractors)):
             self._claim(number)
+
+    def _ranges(self, begin: np.ndarray, peak: np.ndarray) -> np.ndarray:
+        """Sizes each state by its box or by how far it has moved, if the solver can resolve that."""
+        magnitudes = sizes_of(np.fmax(peak, self._box))
+        moves = np.ptp(np.concatenate([begin[:, None], self._y], 1), axis=1)
+        ranges = np.fmax(np.fmax(moves, peak - abs(begin)), self._widths)
+        least = min(1, 10 * self._noise / (_FLOOR * _RESOLUTION[begin.dtype.itemsize]))
+        return np.clip(ranges, least * magnitudes, magnitudes)
 
     def _are_leaving(self) -> np.ndarray:
         """Tells which starts are far outside the box, with a distance that still grows."""
@@ -258,7 +277,7 @@ class Census:
         labels = self.labels
         counts = np.bincount(labels[labels >= 0], minlength=len(self.attractors))
         least = max(3, _NEUTRAL_SHARE * len(labels))
-        sure = [x.contracts or x.drawn >= least for x in self.attractors]
+        sure = [(x.contracts or x.drawn >= least) and not x.leaks for x in self.attractors]
         order = [k for k in np.argsort(-counts, kind="stable") if counts[k] and sure[k]]
         numbers = np.array([*[UNSETTLED] * len(counts), ESCAPED, UNSETTLED])
         numbers[order] = range(len(order))

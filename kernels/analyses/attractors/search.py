@@ -78,6 +78,28 @@ class _Runner:
                 census.labels[block] = census.captors(run)
         return [block[census.labels[block] < 0] for census in censuses]
 
+    def find_leaks(self, censuses: list[Census]) -> None:
+        """Runs on from many places on each chaotic set. A chaotic saddle lets some go for good."""
+        tried = [
+            (point, x)
+            for point, census in enumerate(censuses)
+            for x in census.attractors
+            if x.facts["regime"] == Regime.CHAOTIC
+            and (census.has_captors or (census.labels == ESCAPED).any())
+        ]
+        if not tried:
+            return
+        given = rows_of(self._values, np.repeat([point for point, _ in tried], _TRIAL))
+        given[START] = np.concatenate([x.places for _, x in tried])
+        given[RESUMED], given["t_end"] = np.ones_like(given[RESUMED]), _LONGER * given["t_end"]
+        given["analysis.transient"] = (0.9 * given["t_end"]).astype(given["t_end"].dtype)
+        runs = self._kernel(given, len(given[START]), self._watch.part())
+        for k, (point, attractor) in enumerate(tried):
+            own = rows_of(runs, slice(k * _TRIAL, (k + 1) * _TRIAL))
+            gone = (censuses[point].captors(own) >= 0) | (own["status"] == Status.DIVERGED)
+            attractor.leaks = bool(gone.any())
+            self.steps[point] += own["steps"].sum()
+
     def _cheapest_shares(self, censuses: list[Census], trial: np.ndarray) -> np.ndarray:
         """Gives each point the share of `t_end` to run first, or 0 if none would save time.
 
@@ -127,11 +149,11 @@ class Search:
         self.system, self.starts, self.most, self._stored = system, starts, most, stored
         self._programs, self._compile = programs, compile_
         self._kernels, self._lock = dict[str, Kernel](), threading.Lock()
-        self._box = np.zeros(system.dimension)
-        self._box[starts.places] = abs(starts.values).max(0)
+        self._box = np.zeros((2, system.dimension))
+        self._box[:, starts.places] = starts.values.min(0), starts.values.max(0)
 
     def __call__(self, kernel: Kernel, values: Values, count: int, watch: Watch) -> Results:
-        total, room = len(self.starts.values), max(1, _NUMBERS // GLIMPSE // len(self._box))
+        total, room = len(self.starts.values), max(1, _NUMBERS // GLIMPSE // self.system.dimension)
         parts = []
         for points in np.array_split(np.arange(count), min(count, -(-count * total // room))):
             parts.append(self._together(kernel, rows_of(values, points), len(points), room, watch))
@@ -143,8 +165,10 @@ class Search:
     ) -> Results:
         total, workers = len(self.starts.values), getattr(kernel, "threads", 1)
         box = self._box.astype(values[START].dtype)
+        noise = float(np.max(values.get("solver.rtol", np.finfo(box.dtype).eps ** 0.5)))
         censuses = [
-            Census(self.system, box, total, self.most + _SPARE, workers) for _ in range(count)
+            Census(self.system, box, noise, total, self.most + _SPARE, workers)
+            for _ in range(count)
         ]
         runner = _Runner(self.starts, kernel, values, watch)
         for block in self.starts.blocks(room):
@@ -155,6 +179,7 @@ class Search:
                 continue
             for census in censuses:
                 census.close()
+        runner.find_leaks(censuses)
         # A point fails only if none of its starts ran.
         ran = runner.statuses[:, [Status.OK, Status.DIVERGED]].any(1)
         return self._described([x.ranked() for x in censuses], values, runner.strides, watch) | {
@@ -187,7 +212,9 @@ class Search:
                     if strides[points[k]]
                     else runs["period"][k] * (not cloud.is_point)
                 )
-                found[k] = Attractor(cloud, runs["y"][k, -1], float(period))
+                found[k] = Attractor(
+                    cloud, runs["y"][k, TRACE // _TRIAL - 1 :: TRACE // _TRIAL], float(period)
+                )
         if rows := [*found]:
             states = np.array([x.state for x in found.values()])
             settle = _whole(span / 4, strides[points])
