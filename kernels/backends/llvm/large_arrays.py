@@ -422,8 +422,8 @@ def scatter(
     return result
 
 
-def _dynamic_slice(b: Builder, x: Value, *starts: Value, slice_sizes: Any) -> Value:
-    source, corners = in_memory(b, x), _corners(b, x.shape, slice_sizes, starts)
+def window(b: Builder, x: Value, *starts: Value, slice_sizes: Any) -> Value:
+    source, corners = in_memory(b, x), corners_of(b, x.shape, slice_sizes, starts)
     in_a_row = is_small(slice_sizes) and all(size == 1 for size in slice_sizes[:-1])
     if isinstance(source, LaneRings) and in_a_row and corners[1:]:
         return np.array(source.window(corners, slice_sizes[-1]), object).reshape(slice_sizes)
@@ -437,15 +437,15 @@ def _dynamic_slice(b: Builder, x: Value, *starts: Value, slice_sizes: Any) -> Va
 
 
 def _dynamic_update_slice(b: Builder, x: Value, update: Value, *starts: Value) -> Stored:
-    result, corners = copied(b, x), _corners(b, x.shape, update.shape, starts)
+    result, corners = copied(b, x), corners_of(b, x.shape, update.shape, starts)
     result.put_window(corners, update, strides_of(result.shape))
     return result
 
 
-def _corners(b: Builder, shape: Any, window: Any, starts: Sequence[Value]) -> list[Subscript]:
+def corners_of(b: Builder, shape: Any, sizes: Any, starts: Sequence[Value]) -> list[Subscript]:
     """Tells where each lane's window begins, once it has been pushed back inside its array."""
     offset = b.constant(0, I64)
-    for start, size, part, stride in zip(starts, shape, window, strides_of(shape), strict=True):
+    for start, size, part, stride in zip(starts, shape, sizes, strides_of(shape), strict=True):
         at = as_lanes(b, start).item().astype(I64)
         offset += minimum(maximum(at, at.like(0)), at.like(size - part)) * stride
     return Subscript.each_of(offset)
@@ -457,4 +457,4 @@ def _known(indices: Value) -> np.ndarray:
     return indices
 
 
-WINDOWS = {"dynamic_slice": _dynamic_slice, "dynamic_update_slice": _dynamic_update_slice}
+WINDOWS = {"dynamic_slice": window, "dynamic_update_slice": _dynamic_update_slice}

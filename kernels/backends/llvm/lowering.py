@@ -19,6 +19,7 @@ from llvmlite import ir
 from sweepax.kernels.backends.llvm.arrays import COMBINATIONS, as_lanes, boxed, each, is_small
 from sweepax.kernels.backends.llvm.costs import instructions
 from sweepax.kernels.backends.llvm.elementwise import ELEMENTWISE
+from sweepax.kernels.backends.llvm.in_place import InPlace, in_place
 from sweepax.kernels.backends.llvm.lanes import (
     I64,
     INDEX,
@@ -139,6 +140,8 @@ class _Lowering:
         if name in _CONTROL:
             args = [in_memory(b, x) if isinstance(x, Pieces) else x for x in args]
             return _CONTROL[name](self.run, args, live, **params)
+        if name == "dynamic_update_slice" and isinstance(args[0], InPlace):
+            return args[0].updated(live, *args[1:])
         if name == "updates":
             return updated(b, *args, **params)
         if name == "table_interval":
@@ -348,19 +351,28 @@ def _while(run: _Run, args: Values, live: Lanes, **params: Any) -> Values:
     b, body = live.builder, params["body_jaxpr"]
     test_consts, consts, start = _split(args, params["cond_nconsts"], params["body_nconsts"])
     test_consts, consts = _hoisted(test_consts), _hoisted(consts)
-    state, going = _Variables(b, body.out_avals, carried=True).set(start), Cell.of(live)
-    results = _Variables(b, body.out_avals).set(start)
+    kept = {k: InPlace.of(b, start[k]) for k in in_place(params)}
+
+    def others(values: Sequence[Any]) -> Values:
+        return [x for k, x in enumerate(values) if k not in kept]
+
+    def joined(own: dict[int, Any], variables: _Variables) -> Values:
+        rest = iter(variables.get())
+        return [own[k] if k in own else next(rest) for k in range(len(start))]
+
+    state = _Variables(b, others(body.out_avals), carried=True).set(others(start))
+    going, results = Cell.of(live), _Variables(b, others(body.out_avals)).set(others(start))
     # A lane's results are set aside as it leaves, which spares the loop from masking.
     with b.repeat() as leave_if:
-        carry = state.get()
+        carry = joined(kept, state)
         (test,) = run(params["cond_jaxpr"], test_consts + carry, going.get())
         leaving = going.get() & ~as_lanes(b, test).item()
         with b.if_then(leaving.any(), likely=False):
-            results.set(carry, leaving)
+            results.set(others(carry), leaving)
             going.set(going.get() & ~leaving)
         leave_if(b.not_(going.get().any()))
-        state.set(run(body, consts + carry, going.get()))
-    return results.get()
+        state.set(others(run(body, consts + carry, going.get())))
+    return joined({k: x if x is start[k] else x.released() for k, x in kept.items()}, results)
 
 
 def _scan(

@@ -44,6 +44,31 @@ def swapping(x, a):
     return lax.while_loop(lambda s: s[2] < 3, step, (x, x * x, a))[:2]
 
 
+def poking(x, a):
+    """Loops change a few elements at a time. Only the first array may be changed in place."""
+
+    def put(y, k, value):
+        return lax.dynamic_update_slice(y, value[None], [k])
+
+    def inner(s):
+        return s[0] + 1, put(s[1], s[0], lax.dynamic_slice(s[1], [s[0] + 3], [1])[0] + a)
+
+    def step(s):
+        k, own, read_later, viewed, total = s
+        own = lax.while_loop(lambda s: s[0] < k, inner, (whole(a) % 3, put(own, k, a)))[1]
+        newer, view = put(read_later, k, a), viewed[::-1]
+        viewed = put(viewed, k, total)
+        return (
+            k + 1,
+            own,
+            newer,
+            viewed,
+            total + lax.dynamic_slice(read_later, [k], [1])[0] + view @ x,
+        )
+
+    return [*lax.while_loop(lambda s: s[0] < 9, step, (whole(a) % 7, x, x, x, a))[1:], x]
+
+
 CASES = {
     "formulas": lambda x, a: [jnp.where(x > a, jnp.exp(x), -x) + jnp.arange(N), jnp.sin(1e13 * x)],
     "views": lambda x, a: [x[::-1], x[1::2], x[3:6], x[4], jnp.tile(x, 2).reshape(6, 7).T * a],
@@ -91,6 +116,7 @@ CASES = {
     ],
     "branches": lambda x, a: lax.cond(a > 0, lambda: (x * a, x), lambda: (jnp.ones(N), -x)),
     "while": swapping,
+    "in place": poking,
     "scan": lambda x, a: [
         *lax.scan(lambda c, v: (c / 2 + v, c * a), a, x, reverse=True),
         *lax.scan(lambda c, row: (jnp.tanh(c * row)[::-1], c.sum()), x, MATRIX),
