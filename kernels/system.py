@@ -85,6 +85,8 @@ class System:
     stratonovich: bool = False  # how that is to be read, if not as Itô's
     delays: Any = None  # its `Delays`, if its last states are delayed values
     project: Callable[[Point, Array, Vector], Vector] | None = None  # onto its constraints
+    reactions: Any = None  # its `Reactions`, if it is a jump process
+    timing: Any = None  # and then its `Timing`
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shapes", self.shapes or ((),) * len(self.nonnegative))
@@ -95,8 +97,8 @@ class System:
 
     @property
     def rough(self) -> bool:
-        """Tells whether it has no smooth path between its steps, being a map or noisy."""
-        return self.discrete or bool(self.white)
+        """Tells whether it has no smooth path between its steps, being a map or random."""
+        return self.discrete or bool(self.white or self.reactions)
 
     @property
     def guarded(self) -> list[int]:

@@ -134,7 +134,7 @@ class _Run(NamedTuple):
             noise += end.floor[i] if end.floor else 0
             pace = gain / time
             keeps_on = (jnp.abs(gain) > noise) & (pace * returns.t / way > _GROWING)
-            if not stepper.system.discrete:
+            if not (stepper.system.discrete or stepper.system.reactions):
                 # A solver's own drift is slight beside the state's swing, and isn't in the slope.
                 steady = jnp.abs(end.slope[i] - pace) < 0.1 * jnp.abs(pace)
                 keeps_on &= steady | (jnp.abs(x) > 1.1 * jnp.abs(start) + _SPENT * state.peak[i])

@@ -26,6 +26,7 @@ class Ramp:
     parameter: str
     values: np.ndarray  # rising
     directions: tuple[int, ...]
+    kicks: bool = True  # or else each run begins exactly where the last ended, as counts must
 
 
 def ramp(inner: Program, system: System, path: Ramp) -> Program:
@@ -57,11 +58,12 @@ def _runs(
         begin, y = run.pop(_BEGIN), run.pop(_END)
         if not runs:
             first, peak, move = begin, abs(begin), 0 * begin
-            weights = laws.laws(given, first).weights if first.shape[1] <= _MOST_STATES else None
+            few = path.kicks and first.shape[1] <= _MOST_STATES
+            weights = laws.laws(given, first).weights if few else None
         lives = np.isin(run["status"], KEPT)
         y = np.where(lives[:, None], y, 0)
         peak = np.fmax(peak, np.where(abs(y) > 2 * abs(move), abs(y), 0))  # not a kick's remains
-        moved = y + (move := _kick(y, peak, first, weights))
+        moved = y + (move := _kick(y, peak, first, weights) if path.kicks else move)
         given[START] = np.where(lives[:, None], moved, np.nan)
         given[RESUMED] = lives.astype(y.dtype)
         runs.append(run)

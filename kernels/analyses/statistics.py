@@ -49,7 +49,8 @@ Summaries = dict[str, Summary]
 def statistics(
     stepper: Stepper, stop: Quantity | None = None, skipped: Collection[str] = ()
 ) -> Program:
-    return follow(stepper, Statistics(stepper, skipped), stop=stop)
+    kind = _JumpStatistics if stepper.system.reactions else Statistics
+    return follow(stepper, kind(stepper, skipped), stop=stop)
 
 
 class _Memory(NamedTuple):
@@ -140,6 +141,27 @@ class Statistics(Observer):
         if unseen := Unseen(wanted, Path.between(start, end), SAMPLES):
             rough |= unseen.matters(hidden)
         return merged, rough
+
+
+class _JumpStatistics(Statistics):
+    """The states rest until a step's end. Only an output that drifts with the time is a quintic."""
+
+    def _gather(self, point: Point, step: Step, summaries: Summaries) -> tuple[Summaries, Array]:
+        (start, end), observe = (
+            step[:2],
+            partial(_observed, self._system, within(point, step.start)),
+        )
+        if self._stepper.adaptive:
+            rest = start._replace(slope=tuple(map(jnp.zeros_like, start.y)))
+            held = Step(rest, rest._replace(t=end.t), lambda: lambda point, t: start.y)
+            merged, rough = super()._gather(point, held, summaries)
+        else:
+            seen, h, rough = observe(start.t, start.y), end.t - start.t, jnp.asarray(False)
+            merged = {
+                k: s.merging(h, seen[k], 0 * h).reaching(seen[k]) for k, s in summaries.items()
+            }
+        after = observe(end.t, end.y)
+        return {name: x.reaching(after[name]) for name, x in merged.items()}, rough
 
 
 class Quintic(NamedTuple):

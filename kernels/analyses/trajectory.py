@@ -68,7 +68,7 @@ def trajectory(stepper: Stepper, times: SampleTimes, stop: Quantity | None, most
         return results | doubted
 
     program = replace(program, host=concluding(conclude))
-    return row_by_row(program) if system.rough else program
+    return row_by_row(program) if system.rough and not system.reactions else program
 
 
 class _Path(Observer):

@@ -84,6 +84,9 @@ def follow(
     """
     system, samples = stepper.system, sum(x.samples for x in observers)
 
+    # A jump process looks for the stop among its events, and so needs no look after each step.
+    looks = stop and not (system.reactions and any(not x.counted for x in system.events))
+
     def watching(at: Position) -> Any:
         return zip(observers, at.observed, strict=True)
 
@@ -106,7 +109,7 @@ def follow(
         return Turn(at, done, next((x._replace(rows=0 * x.rows) for x in forms), None))
 
     def advance(point: Point, start: Position, t_stop: Array) -> Step:
-        if system.rough and not stop and all(x.skips for x in observers):
+        if system.rough and not looks and all(x.skips for x in observers):
             return Step(start, iterated(stepper, point, start, t_stop))
         step = stepper.step(point, start, t_stop, any(x.dense for x in observers))
         if system.rough and samples:  # a map can't take a step of no length

@@ -1,6 +1,6 @@
 """Finding the switches in a function of a point, the time and the states, and holding them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -61,8 +61,9 @@ class Traced:
         args = [*(point[name] for name in self.given.parameters), t, *y]
         return self.graph.run(self.graph.leading_to(wanted), args, apply)
 
-    def in_time(self) -> "Switches":
-        return Switches(self, [x for x in self._found if x.outputs[0] not in self.on_states])
+    def in_time(self, kinks: bool = True) -> "Switches":
+        found = (x for x in self._found if kinks or not _is_kink(x))
+        return Switches(self, [x for x in found if x.outputs[0] not in self.on_states])
 
     def in_states(self, *names: str) -> "Switches":
         """Finds those in these results. Error control follows a kink, unless a clock sets it."""
@@ -75,6 +76,11 @@ class Traced:
         )
         found = (x for x in self._found if x.outputs[0] in used and x.rule and x.rule.value)
         return Switches(self, [x for x in found if not (_is_kink(x) and x.outputs[0] in dynamic)])
+
+    def drifts(self, name: str) -> bool:
+        """Tells whether one of the results changes with the time, other than at its switches."""
+        moving = self.graph.following([len(self.given.parameters)], _moves)
+        return not moving.isdisjoint(jax.tree.leaves(self.graph.results[name]))
 
     def wrapping(self, in_states: bool) -> set[int]:
         """Finds the values that jump when a remainder, of a state or of the time, wraps round."""
@@ -117,6 +123,11 @@ class Switches:
         free = (x for x in nodes if x.outputs not in self._places)
         kinks = (x for x in free if _is_kink(x) or x.eqn.primitive.name in _EXTREMES)
         return any(x.outputs[0] in self._traced.on_states for x in kinks)
+
+    def follow(self, values: Iterable[int]) -> bool:
+        """Tells whether any of them depends on these values."""
+        reached = self._graph.following(values, lambda node: True)
+        return any(outputs[0] in reached for outputs in self._places)
 
     def count_in(self, name: str) -> int:
         """Counts those on which one of the function's results depends."""

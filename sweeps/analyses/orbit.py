@@ -105,7 +105,7 @@ class Orbit(AfterTransient):
         with within(f"{problem.place}.{self.moments[0]}"):
             if model.discrete:
                 raise InputError("this key is for flows. A map's orbit is its last iterates")
-            if problem.spec.model.noise and self.every is None:
+            if model.is_noisy and self.every is None:
                 raise InputError("a noisy path has maxima and crossings without end. Use every")
             if isinstance(self.every, float) and self.every <= 0:
                 raise InputError(f"must be above 0, not {self.every:g}")

@@ -61,9 +61,8 @@ class Ramp(Wrapper):
 
     def computation(self, problem: Problem) -> Computation:
         model, inner = problem.stepped, self.of.computation(self.inner(problem))
-        path = Path(
-            self.parameter, self.varies()[self.parameter].values, _DIRECTIONS[self.direction]
-        )
+        values = self.varies()[self.parameter].values
+        path = Path(self.parameter, values, _DIRECTIONS[self.direction], kicks=not model.counts)
         dims = "direction", self.parameter
         variables = {
             name: x if name in BOOKKEEPING else replace(x, dims=(*dims, *x.dims))

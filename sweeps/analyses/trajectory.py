@@ -49,7 +49,7 @@ class Trajectory(AfterTransient, Stoppable):
         spec, model = problem.spec, problem.stepped
         times, axis = self._times(problem)
         stepper = model.stepper(spec.solver, self.system(problem))
-        most = 0 if spec.model.noise else self._most(problem)  # noise has swings of every length
+        most = 0 if model.is_noisy else self._most(problem)  # noise has swings of every length
         program = trajectory(stepper, times, self.stop_condition(problem), most)
         return model.computation(spec, program, *axis).adding(axis)
 

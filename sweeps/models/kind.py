@@ -105,6 +105,7 @@ class ModelKind:
     reductions: ClassVar[bool] = False  # formulas may take the mean, max or min of a whole grid
 
     autonomous = True
+    counts = False  # it draws whole numbers as it runs
     fingerprint: str | None = None  # of a Python function
     delays: Mapping[str, Delayed] = {}
     turns: Mapping[str, float] = {}  # the period of each state that is an angle
@@ -117,7 +118,8 @@ class ModelKind:
         self.states, self.observed, self.terms = formulas.states, formulas.observed, formulas.terms
 
     @classmethod
-    def of(cls, model: Model, dtype: np.dtype) -> "ModelKind":
+    def of(cls, model: Model, dtype: np.dtype, method: str | None = None) -> "ModelKind":
+        """Reads a model for the solver's `method`, or else for its own."""
         own = MODEL_KINDS[model.kind]
         for key in (key for key, value in model if value and key not in own.keys):
             if kinds := [name for name, kind in MODEL_KINDS.items() if key in kind.keys]:
@@ -131,6 +133,8 @@ class ModelKind:
             raise InputError(
                 "model.constraints: the equations must be expressions, and not a function"
             )
+        if (method or (model.solver and model.solver.method)) == "ssa":
+            return own.jump_process(model)(model, dtype)
         if model.reactions:
             model = with_reactions(model)
         return own.variant(model)(model, dtype)
@@ -139,6 +143,11 @@ class ModelKind:
     def variant(cls, model: Model) -> type["ModelKind"]:
         """Gives the class for this model, where a key such as `noise` changes how it is run."""
         return cls
+
+    @classmethod
+    def jump_process(cls, model: Model) -> type["ModelKind"]:
+        """Gives the class that simulates the model's reactions one by one."""
+        raise InputError(f"solver.method: ssa is for a flow's reactions, not for a {model.kind}")
 
     def calls(self, formulas: Formulas, place: str) -> Calls:
         """Gives the functions that this kind adds, for a formula at this place in the spec."""
@@ -168,15 +177,29 @@ class ModelKind:
         return bool(self.delays) and not self.discrete
 
     @property
+    def is_noisy(self) -> bool:
+        """Tells whether chance acts all along a run."""
+        return bool(self.model.noise) or self.counts
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.formulas.randomness) or self.counts
+
+    @property
+    def is_exact(self) -> bool:
+        """Tells whether its runs have no step or tolerance for an audit to tighten."""
+        return self.discrete
+
+    @property
     def extra_numbers(self) -> dict[str, float]:
         """Gives the further numbers that can be set or swept, with their defaults."""
-        return {"seed": 0.0} if self.formulas.randomness else {}
+        return {"seed": 0.0} if self.is_random else {}
 
     def random_columns(
         self, spec: Spec, swept: Mapping[str, np.ndarray], shape: tuple[int, ...]
     ) -> dict[str, np.ndarray]:
         """Gives each point its draws, and a key that follows from its seed and numbers."""
-        if not self.formulas.randomness:
+        if not self.is_random:
             return {}
         starts = {key: self.model.initial[state] for key, state in self.formulas.starts.items()}
         numbers: dict[str, Any] = {key: x for key, x in starts.items() if isinstance(x, float)}

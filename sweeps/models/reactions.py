@@ -5,8 +5,8 @@ from sweepax.spec.indices import Key
 from sweepax.spec.schema import Model
 
 
-def with_reactions(model: Model) -> Model:
-    """Makes each rate a term, and adds it to the slope of each species that it changes."""
+def with_reactions(model: Model, as_slopes: bool = True) -> Model:
+    """Makes each rate a term, and `as_slopes` adds it to that of each species that it changes."""
     if callable(model.equations):
         raise InputError("model.reactions: the equations must be expressions, and not a function")
     equations, shares = model.equations or {}, dict[str, list[str]]()
@@ -26,7 +26,7 @@ def with_reactions(model: Model) -> Model:
                     f"model.initial. {suggestion(species, model.initial)}"
                 )
             factor = "" if abs(change) == 1 else f"{abs(change)!r}*"
-            own = [f"{'-' if change < 0 else '+'} {factor}{name}"] if change else []
+            own = [f"{'-' if change < 0 else '+'} {factor}{name}"] if change and as_slopes else []
             shares.setdefault(species, []).extend(own)
     species_in_order = [name for name in model.initial if name in shares]
     # Only `or`, `and`, `not` and comparisons bind more loosely than a sum, but they may be there.

@@ -7,7 +7,7 @@ from functools import partial
 
 from sweepax.errors import InputError, store_faults, within
 from sweepax.running.audit import audit
-from sweepax.running.audit_record import EXACT, Findings, as_attribute
+from sweepax.running.audit_record import Findings, as_attribute, exact
 from sweepax.running.audit_sample import store_reader
 from sweepax.running.backends import Options
 from sweepax.running.executor import interruptibly
@@ -24,8 +24,8 @@ def audit_store(location: Location, points: int, options: Options) -> Findings:
         store = Store(folder_at(location))
         with within(store.folder):
             plan = _plan(store)
-        findings = EXACT
-        if not plan.problem.model.discrete:
+        findings = exact(plan.problem.model.discrete)
+        if not plan.problem.model.is_exact:
             capacity = min(points, plan.points, options.chunks(plan).chunk_points)
             kernel = options.compile(plan, capacity)
             try:

@@ -23,6 +23,14 @@ REMEDIES = {
     Status.SLIDING: "slid along two switches at once, or switched back and forth without end. "
     "Smooth a switch, as with tanh(v/1e-6) for sign(v). See t_final for when",
 }
+_OF_REACTIONS = {
+    Status.MAX_STEPS: "fired more reactions than solver.max_steps. Raise that, lower t_end, or end "
+    "a population that explodes with analysis.stop",
+    Status.DIVERGED: "had a rate that is infinite or NaN, or in float32 a count beyond 2^24. "
+    "See t_final for when",
+    Status.INVALID: "break model.requires, or had a negative rate, or a start or a reset that is "
+    "no whole number. Write max(0, …) round a rate, or round(…) round a count",
+}
 
 
 def by_status(counts: Any, points: int) -> dict[Status, int]:
@@ -32,7 +40,10 @@ def by_status(counts: Any, points: int) -> dict[Status, int]:
 
 
 def status_lines(counts: Mapping[Status, int], spec: Mapping[str, Any] | None = None) -> list[str]:
-    width, remedies = len(f"{max(counts.values()):,}"), REMEDIES | _of_tables(spec or {})
+    width, remedies = len(f"{max(counts.values()):,}"), REMEDIES
+    if spec and spec.get("solver", {}).get("method") == "ssa":
+        remedies = remedies | _OF_REACTIONS
+    remedies = remedies | _of_tables(spec or {}, remedies)
     return [
         f"  {count:>{width},} {status.word}"
         + (f": {remedies[status]}" if status in remedies else "")
@@ -41,15 +52,15 @@ def status_lines(counts: Mapping[Status, int], spec: Mapping[str, Any] | None = 
     ]
 
 
-def _of_tables(spec: Mapping[str, Any]) -> dict[Status, str]:
+def _of_tables(spec: Mapping[str, Any], others: Mapping[Status, str]) -> dict[Status, str]:
     tables = spec.get("model", {}).get("tables", {})
     if not (names := " or ".join(name for name, keys in tables.items() if not keys["periodic"])):
         return {}
     cause = f"left the range of the table {names}"
     return {
-        Status.DIVERGED: f"{cause} (see t_final for when), or {REMEDIES[Status.DIVERGED]}",
-        Status.STEP_UNDERFLOW: f"{cause}, or {REMEDIES[Status.STEP_UNDERFLOW]}",
-        Status.INVALID: f"start outside the range of the table {names}, {REMEDIES[Status.INVALID]}",
+        Status.DIVERGED: f"{cause} (see t_final for when), or {others[Status.DIVERGED]}",
+        Status.STEP_UNDERFLOW: f"{cause}, or {others[Status.STEP_UNDERFLOW]}",
+        Status.INVALID: f"start outside the range of the table {names}, {others[Status.INVALID]}",
     }
 
 

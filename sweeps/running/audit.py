@@ -19,7 +19,7 @@ from sweepax.kernels.controls import NUDGE, SHIFT
 from sweepax.kernels.program import Kernel, Results, Stopped, Watch, rows_of
 from sweepax.kernels.status import Status
 from sweepax.models.settings import Settings, deepest_floor
-from sweepax.running.audit_record import EXACT, Findings
+from sweepax.running.audit_record import Findings, exact
 from sweepax.running.audit_sample import SECONDS, SHARE, Budget, Reader, Rerunner, backstop, spread
 from sweepax.running.plan import Plan
 
@@ -48,8 +48,8 @@ def audit(
     watch: Watch | None = None,
 ) -> Findings:
     """Audits a sweep. Given the time that the whole of it took, the audit keeps to a budget."""
-    if plan.problem.model.discrete:
-        return EXACT
+    if plan.problem.model.is_exact:
+        return exact(plan.problem.model.discrete)
     limited, watch = run_seconds is not None, watch or Watch()
     at = spread(plan.shape, 3 * count)
     at = at[np.isin(read("status", at), _TRUSTED)][:count]

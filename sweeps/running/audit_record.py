@@ -9,7 +9,11 @@ Findings = dict[str, Any]
 
 # A store holds this from its start, so that a run killed after its last chunk is still audited.
 PENDING: Findings = {"points": 0, "changed": 0, "pending": True}
-EXACT: Findings = {"points": 0, "changed": 0, "exact": True}
+
+
+def exact(iterated: bool) -> Findings:
+    """Gives the findings for a model that has no step: a map's, or else a jump process's."""
+    return {"points": 0, "changed": 0, "exact": True} | ({} if iterated else {"simulated": True})
 
 
 def recorded_audit(attrs: Mapping[str, Any]) -> Findings | None:
@@ -24,7 +28,8 @@ def audit_line(findings: Findings) -> str:
     if findings.get("pending"):
         return "audit: not done yet, as it follows the last chunk"
     if findings.get("exact"):
-        return "audit: no point needs checking, since this model is iterated exactly"
+        how = "simulated" if findings.get("simulated") else "iterated"
+        return f"audit: no point needs checking, since this model is {how} exactly"
     points = findings["points"]
     parts = [
         f"audit: {points:,} point{'s' * (points != 1)} checked, {findings['changed']:,} changed"

@@ -158,7 +158,7 @@ def _record_of(source: Source) -> Record:
 
 def _resolved(loaded: Spec, varying: Collection[str] = ()) -> tuple[Problem, dict[str, Axis]]:
     dtype = np.dtype(loaded.solver.dtype)
-    model = ModelKind.of(loaded.model, dtype)
+    model = ModelKind.of(loaded.model, dtype, loaded.solver.method)
     timed = ["t_end"] * isinstance(loaded.analysis.innermost, Timed)
     settable = model.settable([*loaded.varied, *loaded.set, *loaded.analysis.varies()])
     check_names(loaded, [*settable, *timed, *model.extra_numbers])

@@ -200,12 +200,15 @@ def _common(record: Record, fixed: dict[str, Any], varied: set[str]) -> Record:
     for key in ("parameters", "t_end", "solver"):
         record["model"].pop(key, None)
     record["model"]["initial"] = dict.fromkeys(record["model"].get("initial", ()))  # their order
+    alike = {key: x for key, x in record["solver"].items() if key in _ALIKE}
+    if record["solver"].get("method") == "ssa":  # which solves another process than any other does
+        alike["method"] = "ssa"
     return {
         "model": record["model"],
         "sweep": {},
         "set": {name: x for name, x in fixed.items() if name not in varied},
         "analysis": record["analysis"],
-        "solver": {key: x for key, x in record["solver"].items() if key in _ALIKE},
+        "solver": alike,
     }
 
 

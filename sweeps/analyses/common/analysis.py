@@ -129,6 +129,16 @@ class Analysis(Table):
                 f"{problem.place}.kind: {self.kind} isn't for a {kind}. "
                 f"Use {', '.join(suited[:-1])} or {suited[-1]}"
             )
+        if problem.model.counts and not self.takes_noise:
+            what = (
+                "uses poisson or binomial"
+                if problem.model.discrete
+                else 'is run by solver.method = "ssa"'
+            )
+            raise InputError(
+                f"{problem.place}.kind: {self.kind} isn't for a model that {what}, and so moves "
+                "by chance. Use final, trajectory or statistics"
+            )
         if problem.spec.model.noise and not self.takes_noise:
             raise InputError(
                 f"{problem.place}.kind: {self.kind} isn't for a model with noise, which never "

@@ -14,6 +14,7 @@ from sweepax.kernels.program import Kernel, Program, Values
 from sweepax.kernels.retrying import FIRST_LIMIT, Compile, Persistent
 from sweepax.kernels.system import Event, System
 from sweepax.models import settings
+from sweepax.models.jump_process import JumpProcess
 from sweepax.models.kind import Length, ModelKind
 from sweepax.models.noisy_flow import NoisyFlow
 from sweepax.models.settings import MOST_STEPS, Remedy, Settings, refuse
@@ -32,6 +33,10 @@ class Flow(Stepped):
     @classmethod
     def variant(cls, model: Model) -> type[ModelKind]:
         return NoisyFlow if model.noise else cls
+
+    @classmethod
+    def jump_process(cls, model: Model) -> type[ModelKind]:
+        return JumpProcess
 
     def solver(self, given: Solver, length: Length) -> Solver:
         solver = settings.with_models_own(given, self.model.solver).filled(method="auto")

@@ -50,6 +50,7 @@ class Run:
     turns: dict[str, float]
     discrete: bool
     noisy: bool
+    held: bool  # each row's values last until the next, as between reactions
     colour: str
     label: str
     status: str
@@ -123,6 +124,7 @@ def facts_of(trajectory: xarray.Dataset) -> dict[str, Any]:
 def runs_in(canvas: Canvas, trajectory: xarray.Dataset) -> list[Run]:
     facts, runs = facts_of(trajectory), []
     names, model = facts["names"], {key: facts[key] for key in ("turns", "discrete", "noisy")}
+    model["held"] = facts.get("held", False)
     if not trajectory.sizes.get(names["time"]):
         raise InputError(f"the trajectory has no {names['time']} left to draw")
     for number, own in enumerate(facts["runs"]):
@@ -252,7 +254,8 @@ def _line(ax: Axes, run: Run, name: str, part: Any, colour: str, alone: bool, la
         return
     marker = "." if len(time) == 1 or (run.discrete and len(time) <= _JOINED) else ""
     line = (np.insert(x, np.flatnonzero(run.wraps(name, y)), np.nan) for x in (time, y))
-    ax.plot(*line, color=colour, linewidth=1, marker=marker, markersize=4, label=label)
+    steps = "steps-post" if run.held else "default"
+    ax.plot(*line, color=colour, lw=1, marker=marker, markersize=4, label=label, drawstyle=steps)
 
 
 def _is_smooth(y: np.ndarray) -> bool:
