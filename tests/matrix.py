@@ -59,6 +59,17 @@ MODELS = {
         **ARRAY,
     ),
     "noise delay": inline({"u": "c - k*delay(u, 0.2) + 0.01*xi"}, noise=["xi"], **BASE),
+    "ssa": {
+        "parameters": BASE["parameters"],
+        "initial": {"u": 0},
+        "reactions": {
+            "arrival": {"equation": "-> u", "rate": "2*c^4"},
+            "death": {"equation": "u ->", "rate": "k*u/4"},
+        },
+        "outputs": {"level": "u/8"},
+        "solver": {"method": "ssa"},
+    },
+    "map poisson": inline({"u": "poisson(8*c^4/k)/8"}, kind="map", **BASE),
     "map": inline({"u": "u + (c - k*u)/2"}, kind="map", **BASE),
     "map array delay": inline({"u[i]": "u[i] + (c - k*delay(u[i], 1))/4"}, kind="map", **ARRAY),
     "map noise table": inline(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from sweepax.errors import InputError, brief, suggestion, within
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.finite import kept_finite
 from sweepax.expressions.operations import as_truth
-from sweepax.expressions.parser import KEYWORDS, NAME, Calls, parse, parse_indexed
+from sweepax.expressions.parser import KEYWORDS, NAME, Calls, Site, parse, parse_indexed
 from sweepax.expressions.subscripts import Scope
 from sweepax.kernels.context import Point
 from sweepax.kernels.status import BOOKKEEPING
@@ -33,6 +33,16 @@ Expressions = Collection[Expression]
 Computed = Callable[[dict[str, Any]], Iterable[Any]]
 Evaluate = Callable[[Expressions, Point, Any, Vector], Vector]
 """Gives the values of some formulas at a point, a time and a state."""
+
+
+def _refuse_count(site: Site) -> NoReturn:
+    raise InputError(
+        f"{site.name} is for maps. In continuous time, write model.reactions and "
+        'solver.method = "ssa"'
+    )
+
+
+_ONLY_IN_MAPS = dict.fromkeys(("poisson", "binomial"), _refuse_count)
 
 
 class Formulas:
@@ -91,7 +101,7 @@ class Formulas:
         self.forbid("initial", self.initial, self.moving, _START)
 
     def parse(self, source: Any, place: str = "", scope: Scope | None = None) -> Expression:
-        calls = {**self.randomness.calls(place), **self._calls(self, place)}
+        calls = {**_ONLY_IN_MAPS, **self.randomness.calls(place), **self._calls(self, place)}
         calls = {k: x for k, x in calls.items() if k not in self._names} | {**self.tables.calls}
         if self.model.indices:
             return parse_indexed(source, self._names, scope or self.arrays.scope, calls)

@@ -1,22 +1,51 @@
 """A map: each state's next value follows from the present ones."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from sweepax.errors import InputError
+from sweepax.expressions.parser import Calls
 from sweepax.kernels.integrate.integrator import Iterate
 from sweepax.kernels.integrate.stepper import Stepper
 from sweepax.kernels.integrate.wrapping import Wrapping
 from sweepax.kernels.system import System
+from sweepax.models.counts import Counts
+from sweepax.models.equations import Equations
+from sweepax.models.formulas import Formulas
 from sweepax.models.kind import Length
 from sweepax.models.settings import iterated, with_counted_steps, with_models_own
 from sweepax.models.stepped import KEYS, Stepped
 from sweepax.spec.registry import MODEL_KINDS
-from sweepax.spec.schema import Solver
+from sweepax.spec.schema import Model, Solver
 
 
 @MODEL_KINDS.register("map")
 class Map(Stepped):
     keys, discrete = KEYS, True
 
+    def __init__(self, model: Model, dtype: np.dtype) -> None:
+        self._draws = Counts()
+        super().__init__(model, dtype)
+
+    def calls(self, formulas: Formulas, place: str) -> Calls:
+        return {**super().calls(formulas, place), **self._draws.calls(formulas, place)}
+
+    def _transformed(self, equations: Equations, model: Model) -> Equations:
+        equations, self.counts = super()._transformed(equations, model), bool(self._draws.shapes)
+        if not self.counts:
+            return equations
+        return replace(equations, autonomous=False, views=(self._draws.view, *equations.views))
+
+    def check_tangents(self) -> None:
+        if self.counts:
+            raise InputError(
+                "analysis.kind: lyapunov isn't for a map that draws from poisson or binomial, "
+                "whose counts have no tangents"
+            )
+
     def solver(self, given: Solver, length: Length) -> Solver:
-        given = with_counted_steps(given, self.model.solver) if self.model.noise else given
+        given = with_counted_steps(given, self.model.solver) if self.is_noisy else given
         return iterated(with_models_own(given, self.model.solver), "map")
 
     def stepper(
