@@ -52,7 +52,8 @@ def load(
         source, columns = tables_in(data, changes), columns_in(data)
     elif isinstance(source, str | os.PathLike):
         path = find_spec(os.fspath(source))
-        source, folder = _tables(path, locate or beside(path.parent)), path.parent
+        jumps = changes.get("solver.method") == "ssa"
+        source, folder = _tables(path, locate or beside(path.parent), jumps), path.parent
         if path.suffix.lower() == ".ode" or is_sbml(path.name):
             source["analysis"] = {"kind": "final"}
         elif analysis and not isinstance(source.get("analysis"), dict):
@@ -71,7 +72,7 @@ def load(
     def in_model(name: str) -> Path:
         return in_spec(os.fspath(home / Path(name).expanduser()))
 
-    model = _written_out(source.model, find, in_model)
+    model = _written_out(source.model, find, in_model, source.solver.method == "ssa")
     if of_model:
         model = _checked(changed({"model": model}, of_model)["model"])
     own = {name for name, table in source.model.tables.items() if table.file}
@@ -146,23 +147,24 @@ def _element(model: Model, name: str) -> str:
     return str(Key(key.name, tuple(plain)))
 
 
-def _tables(path: Path, locate: Locate) -> dict[str, Any]:
+def _tables(path: Path, locate: Locate, jumps: bool) -> dict[str, Any]:
+    """With `jumps`, an SBML file keeps its reactions."""
     if path.suffix.lower() == ".ode":
         model = xpp_model(read_text(path), path.name, lambda name: read_text(locate(name)))
         return {"model": {"name": path.name, **model}}
     if is_sbml(path.name):
-        model = sbml_model(read_text(path), path.name, lambda name: read_text(locate(name)))
+        model = sbml_model(read_text(path), path.name, lambda name: read_text(locate(name)), jumps)
         return {"model": {"name": path.name, **model}}
     return read_tables(path)
 
 
-def _written_out(model: Model, locate: Locate, in_model: Locate) -> Model:
+def _written_out(model: Model, locate: Locate, in_model: Locate, jumps: bool) -> Model:
     if model.file is not None:
         _check_alone(model, "file")
         with within(f"model.file: {model.file}"):
             if model.tables and model.file.lower().endswith(".ode"):
                 raise InputError("its tables can't be replaced from a spec. Change their files")
-            return _resized(read_model(locate(model.file), in_model), model)
+            return _resized(read_model(locate(model.file), in_model, jumps), model)
     if model.written_out:
         return model
     if model.name is None:
@@ -197,8 +199,8 @@ def _check_alone(model: Model, key: str) -> None:
             )
 
 
-def read_model(path: Path, locate: Locate | None = None) -> Model:
-    tables = _tables(path, locate or beside(path.parent))
+def read_model(path: Path, locate: Locate | None = None, jumps: bool = False) -> Model:
+    tables = _tables(path, locate or beside(path.parent), jumps)
     try:
         model = Model.model_validate(tables.get("model", tables))
     except ValidationError as error:

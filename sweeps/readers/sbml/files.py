@@ -20,8 +20,11 @@ def is_sbml(name: str) -> bool:
     return name.lower().endswith((".xml", ".sbml")) or is_antimony(name)
 
 
-def sbml_model(text: str, name: str, read: Read) -> dict[str, Any]:
-    """Translates a file into the tables of a model. Only `read` opens the files that it names."""
+def sbml_model(text: str, name: str, read: Read, jumps: bool = False) -> dict[str, Any]:
+    """Translates a file into the tables of a model. Only `read` opens the files that it names.
+
+    For `jumps`, its reactions stay reactions, and what they change is counted in amounts.
+    """
     with needing("sbml", "an SBML or Antimony file"):
         from sweepax.readers.sbml.documents import flat_document
         from sweepax.readers.sbml.network import Network
@@ -29,7 +32,7 @@ def sbml_model(text: str, name: str, read: Read) -> dict[str, Any]:
 
         document = flat_document(text, name, read)
     try:
-        return tables_of(Network(document.getModel()))
+        return tables_of(Network(document.getModel(), jumps))
     except RecursionError:
         raise InputError("its formulas are nested too deeply, or define each other") from None
 

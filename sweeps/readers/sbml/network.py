@@ -14,8 +14,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from sweepax.errors import InputError, brief, within
-from sweepax.expressions.expression import Apply, Tree, head, rewrite, walk
-from sweepax.expressions.operations import NEGATE
+from sweepax.expressions.expression import Apply, Tree, fold, head, rewrite, walk
+from sweepax.expressions.operations import NEGATE, Operation
+from sweepax.readers.sbml.jumps import check_one_way, no_meaning
 from sweepax.readers.sbml.mathml import DELAY, RATE_OF, TIME, applied, op, tree_of
 
 
@@ -32,8 +33,9 @@ class Event:
 
 
 class Network:
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    def __init__(self, model: Any, jumps: bool = False) -> None:
+        """For `jumps`, reactions fire one by one, and add nothing to the slopes."""
+        self._model, self._jumps = model, jumps
         self._functions = {x.getId(): x for x in model.getListOfFunctionDefinitions()}
         self.title: str = model.getName() or model.getId()
         self.starts: dict[str, Tree] = {}  # and the values of constants
@@ -44,7 +46,9 @@ class Network:
         self.amounts: dict[str, str] = {}  # the states of species whose compartments vary
         self.sizes: dict[str, str] = {}  # the compartment of each species that is a concentration
         self.reactions = [x.getId() for x in model.getListOfReactions() if x.isSetId()]
+        self.firings: dict[str, dict[str, float]] = {}  # for jumps: what each does to the states
 
+        self._shares: dict[str, list[tuple[str, str, Tree]]] = {}  # of each reaction
         self._has_delay = False
         self._declare()
         self._read_rules()
@@ -59,7 +63,11 @@ class Network:
         # Before time 0 an initial assignment still holds, so a constant may have had a past.
         self._dated = self._with_history() if self._has_delay else []
         self.slopes |= {name: 0.0 for name in self._dated if name not in ruled}
-        self._place_species(changes, ruled)
+        if jumps:
+            self._check_jumps()
+        self._place_species(dict.fromkeys(changes, 0.0) if jumps else changes, ruled)
+        if jumps:
+            self._count_firings()
         self._resolve_rates()
 
     def fresh(self, name: str) -> str:
@@ -195,7 +203,10 @@ class Network:
             if (rate := self._math(law, place, local)) is None:
                 raise InputError(f"{place} has no rate law")
             self.terms[name] = rate
-            for species, sign, count in self._net_counts(reaction, place):
+            if self._jumps:
+                check_one_way(reaction, rate, self.terms, self.reach)
+            self._shares[name] = self._net_counts(reaction, place)
+            for species, sign, count in self._shares[name]:
                 share = 0.0 if count == 0 else name if count == 1 else op("*", count, name)
                 if species not in changes:
                     changes[species] = share if sign == "+" else applied(NEGATE, share)
@@ -204,9 +215,53 @@ class Network:
         for name in changes:
             if name in self.terms or name in self.slopes:
                 raise InputError(f"the species {brief(name)} is changed by a rule and a reaction")
-            if factor := self.species[name].getConversionFactor() or self._model.conversion_factor:
-                changes[name] = op("*", self._target(factor, "a conversion factor"), changes[name])
+            if factor := self._factor(name):
+                changes[name] = op("*", factor, changes[name])
         return changes
+
+    def _factor(self, species: str) -> str | None:
+        factor = self.species[species].getConversionFactor() or self._model.conversion_factor
+        return self._target(factor, "a conversion factor") if factor else None
+
+    def _check_jumps(self) -> None:
+        advice = "Write it as reactions, or as an assignment rule"
+        for name in (name for name, slope in self.slopes.items() if slope != 0):
+            raise no_meaning(f"{brief(name)} has a rate rule", advice)
+        for name in self.constraints:
+            raise no_meaning(f"{brief(name)} has an algebraic rule", advice)
+        if self._has_delay:
+            raise no_meaning("a formula uses delay()", "An event may have a delay")
+
+    def _count_firings(self) -> None:
+        for reaction, shares in self._shares.items():
+            changes: dict[str, float] = {}
+            for species, sign, count in shares:
+                place = f"the reaction {brief(reaction)} changes {brief(species)}"
+                size = self._fixed(count, place) * self._fixed(self._factor(species) or 1.0, place)
+                changes[species] = changes.get(species, 0.0) + (size if sign == "+" else -size)
+            for species, change in ((k, x) for k, x in changes.items() if x % 1):
+                what = f"the reaction {brief(reaction)} changes {brief(species)} by {change:g}"
+                raise no_meaning(what, "Amounts must be whole numbers")
+            if any(changes.values()):
+                self.firings[reaction] = {
+                    self.amounts.get(k, k): x for k, x in changes.items() if x
+                }
+
+    def _fixed(self, count: Tree, place: str) -> float:
+        """Works out a stoichiometry or a factor. The ids in it become terms, which can't be set."""
+        if self.varies(count):
+            raise no_meaning(f"{place} by an amount that varies", "Give each amount a reaction")
+
+        def value(leaf: Any) -> float:
+            if not isinstance(leaf, str):
+                return leaf
+            if leaf not in self.terms:
+                if leaf not in self.starts:
+                    raise InputError(f"{brief(leaf)} has no value")
+                self.terms[leaf] = self._fixed(self.starts.pop(leaf), place)
+            return self._fixed(self.terms[leaf], place)
+
+        return fold(count, value, Operation.__call__)
 
     def _net_counts(self, reaction: Any, place: str) -> list[tuple[str, str, Tree]]:
         """Lists species, signs and counts. A catalyst's cancel here, and so add no rounding."""
@@ -252,12 +307,16 @@ class Network:
             self.starts.setdefault(name, 1.0)
 
     def _place_species(self, changes: Mapping[str, Tree], ruled: set[str]) -> None:
-        """A species in a compartment that varies keeps its amount, which is then the state."""
+        """A species in a compartment that varies keeps its amount, which is then the state.
+
+        So does any that jumps change.
+        """
         self.slopes |= dict.fromkeys(changes, 0.0)
         while moved := [
             name
             for name, size in self.sizes.items()
-            if name not in ruled and name not in self.amounts and self.varies(size)
+            if name not in ruled and name not in self.amounts
+            if self.varies(size) or (self._jumps and name in changes)
         ]:
             for name in moved:
                 amount = self.amounts[name] = self.fresh(f"{name}_amount")
@@ -279,6 +338,10 @@ class Network:
 
     def _resolve_rates(self) -> None:
         def rate(name: Any) -> Tree:
+            if any(self.amounts.get(name, name) in own for own in self.firings.values()):
+                raise no_meaning(
+                    f"a formula takes rateOf {brief(name)}", "Use the reactions' rates"
+                )
             if name in self.amounts and name not in self._dated:
                 size = self.sizes[name]
                 return op("/", op("-", rate(self.amounts[name]), op("*", name, rate(size))), size)

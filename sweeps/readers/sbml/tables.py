@@ -48,9 +48,11 @@ class _Writer:
         initial |= {x: self._added[f"{x}_init"] for x in initial if f"{x}_init" in self._added}
         if not equations:  # a model needs a state
             equations[clock := net.fresh("clock")], initial[clock] = 1.0, 0.0
+        reacting = {name for changes in net.firings.values() for name in changes}
         formulas = {
-            "define": self.define,
-            "equations": equations,
+            "define": {name: x for name, x in self.define.items() if name not in net.firings},
+            "reactions": {name: self.define[name] for name in net.firings},
+            "equations": {name: x for name, x in equations.items() if name not in reacting},
             "constraints": constraints,
             "initial": initial,
             "history": self.history,
@@ -230,7 +232,7 @@ class _Writer:
             trees += event["reset"].values()
         nodes = [node for tree in trees for node in walk(tree)]
         if any(isinstance(x, float) and not math.isfinite(x) for x in nodes):
-            self.define[zero := self.net.fresh("zero")] = 0.0
+            formulas["define"][zero := self.net.fresh("zero")] = 0.0
         declared = {*self.parameters, *self.define, *formulas["initial"], TIME}
         for name in (x for x in nodes if isinstance(x, str) and x not in declared):
             raise InputError(f"{brief(name)} has no value")
@@ -255,10 +257,23 @@ class _Writer:
             is_plain = isinstance(value, bool | float) and math.isfinite(value)
             return value if is_plain else to_text(rewrite(value, spelt))
 
-        tables = {"parameters": self.parameters, **formulas}
-        return {key: printed(x) for key, x in tables.items()} | {
-            "events": [{key: printed(x) for key, x in event.items()} for event in events]
+        tables = {key: printed(x) for key, x in {"parameters": self.parameters, **formulas}.items()}
+        firings = zip(tables["reactions"].items(), self.net.firings.values(), strict=True)
+        return tables | {
+            "reactions": {
+                name: {"equation": _equation(printed(changes)), "rate": rate}
+                for (name, rate), changes in firings
+            },
+            "events": [{key: printed(x) for key, x in event.items()} for event in events],
         }
+
+
+def _equation(changes: Mapping[str, float]) -> str:
+    def side(way: int) -> str:
+        counts = ((name, way * x) for name, x in changes.items() if way * x > 0)
+        return " + ".join(name if x == 1 else f"{x:.0f} {name}" for name, x in counts)
+
+    return f"{side(-1)} -> {side(1)}".strip()
 
 
 def _function_name(operation: Operation) -> str:
