@@ -77,6 +77,11 @@ def uniforms(key: Words, count: Words, dtype: Any) -> tuple[Any, Any]:
     return _share(first, dtype), _share(second, dtype)
 
 
+def exponential(uniform: Any) -> Any:
+    """Turns a uniform number into an exponential one, whose mean is 1."""
+    return 0.5 * _minus_twice_log(uniform)
+
+
 class Normals(NamedTuple):
     first: Any
     second: Any

@@ -72,7 +72,8 @@ class Ramp(Wrapper):
     def computation(self, problem: Problem) -> Computation:
         model, inner = problem.stepped, self.of.computation(self.inner(problem))
         values = self.varies()[self.parameter].values
-        path = Path(self.parameter, values, _DIRECTIONS[self.direction], self._forcing(problem))
+        directions, periods = _DIRECTIONS[self.direction], self._forcing(problem)
+        path = Path(self.parameter, values, directions, not model.counts, periods)
         dims = "direction", self.parameter
         variables = {
             name: x if name in BOOKKEEPING else replace(x, dims=(*dims, *x.dims))

@@ -69,12 +69,7 @@ class Threshold(Wrapper):
             condition = _Condition(self.when, problem.model.formulas, inner)
         low, high = self.between
         # Each run of a random model meets fresh noise, so its margin has peaks everywhere.
-        smooth = not (
-            problem.model.model.noise
-            or problem.model.model.kind == "lattice"
-            or problem.model.formulas.randomness.draws
-        )
-        margin = condition.margin if smooth else None
+        margin = None if problem.model.is_random else condition.margin
         return Search(
             self.parameter, (low, high), self.scan, self.tolerance or 0.0, condition, margin
         )

@@ -37,7 +37,7 @@ def check_noise_keys(solver: Solver, model: Model) -> None:
             raise InputError(f"{place}.calculus: this key is for white noise in a flow or a field")
         if keys.method == "rkc" and model.kind != "field":
             raise InputError(f"{place}.method: rkc is for a field")
-        if keys.method and keys.method not in (*METHODS, "rkc"):
+        if keys.method and keys.method not in (*METHODS, "rkc", "ssa"):
             raise InputError(f"{place}.method: {keys.method} is for a flow that has model.noise")
 
 

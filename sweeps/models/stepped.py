@@ -255,9 +255,9 @@ def _event(equations: Equations, model: Stepped, keys: schema.Event, place: str)
 def _when(model: ModelKind, source: str, direction: int, place: str) -> Event:
     with within(f"{place}.when"):
         expression, terms = model.formulas.parse(source), model.terms
-        # Equality lasts no time, so it is refused with the advice to write a difference.
+        # Only between counts does equality last, so else it is refused in favour of a difference.
         exact = any(terms.outermost(expression) is COMPARISONS[x] for x in ("==", "!="))
-        condition = terms.is_condition(expression) and not exact
+        condition = terms.is_condition(expression) and (model.counts or not exact)
         signal = model.quantity(source, condition)
     if condition and direction:
         raise InputError(f"{place}.direction: a comparison fires whenever it turns true. Remove it")

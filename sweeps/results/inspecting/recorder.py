@@ -105,7 +105,7 @@ class Recorder:
     def path(self, call: Call, watch: Watch, share: float = 1) -> Path:
         """Records the path in a `share` of the rows."""
         system, rows = self._stepper.system, max(int(self._rows * min(share, 1)), _FEWEST_ROWS)
-        density = Density.fitting(call.counted, rows, not (system.discrete or system.white))
+        density = Density.fitting(call.counted, rows, not system.rough)
         ran = self._run(call.roomy, call.values, density, watch)
         first = self.plan.program.samples
         written = first + np.flatnonzero(~np.isnan(ran["record.t"][0, first:]))
