@@ -33,7 +33,7 @@ _ITERATIONS = 8
 _MOST_STEPS = 20_000
 _BEND = 0.99  # the cosine of the most that a step may turn
 _GROWN = 100  # times a state's size, over which the parameter's approach to an asymptote is taken
-_ASYMPTOTIC = 1e-4  # of the range: the parameter's distance from an asymptote, where samples end
+_ASYMPTOTIC = 1e-5  # of the range: the parameter's distance from an asymptote, where samples end
 _CORNER = 1e3  # tolerances in the first step beyond a corner
 _FINEST = 1 / 256  # of the longest step: the shortest that an eigenvalue near the axis can ask for
 _WITHIN_A_STEP = 8  # bifurcations that are told apart
@@ -297,10 +297,10 @@ class _Following:
         # Along an asymptote the parameter stands, and the states may take strides.
         longest = np.where(abs(tangent[:, -1]) < _ASYMPTOTIC, 0.25, self._longest)
         longer = np.minimum(length * np.where(bend > 0.998, 2, 1), longest)
-        # The secant method nears a zero from one side, and so finds a rate that only just passes it.
+        # Secants near a zero from one side, and so find a rate that only just passes it.
         due = rates / (self._rates[points] - rates)
         due = length * np.where(due > 0, due, np.inf).min(1)
-        longer = np.minimum(longer, np.maximum(due, _FINEST * self._longest))
+        longer = np.minimum(longer, due + max(_FINEST * self._longest, 100 * self.curve.tolerance))
         self._length[points] = np.where(good, longer, length / 2)
         self._rates[points[good]] = rates[good]
         self._sign[points[good]] = found[good, 1]
@@ -340,6 +340,11 @@ class _Following:
         # Equations may have no value beyond zero, where the branch ends anyway.
         least = np.where(self.bounded & (y > 0), y / self._scale[points, :-1], 1).min(1)
         at_zero, unbounded = stuck & (least < 1e-5), self._has_asymptote(points)
+        # Nor need they have a derivative at an end of the range.
+        ends = np.where(self._way[points, -1] > 0, self._high, self._low)
+        landed = landed | stuck & (
+            abs(self.z[points, -1] - ends) < 100 * self.curve.tolerance * self._scale[points, -1]
+        )
         ended = landed | (lowest < -self.curve.tolerance) | at_zero | unbounded
         cases = [ended, stuck | (self.steps[points] >= _MOST_STEPS)]
         self.status[points] = np.select(cases, [Status.OK, Status.NOT_CONVERGED], Status.PENDING)

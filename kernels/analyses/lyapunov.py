@@ -7,23 +7,40 @@ chaos.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from enum import IntEnum
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.analyses.equilibria.conservation import Singularities
 from sweepax.kernels.analyses.growth import DelayGrowth, DelayTangents, Growth, Motion
 from sweepax.kernels.analyses.tangents import tangents_for
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import escaped, judge, report
 from sweepax.kernels.integrate.stepper import Stepper, embedded, state_noise
-from sweepax.kernels.program import Program, Results, Turn, Values, concluding
+from sweepax.kernels.jaxpr.graph import Graph
+from sweepax.kernels.jaxpr.tracing import one_point, precision
+from sweepax.kernels.program import (
+    Hosted,
+    Kernel,
+    Program,
+    Results,
+    Turn,
+    Values,
+    Watch,
+    concluding,
+    rows_of,
+)
+from sweepax.kernels.retrying import Compile, Later
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import System, choose, flatten, larger, shapes_of, unflatten
+from sweepax.kernels.system import System, Vector, choose, flatten, larger, shapes_of, unflatten
 
+_START = "lyapunov.start"
 BLOCKS = 16  # the run after the transient is cut into these, and their scatter gives the error
 
 
@@ -41,17 +58,86 @@ class _Blocks(NamedTuple):
     middle: Array  # of that range
 
 
-def lyapunov(stepper_for: Callable[[System], Stepper], system: System, exponents: int) -> Program:
+def lyapunov(
+    stepper_for: Callable[[System], Stepper], system: System, exponents: int, compile_: Compile
+) -> Program:
     """Finds the largest `exponents`, an error for the first, and the regime that they show.
 
-    An autonomous flow always has a zero exponent, so its regime takes a second vector.
+    Two kinds of point are run again, by kernels that are compiled when one is first met.
     """
-    free_flow = system.autonomous and not system.discrete
-    count = max(exponents, min(1 + free_flow, system.dimension))
-    lagging = system.delays and not system.discrete
-    tangents = (DelayTangents if lagging else tangents_for)(system, count)
-    run = _Run(stepper_for(tangents.system), tangents, exponents, free_flow)
-    return Program(run.init, run.step, run.finish, host=concluding(run.conclude))
+
+    def program(system: System, totals: int = 0) -> Program:
+        """An autonomous flow always has a zero exponent, so its regime takes a second vector."""
+        free_flow = system.autonomous and not system.discrete
+        count = max(exponents, min(1 + free_flow + totals, system.dimension))
+        lagging = system.delays and not system.discrete
+        tangents = (DelayTangents if lagging else tangents_for)(system, count)
+        run = _Run(stepper_for(tangents.system), tangents, exponents, free_flow, totals)
+        return Program(run.init, run.step, run.finish, host=concluding(run.conclude))
+
+    @cache
+    def later(totals: int | None) -> Later:
+        other = program(system, totals) if totals else program(_at_origin(system))
+        return Later(lambda values: Hosted(compile_(other, values), other.host))
+
+    first, singularities = program(system), Singularities(system)
+
+    def host(kernel: Kernel, values: Values, count: int, watch: Watch) -> Results:
+        results = first.host(kernel, values, count, watch)
+        start = results.pop(_START)
+        if system.delays or system.events or system.white:
+            return results
+        escaped = np.flatnonzero(results["status"] == Status.DIVERGED)
+        if escaped.size and _is_linear(system, values):
+            again = later(None)(rows_of(values, escaped), len(escaped), watch.part())
+            names = "status", "t_final", "lyapunov", "lyapunov_spectrum", "lyapunov_error"
+            results = _with(results, escaped, {name: again[name] for name in names})
+        tori = np.flatnonzero(results["regime"] == Regime.QUASIPERIODIC)
+        if tori.size and not system.discrete:
+            totals = singularities.laws(rows_of(values, tori), start[tori]).dependent.sum(1)
+            for k in np.unique(totals[totals > 0]).tolist():
+                points = tori[totals == k]
+                again = later(k)(rows_of(values, points), len(points), watch.part())
+                results = _with(results, points, {"regime": again["regime"]})
+        return results
+
+    return replace(first, host=host)
+
+
+def _with(results: Results, points: np.ndarray, changes: Results) -> Results:
+    changed = {name: np.array(results[name]) for name in changes}
+    for name, x in changes.items():
+        changed[name][points] = x
+    return results | changed
+
+
+def _is_linear(system: System, values: Values) -> bool:
+    """Tells whether the Jacobian is free of the states, so that any run has the same exponents."""
+    if system.angles or any(system.nonnegative):
+        return False
+
+    def derivative(y: Vector, v: Vector, point: Point) -> Vector:
+        return jax.jvp(partial(system.rhs, point, point.t_end), (y,), (v,))[1]
+
+    with precision(values["t_end"].dtype):
+        y = jax.eval_shape(system.start, point := one_point(values))
+        graph = Graph(derivative, y, y, point, open_custom=True)
+    # A jump has no derivative, but it does tie the motion to the states.
+    moving = graph.following(range(len(y)), lambda node: True)
+    jumps = any(x.rule and not moving.isdisjoint(x.inputs) for x in graph.nodes)
+    return moving.isdisjoint(graph.results) and not jumps
+
+
+def _at_origin(system: System) -> System:
+    """Gives a linear system's homogeneous part, at rest. Its states then can't overflow."""
+
+    def rhs(point: Point, t: Array, y: Vector) -> Vector:
+        return jax.jvp(partial(system.rhs, point, t), (tuple(map(jnp.zeros_like, y)),), (y,))[1]
+
+    def start(point: Point) -> Vector:
+        return tuple(map(jnp.zeros_like, system.start(point)))
+
+    return replace(system, rhs=rhs, start=start, admits=lambda point, y: jnp.asarray(True))
 
 
 class _Run(NamedTuple):
@@ -59,6 +145,7 @@ class _Run(NamedTuple):
     tangents: Any  # `Tangents`, or a subclass
     exponents: int
     free_flow: bool
+    totals: int  # that are conserved. Each has an exponent of zero, which names no regime
 
     def init(self, point: Point) -> Turn:
         position = self.stepper.init(point)
@@ -110,6 +197,7 @@ class _Run(NamedTuple):
             whole=blocks.filled == BLOCKS,
         )
         facts = {f"lyapunov.{name}": value for name, value in evidence._asdict().items()}
+        facts[_START] = flatten(self.tangents.model.start(point))
         return report(self.stepper.system, point, escaped(motion.position)) | facts
 
     def conclude(self, values: Values, results: Results) -> Results:
@@ -123,9 +211,18 @@ class _Run(NamedTuple):
             for x in (evidence.growth, evidence.spread)
         )
         model = self.tangents.model
-        planar = model.dimension <= 2 and evidence.latest.shape[1] < model.dimension + 2  # 2 angles
+        planar = (
+            model.dimension - self.totals <= 2 and evidence.latest.shape[1] < model.dimension + 2
+        )  # 2 angles
         planar &= not model.delays
-        regime = _classify(evidence._replace(growth=growth, spread=spread), self.free_flow, planar)
+        judged = evidence._replace(growth=growth, spread=spread)
+        if self.totals:
+            kept = np.sort(
+                np.argsort(abs(growth), 1)[:, min(self.totals, growth.shape[1] - 1) :], 1
+            )
+            others = (np.take_along_axis(x, kept, 1) for x in (growth, spread))
+            judged = judged._replace(**dict(zip(("growth", "spread"), others, strict=True)))
+        regime = _classify(judged, self.free_flow, planar)
         spectrum = growth[:, : self.exponents] / evidence.duration[:, None]
         return results | {
             "lyapunov": spectrum[:, 0],

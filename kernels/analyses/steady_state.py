@@ -119,7 +119,17 @@ def _is_near(system: System, point: Point, at: Position, seen: Extremes, share: 
         for x, terms in zip(allowed, magnitudes, strict=True)
     )
     time = smaller(least(told), point.t_end - at.t)
-    rates = shifted(partial(motion, point, at.t), y, 1.0, time, allowed).solve(slopes)
+    solve = shifted(partial(motion, point, at.t), y, 1.0, time, allowed).solve
+    rates = solve(slopes)
+    # Near a root the next correction is far shorter (Kantorovich). In a slow passage it isn't.
+    there = motion(point, at.t, tuple(x + time * rate for x, rate in zip(y, rates, strict=True)))
+    again = zip(
+        solve(tuple(map(jnp.subtract, there, rates))), rates, magnitudes, peaks, strict=True
+    )
+    slow = (
+        time * (jnp.abs(next_) - jnp.abs(rate) / 8 - _RATTLE * eps(at.t) * terms) > share * peak
+        for next_, rate, terms, peak in again
+    )
     # One that falls as a power of time has only part of its way in a correction, and is let be.
     falls = [
         (time * rate / x < 0) & (time * rate / x > -0.75) for x, rate in zip(y, rates, strict=True)
@@ -128,8 +138,8 @@ def _is_near(system: System, point: Point, at: Position, seen: Extremes, share: 
     bound = tuple(map(jnp.logical_and, falls, small))
     fed = motion(point, at.t, tuple(map(_emptied, bound, y)))
     return every(
-        ~(jnp.abs(time * jnp.where(gone, feed, rate)) > most)
-        for rate, feed, gone, most in zip(rates, fed, bound, allowed, strict=True)
+        ~jnp.where(gone, jnp.abs(time * feed) > most, passing | (jnp.abs(time * rate) > most))
+        for rate, feed, gone, passing, most in zip(rates, fed, bound, slow, allowed, strict=True)
     )
 
 

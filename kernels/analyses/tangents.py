@@ -15,7 +15,17 @@ from jax import Array, lax
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.system import System, Vector, choose, dot, flatten, largest, smaller, unflatten
+from sweepax.kernels.system import (
+    System,
+    Vector,
+    choose,
+    dot,
+    eps,
+    flatten,
+    largest,
+    smaller,
+    unflatten,
+)
 
 _UNROLLED = 64  # elements of all the vectors together
 
@@ -79,7 +89,8 @@ class Tangents:
         basis: list[Vector] = []
         stretched = []
         for v, seed, (doublings, least) in zip(vectors, self._seeds, stretches, strict=True):
-            v = _apart(self._released(point, position.t, y, v), basis)
+            apart = _wholly_apart if self.model.discrete and basis else _apart
+            v = apart(self._released(point, position.t, y, v), basis)
             size = largest(v)
             exponent, factor = binade(size)
             fresh = self._start_of(seed, size)
@@ -124,6 +135,19 @@ def _apart(v: Vector, basis: list[Vector]) -> Vector:
         share = dot(v, u) / dot(u, u)
         v = tuple(a - share * b for a, b in zip(v, u, strict=True))
     return v
+
+
+def _wholly_apart(v: Vector, basis: list[Vector]) -> Vector:
+    """Projects again for as long as that cancels nearly all, as in Kahan's reorthogonalisation.
+
+    One iteration can shrink a direction so far that the rounding of the others hides it.
+    """
+
+    def again(last: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        v = _apart(last[0], basis)
+        return v, largest(v) < eps(v[0]) ** 0.5 * largest(last[0])
+
+    return lax.while_loop(lambda last: last[1], again, (v, jnp.asarray(True)))[0]
 
 
 def _without(pinned: list[Array | None], v: Vector) -> Vector:

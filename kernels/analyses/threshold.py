@@ -19,7 +19,7 @@ Condition = Callable[[Values, Results], np.ndarray]
 """A condition is 1 where it holds, 0 where it doesn't, and NaN where the run can't say."""
 
 Margin = Callable[[Values, Results], np.ndarray]
-"""A margin changes continuously with a condition's sides, and is above 0 where that holds."""
+"""Gives a row for each comparison in a condition, which passes zero where that changes."""
 
 _FLAT = 0.05  # of its distance from zero: a peak of the margin that rises less can't reach it
 _PEAKED = 4096  # intervals in a scan, beyond which none is looked into
@@ -53,7 +53,7 @@ class Search:
 
 @np.errstate(invalid="ignore")
 def _rises(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return middle - np.minimum(left, right) > -_FLAT * middle
+    return (middle < 0) & (middle - np.minimum(left, right) > -_FLAT * middle)
 
 
 def threshold(inner: Inner, search: Search) -> Inner:
@@ -78,18 +78,19 @@ class _Batch:
         self.points = np.arange(count)
         self.low, self.high = np.full((2, count), self.grid[0])
         self.first, self.runs = self._run(self.points, self.low)
-        self.margins: Any = None  # of the scan's runs, turned so that a change is above 0
+        self.margins: Any = None  # of the scan's runs, by comparison, point and place
         if search.margin and 1 < search.scan <= _PEAKED:
-            self.margins = np.full((count, len(self.grid)), np.nan)
-            self.margins[:, 0] = self._margin(self.points, self.low, self.runs)
+            found = self._margin(self.points, self.low, self.runs)
+            self.margins = np.full((*found.shape, len(self.grid)), np.nan)
+            self.margins[..., 0] = found
         self.truth = self.first.copy()
         self.doubts = {key: np.zeros_like(x) for key, x in self.runs.items() if is_doubt(key)}
         self._doubt(self.points, self.points, self.runs)
 
     def results(self) -> Results:
         self._scan()
-        if self.margins is not None:
-            self._look_into_peaks()
+        for margins in enumerate(() if self.margins is None else self.margins):
+            self._look_into_peaks(*margins)
         changed = self.truth != self.first
         self._bisect(self.points[changed])
         status = self.runs["status"]
@@ -118,59 +119,58 @@ class _Batch:
             self._doubt(points[rows // len(ahead)], rows, runs)
             if self.margins is not None:
                 found = self._margin(points.repeat(len(ahead)), np.tile(ahead, len(points)), runs)
-                before = np.where(changed.cumsum(1) > 0, np.nan, found.reshape(changed.shape))
-                self.margins[points, done : done + len(ahead)] = before
+                before = np.where(changed.cumsum(1) > 0, np.nan, found.reshape(-1, *changed.shape))
+                self.margins[:, points, done : done + len(ahead)] = before
             done += len(ahead)
             self.work += changed.any(1).sum() * (len(self.grid) - done)
 
     def _margin(self, points: np.ndarray, at: np.ndarray, runs: Results) -> np.ndarray:
         assert self.search.margin
         values = rows_of(self.values, points) | {self.search.parameter: at}
-        return np.where(self.first[points] > 0, -1, 1) * self.search.margin(values, runs)
+        return self.search.margin(values, runs)
 
-    def _look_into_peaks(self) -> None:
-        """A condition that changes and changes back within an interval leaves a peak in its margin.
+    def _look_into_peaks(self, which: int, margins: np.ndarray) -> None:
+        """A comparison that changes and changes back within an interval leaves a peak in its margin.
 
-        Each point's peaks are climbed in turn, until one proves to be a change.
+        Each point's peaks are climbed in turn, until one proves to be a change of the condition.
         """
-        places, margins = (
-            np.pad(self.grid, 1, "edge"),
-            np.pad(self.margins, [(0, 0), (1, 1)], "edge"),
-        )
-        left, middle, right = margins[:, :-2], margins[:, 1:-1], margins[:, 2:]
+        places, margins = np.pad(self.grid, 1, "edge"), np.pad(margins, [(0, 0), (1, 1)], "edge")
+        ways = -np.sign(margins[:, 1:-1])
+        left, middle, right = (ways * margins[:, k : k + len(self.grid)] for k in range(3))
         peaks = (middle >= right) & ((middle > left) | (np.arange(len(self.grid)) == 0))
         peaks &= _rises(left, middle, right)
-        while (points := np.flatnonzero(peaks.any(1))).size:
-            three = peaks[points].argmax(1)[:, None] + np.arange(3)
-            peaks[points, three[:, 0]] = False
-            peaks[self._climbed(points, places[three], margins[points[:, None], three])] = False
+        while (
+            points := np.flatnonzero((peaks := peaks & (self.grid < self.high[:, None])).any(1))
+        ).size:
+            three = (first := peaks[points].argmax(1))[:, None] + np.arange(3)
+            peaks[points, first] = False
+            turned = ways[points, first, None] * margins[points[:, None], three]
+            self._climb(which, points, ways[points, first], places[three], turned)
 
-    def _climbed(self, points: np.ndarray, at: np.ndarray, margins: np.ndarray) -> np.ndarray:
-        """Halves the intervals on both sides of each peak. Gives the points that find a change."""
-        found = [points[:0]]
+    def _climb(
+        self, which: int, points: np.ndarray, ways: np.ndarray, at: np.ndarray, margins: np.ndarray
+    ) -> None:
+        """Halves the intervals on both sides of each peak, whose margins `ways` make negative."""
         while points.size:
             middles, wide = self.search.halved(at[:, :2], at[:, 1:])
-            truth, runs = self._run(both := points.repeat(2), middles.ravel())
-            # A run that fails between two that didn't is no evidence of a change.
-            changed = (truth == 1 - self.first[both]).reshape(-1, 2)
-            rows = np.flatnonzero(changed.any(1))
-            side = changed[rows].argmax(1)
-            self.low[points[rows]], self.high[points[rows]] = at[rows, side], middles[rows, side]
-            self._keep(points[rows], 2 * rows + side, truth, runs)
-            self._doubt(points[rows], 2 * rows + side, runs)
-            found.append(points[rows])
-
-            new = np.nan_to_num(self._margin(both, middles.ravel(), runs), nan=-np.inf)
-            at, margins = (
-                np.insert(at, [1, 2], middles, 1),
-                np.insert(margins, [1, 2], new.reshape(-1, 2), 1),
-            )
+            found, new = np.zeros(len(points), bool), np.empty(middles.shape)
+            for side, middle in enumerate(middles.T):
+                truth, runs = self._run(points, middle)
+                new[:, side] = ways * self._margin(points, middle, runs)[which]
+                # A run that fails between two that didn't is no evidence of a change.
+                rows = np.flatnonzero((truth == 1 - self.first[points]) & ~found)
+                rows = rows[middle[rows] < self.high[points[rows]]]
+                self.low[points[rows]], self.high[points[rows]] = at[rows, side], middle[rows]
+                self._keep(points[rows], rows, truth, runs)
+                self._doubt(points[rows], rows, runs)
+                found[rows] = True
+            at = np.insert(at, [1, 2], middles, 1)
+            margins = np.insert(margins, [1, 2], np.nan_to_num(new, nan=-np.inf), 1)
             inner = np.where(at[:, :3] < at[:, 2:], margins[:, 1:4], -np.inf)
             three = inner.argmax(1)[:, None] + np.arange(3)
             at, margins = (np.take_along_axis(x, three, 1) for x in (at, margins))
-            going = ~changed.any(1) & wide.any(1) & _rises(*margins.T)
-            points, at, margins = points[going], at[going], margins[going]
-        return np.concatenate(found)
+            going = ~found & wide.any(1) & _rises(*margins.T)
+            points, ways, at, margins = points[going], ways[going], at[going], margins[going]
 
     def _bisect(self, points: np.ndarray) -> None:
         while True:

@@ -12,6 +12,7 @@ from sweepax.analyses.common.analysis import (
     Style,
     only_as_evidence_of_chaos,
 )
+from sweepax.analyses.common.on_host import on_host
 from sweepax.analyses.common.timed import AfterTransient
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.errors import InputError
@@ -55,7 +56,8 @@ class Lyapunov(AfterTransient):
                 f"model.events[{index}].stop: a run that stops has no Lyapunov exponents"
             )
         model.check_tangents()
-        program = lyapunov(partial(model.stepper, spec.solver), model.system(), self.exponents)
+        stepper_for, compile_ = partial(model.stepper, spec.solver), partial(on_host, problem)
+        program = lyapunov(stepper_for, model.system(), self.exponents, compile_)
         program = followed_by(program, _chaotic_or_undecided) if spec.model.noise else program
         rate = partial(model.number, unit=model.rate_unit)
         computation = model.computation(spec, program).adding(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -11,10 +10,9 @@ from pydantic import model_validator
 
 from sweepax.analyses.common.analysis import Compared, Comparison, Problem, Style, Wrapper
 from sweepax.errors import InputError, brief, within
-from sweepax.expressions.expression import Expression
+from sweepax.expressions.expression import Expression, Tree
 from sweepax.expressions.parser import parse
 from sweepax.kernels.analyses.threshold import Search, threshold
-from sweepax.kernels.integrate.noise.boundaries import Join
 from sweepax.kernels.program import Results, Values
 from sweepax.kernels.status import Status
 from sweepax.models.comparisons import Comparisons
@@ -69,7 +67,11 @@ class Threshold(Wrapper):
             condition = _Condition(self.when, problem.model.formulas, inner)
         low, high = self.between
         # Each run of a random model meets fresh noise, so its margin has peaks everywhere.
-        margin = None if problem.model.is_random else condition.margin
+        margin = (
+            None
+            if problem.model.is_random or problem.spec.model.kind == "lattice"
+            else condition.margin
+        )
         return Search(
             self.parameter, (low, high), self.scan, self.tolerance or 0.0, condition, margin
         )
@@ -130,7 +132,7 @@ class _Condition:
             raise InputError(f"it uses none of the results: {', '.join(inner.variables)}")
         if not (self._terms.is_condition(self._expression) or self._results == ["stable"]):
             raise InputError(f"expected a comparison, like {self._results[0]} > 0")
-        self._comparisons = Comparisons(self._expression, self._terms)
+        self._sides = Comparisons(self._expression, self._terms).sides
 
     def _evaluate(self, expressions: list[Expression], values: Values, results: Results) -> Any:
         used = {name: results[name].astype(float) for name in self._results}
@@ -141,19 +143,13 @@ class _Condition:
     def margin(self, values: Values, results: Results) -> np.ndarray:
         """Compares two sides by their ratio, so that a dwindled population still shows a peak."""
 
-        def of(part: Join | int) -> np.ndarray:
-            if isinstance(part, Join):
-                return reduce(np.minimum if part.every else np.maximum, map(of, part.parts))
-            sides = self._comparisons.sides[part]
-            a, b = (
-                np.asarray(x, float)
-                for x in self._evaluate([*map(Expression, sides)], values, results)
-            )
-            if any(isinstance(x, float) and x == 0 for x in sides):
-                return a - b
-            return np.sign(a - b) * np.fmin(abs(np.log(a / b)), _FAR)
+        def of(sides: tuple[Tree, Tree]) -> np.ndarray:
+            a, b = map(np.float64, self._evaluate([*map(Expression, sides)], values, results))
+            plain = any(isinstance(x, float) and x == 0 for x in sides)
+            margin = a - b if plain else np.sign(a - b) * np.fmin(abs(np.log(a / b)), _FAR)
+            return np.broadcast_to(margin, results["status"].shape)
 
-        return np.broadcast_to(of(self._comparisons.logic), results["status"].shape)
+        return np.array([*map(of, self._sides)])
 
     @np.errstate(all="ignore")
     def __call__(self, values: Values, results: Results) -> np.ndarray:

@@ -197,7 +197,7 @@ class Census:
             self._claim(number)
 
     def _ranges(self, begin: np.ndarray, peak: np.ndarray) -> np.ndarray:
-        """Sizes each state by its box or by how far it has moved, if the solver can resolve that."""
+        """Sizes each state by its box or how far it has moved, if the solver resolves that."""
         magnitudes = sizes_of(np.fmax(peak, self._box))
         moves = np.ptp(np.concatenate([begin[:, None], self._y], 1), axis=1)
         ranges = np.fmax(np.fmax(moves, peak - abs(begin)), self._widths)

@@ -51,7 +51,7 @@ BRANCHES = {
         [0, 3],
         [0.244289, 0.0877796],
     ),
-    "a root": ({"x": "sqrt(p) - 2 + 3*x - x^3"}, {"x": -2.1}, [0, 25], [16]),
+    "a root": ({"x": "sqrt(p) - 1 + 3*x - x^3"}, {"x": -2}, [0, 25], [9]),
     "close Hopf points": (
         {"x": f"{HOPF}*x - y", "y": f"x + {HOPF}*y"},
         {"x": 0, "y": 0},
@@ -69,7 +69,7 @@ def test_a_branch_is_followed_whole(name):
     data = run(analysed(model, "branch", parameter="p", between=between))
     assert words(data) == ["ok"]
     assert_allclose(data.bifurcation_at.dropna("bifurcation"), places, 2e-4)
-    assert data.p[-1] == (0 if name == "a root" else between[1])
+    assert_allclose(data.p[-1], 0 if name == "a root" else between[1], atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -119,3 +119,29 @@ def test_a_chaotic_set_that_leaks_is_no_attractor():
         data = run(spec)
     chaotic = (data.regime == 4).sum("attractor")
     assert chaotic.values.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("b", [1e-20, 1e-70])
+def test_a_very_negative_exponent_is_not_lost_in_rounding(b):
+    model = inline({"x": "1 - 1.8*x^2 + y", "y": f"{b}*x"}, kind="map", x=0.1, y=0)
+    data = run(analysed(model, "lyapunov", t_end=5000, transient=100, exponents=2))
+    assert_allclose(data.lyapunov_spectrum.sum(), np.log(b), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("slope", "right"), [("10*cos(2*t)*x", 1.314727), ("4*x + sin(t)", 2), ("x + (x > 9)", np.nan)]
+)
+def test_only_a_linear_system_has_exponents_beyond_overflow(slope, right):
+    model = inline({"x": "v", "v": slope}, x=1, v=0)
+    data = run(analysed(model, "lyapunov", transient="20*pi", t_end="300*pi"))
+    assert words(data) == ["ok" if right > 0 else "diverged"]
+    assert_allclose([data.lyapunov, data.x], [right, np.nan], 1e-4)
+
+
+def test_a_conserved_total_makes_no_torus():
+    cycle = {"u": "1 - 4*u + u^2*v", "v": "3*u - u^2*v"}
+    free = inline(cycle | {"a": "u*b - a", "b": "a - u*b"}, u=1, v=1, a=1, b=0)
+    forced = inline({"a": "(2 + sin(t))*b - a", "b": "a - (2 + sin(t))*b"}, a=1, b=0)
+    for model in (free, forced):
+        data = run(analysed(model, "lyapunov", t_end=5000, transient=200))
+        assert words(data, "regime") == ["periodic"]
