@@ -130,7 +130,7 @@ class _Batch:
         return self.search.margin(values, runs)
 
     def _look_into_peaks(self, which: int, margins: np.ndarray) -> None:
-        """A comparison that changes and changes back within an interval leaves a peak in its margin.
+        """A comparison that changes and changes back in an interval leaves a peak in its margin.
 
         Each point's peaks are climbed in turn, until one proves to be a change of the condition.
         """

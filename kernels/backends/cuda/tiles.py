@@ -2,7 +2,7 @@
 
 A block loads a tile with a halo, and each stage leaves a narrower ring of that valid. So no block
 needs another within a launch, which writes to other grids than those whose halos it reads. Each
-field has its own place among its stages. Between launches XLA runs the controller on the device,
+field has its own place among its stages. Its controller runs on the device after each launch,
 and the host is asked only once in many turns whether any field goes on.
 """
 
@@ -32,11 +32,11 @@ from sweepax.kernels.backends.llvm.record import WORD, Record
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.fields.field import Line, Spot
 from sweepax.kernels.grids.fields.methods import Into, Stage
-from sweepax.kernels.grids.fields.stencil import Burst, Held, Made, Stencil, Work, folded
+from sweepax.kernels.grids.fields.stencil import Burst, Held, Made, Stencil, Work
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Values
-from sweepax.kernels.system import Vector, choose
+from sweepax.kernels.system import Vector
 
 SHARED_BYTES = 48 * 2**10  # that a block may have on any GPU
 THREADS = 256  # in a block
@@ -105,74 +105,92 @@ class FieldTiles:
         with precision(dtype):
             point, order = numbers_of(program, example)
             self.numbers = Record((point, order, _Place(*[order.steps] * len(_Place._fields))))
-            self.launches = [_Kernel(self, "stages").stages()]
-            self._totals = list[Totals]()
+            self.launches, self.totals = [_Kernel(self, "stages").stages()], list[Totals]()
             if stencil.control.closing:
                 self.launches.append((closing := _Kernel(self, "closing")).closing())
-                self._totals = closing.totals
+                self.totals = closing.totals
+            self.launches.append(_control(self))
 
     def burst(self, point: Point, cells: Vector, order: Burst) -> tuple[Vector, Burst]:
-        stencil, control, lanes = self.stencil, self.stencil.control, len(order.t)
-        drawn, tiles = order.drawn, math.prod(self.tiling.tiles)
-        start = jnp.stack(cells, 1)[:, None]
-        grids = jnp.pad(start, [(0, 0), (0, _GRIDS - 1), *[(0, 0)] * (start.ndim - 2)])
-        draws = [drawn[name] for name in stencil.field.draws] or [jnp.zeros((lanes, 1), self.dtype)]
+        stencil, lanes, tiles = self.stencil, len(order.t), math.prod(self.tiling.tiles)
+        draws = [order.drawn[name] for name in stencil.field.draws] or [order.t]
         given = {
             "stages": jnp.asarray(stencil.table(self.dtype)),
             "works": jnp.array([stencil.works.index(x.work) for x in stencil.passes], WORD),
+            "runs": jnp.array(self.tiling.runs(stencil), WORD),
             "coordinates": jnp.asarray(self.coordinates),
             "draws": jnp.stack(draws, 1),
         }
-        count = sum(len(x.cells) for x in self._totals)
-        shapes = {
-            "grids": grids,
-            "totals": jax.ShapeDtypeStruct((lanes, max(1, count), tiles), self.dtype),
+        start, place = (
+            jnp.stack(cells, 1)[:, None],
+            _Place(*[0 * order.steps] * len(_Place._fields)),
+        )
+        count = max(1, sum(len(x.cells) for x in self.totals))
+        first = {
+            "grids": jnp.pad(start, [(0, 0), (0, _GRIDS - 1), *[(0, 0)] * (start.ndim - 2)]),
+            "numbers": self.numbers.packed((point, order._replace(drawn={}), place), jnp),
+            "totals": jnp.zeros((lanes, count, tiles), self.dtype),
         }
-        runs = jnp.array(self.tiling.runs(stencil), order.steps.dtype)
 
-        def planned(order: Burst, place: _Place) -> _Place:
-            left = order.steps * order.stages - place.done
-            run = jnp.minimum(runs[order.first + place.done % jnp.maximum(order.stages, 1)], left)
-            return place._replace(run=run, closes=((run > 0) & (run == left)).astype(run.dtype))
+        def launched(launches: list[Launch], buffers: dict[str, Array]) -> dict[str, Array]:
+            for launch in launches:
+                grid = Grid(lanes, 1) if launch.name == "control" else Grid(lanes * tiles, THREADS)
+                buffers = buffers | launch(given | buffers, first, grid)
+            return buffers
 
-        def reviewed(
-            point: Point, order: Burst, place: _Place, totals: Any
-        ) -> tuple[Burst, _Place]:
-            judged, accepted = control.judge(point, order, self._gathered(totals))
-            done, closes = place.done + place.run, place.closes > 0
-            ends = (place.run > 0) & (done % jnp.maximum(order.stages, 1) == 0)
-            swapped = place.swapped ^ (ends & (accepted | ~closes))
-            place = place._replace(swapped=swapped, side=1 - place.side, done=done * ~closes)
-            order = choose(closes, control.aim(point, judged), order)
-            return order, planned(order, place)
-
-        def turn(_: Array, carry: tuple[Array, Burst, _Place]) -> tuple[Array, Burst, _Place]:
-            grids, order, place = carry
-            buffers = given | {
-                "numbers": self.numbers.packed((point, order, place), jnp),
-                "grids": grids,
-            }
-            for launch in self.launches:
-                buffers |= launch(buffers, shapes, Grid(lanes * tiles, THREADS))
-            return buffers["grids"], *jax.vmap(reviewed)(point, order, place, buffers.get("totals"))
-
-        order = jax.vmap(control.aim)(point, order._replace(drawn={}))
-        place = jax.vmap(planned)(
-            order, _Place(*[jnp.zeros_like(order.steps)] * len(_Place._fields))
+        last = lax.while_loop(
+            lambda buffers: (self.numbers.unpacked(buffers["numbers"])[2].run > 0).any(),
+            partial(lax.fori_loop, 0, TURNS, lambda _, buffers: launched(self.launches, buffers)),
+            launched(self.launches[-1:], first),
         )
-        grids, order, place = lax.while_loop(
-            lambda carry: (carry[2].run > 0).any(),
-            partial(lax.fori_loop, 0, TURNS, turn),
-            (grids, order, place),
-        )
-        latest = grids[jnp.arange(lanes), place.swapped]
-        return tuple(latest[:, i] for i in range(len(cells))), order._replace(drawn=drawn)
+        _, after, place = self.numbers.unpacked(last["numbers"])
+        latest = last["grids"][jnp.arange(lanes), place.swapped]
+        return tuple(latest[:, i] for i in range(len(cells))), after._replace(drawn=order.drawn)
 
-    def _gathered(self, totals: Any) -> list[Any]:
-        """Folds the tiles' totals, for each closing pass."""
-        rows = iter(totals if self._totals else ())
-        trees = (jax.tree.unflatten(x.tree, [next(rows) for _ in x.cells]) for x in self._totals)
-        return [folded(tree, jnp.sum, jnp.max) for tree in trees]
+
+def _control(tiles: FieldTiles) -> Launch:
+    """Writes the launch in which one thread judges each field's steps, and plans its next run."""
+    signature, control = Signature(["runs", "totals"], ["numbers"], []), tiles.stencil.control
+    b = Thread.kernel("control", len(signature.arguments))
+    kinds = zip(b.function.args, (WORD, tiles.dtype, WORD), strict=False)
+    (runs, totals, numbers), record = (Memory(b, *x) for x in kinds), tiles.numbers
+    numbers += b.number() * record.words
+
+    def gathered() -> list[Any]:
+        count, found = math.prod(tiles.tiling.tiles), []
+        rows = totals + b.number() * (count * sum(len(x.cells) for x in tiles.totals))
+        for own in tiles.totals:
+            whole = Totals(b, tiles.dtype).like(own)
+            with span(b, 0, count) as tile:
+                whole.add([rows.splat(tile + k * count) for k in range(len(own.cells))])
+            found.append(jax.tree.unflatten(own.tree, _read(whole.cells)))
+            rows += len(own.cells) * count
+        return found
+
+    def judged(point: Point, order: Burst, place: _Place, found: list[Any]) -> Any:
+        order, accepted = control.judge(point, order, found)
+        none = 0 * place.done
+        return point, order, _Place(place.swapped ^ accepted, place.side, none, none, none)
+
+    def moved(point: Point, order: Burst, place: _Place) -> Any:
+        order = lax.cond(place.done + place.run == 0, control.aim, lambda _, x: x, point, order)
+        done = place.done + place.run
+        swapped = place.swapped ^ ((place.run > 0) & (done % jnp.maximum(order.stages, 1) == 0))
+        place = place._replace(swapped=swapped, side=1 - place.side, done=done)
+        return order, place, order.first + done % jnp.maximum(order.stages, 1)
+
+    def planned(order: Burst, place: _Place, most: Array) -> _Place:
+        left = order.steps * order.stages - place.done
+        run = jnp.minimum(most.astype(left.dtype), left)
+        return place._replace(run=run, closes=(run > 0) & (run == left))
+
+    with b.if_then(record.read(numbers)[2].closes.differs(0).any()):
+        record.write(numbers, emit(b, judged, *record.read(numbers), gathered()))
+    point, order, place = record.read(numbers)
+    order, place, row = emit(b, moved, point, order, place)
+    place = emit(b, planned, order, place, runs.splat(first(row.astype(I64))))
+    record.write(numbers, (point, order, place))
+    return Launch("control", b.ptx(), signature, 0)
 
 
 def _read(places: list[Any]) -> Any:

@@ -28,9 +28,11 @@ class Record:
             columns += [words] * (self._each // words.shape[1])
         return xp.concatenate(columns, 1)
 
-    def unpacked(self, words: np.ndarray) -> Any:
+    def unpacked(self, words: Any) -> Any:
         places = zip(self._starts, self._dtypes, strict=True)
-        leaves = (words[:, at:].view(_stored(dtype))[:, 0].astype(dtype) for at, dtype in places)
+        leaves = (
+            words[:, at : at + self._each].view(_stored(x))[:, 0].astype(x) for at, x in places
+        )
         return jax.tree.unflatten(self._tree, leaves)
 
     def read(self, memory: Memory) -> Any:

@@ -86,7 +86,7 @@ def test_tiles_give_the_results_of_rows(name, gpu):
 def test_a_launch_takes_several_stages(gpu):
     data = run(SWEEPS["Euler's steps"], backend="cuda", chunk_points=2)
     assert (data.steps == 11).all()
-    assert len(gpu.launches) <= 6
+    assert sum(x.name == "stages" for x in gpu.launches) <= 4
 
 
 def test_more_species_than_a_tile_holds_go_to_xla(gpu, monkeypatch):
