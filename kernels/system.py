@@ -64,6 +64,21 @@ class Event(NamedTuple):
     deferral: Deferral | None = None
 
 
+class Bound(NamedTuple):
+    """A bound is a level that the elements of one state don't pass. NaN stands for none."""
+
+    state: int
+    level: Any
+    side: Any  # 1 if the state lies above it, and -1 if below
+    firm: bool = True  # or else it holds only while the equations themselves keep to it
+
+    def distance(self, x: Array) -> Array:
+        return self.side * (x - self.level)
+
+    def clip(self, x: Array) -> Array:
+        return jnp.where(self.distance(x) < 0, self.level, x)
+
+
 @dataclass(frozen=True)
 class System:
     start: Callable[[Point], Vector]
@@ -85,6 +100,8 @@ class System:
     stratonovich: bool = False  # how that is to be read, if not as Itô's
     delays: Any = None  # its `Delays`, if its last states are delayed values
     project: Callable[[Point, Array, Vector], Vector] | None = None  # onto its constraints
+    bounds: tuple[Bound, ...] = ()  # other than the zero of a nonnegative state
+    roots: Callable[[Point], list[Bound]] | None = None  # at which a root in its noise vanishes
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shapes", self.shapes or ((),) * len(self.nonnegative))
@@ -99,20 +116,45 @@ class System:
         return self.discrete or bool(self.white)
 
     @property
+    def is_bounded(self) -> bool:
+        return any(self.nonnegative) or bool(self.bounds)
+
+    @property
     def guarded(self) -> list[int]:
         """Gives the indices of the nonnegative states."""
         return [i for i, bounded in enumerate(self.nonnegative) if bounded]
 
     def clip(self, y: Vector) -> Vector:
         pairs = zip(y, self.nonnegative, strict=True)
-        return tuple(larger(0, x) if bounded else x for x, bounded in pairs)
+        return clipped(self.bounds, tuple(larger(0, x) if bounded else x for x, bounded in pairs))
 
     def accepts(self, point: Point, y: Vector) -> Array:
         """Tells whether a run can start from `y`."""
         valid = all_finite(y) & self.admits(point, y)
         for x, bounded in zip(y, self.nonnegative, strict=True):
             valid &= (x >= 0).all() if bounded else True
+        for bound in self.bounds:
+            valid &= ~(bound.distance(y[bound.state]) < 0).any()
         return valid
+
+    def leaving(self, y: Vector, slope: Vector) -> dict[int, Array]:
+        """Tells which states are on one of the `bounds`, with a slope that leads out."""
+        found: dict[int, Array] = {}
+        for bound in self.bounds:
+            i = bound.state
+            leaves = (bound.distance(y[i]) <= 0) & (bound.side * slope[i] < 0)
+            found[i] = leaves | found.get(i, False)
+        return found
+
+
+def clipped(bounds: Iterable[Bound], y: Vector) -> Vector:
+    for bound in bounds:
+        y = replaced(y, bound.state, bound.clip(y[bound.state]))
+    return y
+
+
+def replaced(y: Vector, index: int, x: Array) -> Vector:
+    return (*y[:index], x, *y[index + 1 :])
 
 
 def eps(x: Array) -> float:

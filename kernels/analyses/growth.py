@@ -76,7 +76,7 @@ class Growth(NamedTuple):
 
         def move(motion: Motion) -> Motion:
             moved = self._travel(point, t_stop, motion)
-            if not any(self.tangents.model.nonnegative):
+            if not self.tangents.model.is_bounded:
                 return moved
             return moved._replace(position=refresh(self.tangents.released(point, moved.position)))
 

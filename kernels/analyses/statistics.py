@@ -282,11 +282,12 @@ def _excursions(system: System, point: Point, start: Position, end: Position) ->
     """Gives the states furthest to either side that the path visited. It crossed no boundary."""
     t, h = within_piece(point, start.t), end.t - start.t
     signs = brownian.signs(system.white, point, start.steps, t)
-    kicks, found = Terms(system, point).diffusion(t, start.y, signs), []
+    terms = Terms.at(system, point, t, start.y)
+    kicks, found = terms.diffusion(t, start.y, signs), []
     for way, chance in zip(
         (1, -1), brownian.chances(point, "extremes", start.steps, t), strict=True
     ):
-        y = system.clip(
+        y = terms.clip(
             tuple(
                 (a + b) / 2 + way * jnp.sign(g) * bridge_reach(b - a, h * g * g, chance)
                 for a, b, g in zip(start.y, end.y, kicks, strict=True)

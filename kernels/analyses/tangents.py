@@ -106,16 +106,22 @@ class Tangents:
         )
 
     def _released(self, point: Point, t: Array, y: Vector, v: Vector) -> Vector:
-        if self.model.discrete or not any(self.model.nonnegative):
+        if self.model.discrete or not self.model.is_bounded:
             return v
         return _without(self._pinned(y, self.model.rhs(point, t, y)), v)
 
     def _pinned(self, y: Vector, value: Vector) -> list[Array | None]:
-        """Tells which nonnegative states are held at zero, where a perturbation is forgotten."""
-        return [
-            (ahead < 0) & (self.model.discrete | (x <= 0)) if bounded else None
-            for x, ahead, bounded in zip(y, value, self.model.nonnegative, strict=True)
+        """Tells which states are held at a bound, where a perturbation is forgotten."""
+        model = self.model
+        pinned = [
+            (ahead < 0) & (model.discrete | (x <= 0)) if bounded else None
+            for x, ahead, bounded in zip(y, value, model.nonnegative, strict=True)
         ]
+        if model.discrete and model.bounds:
+            y, value = value, tuple(map(jnp.subtract, value, model.clip(value)))
+        for i, held in model.leaving(y, value).items():
+            pinned[i] = held if (old := pinned[i]) is None else held | old
+        return pinned
 
 
 def _apart(v: Vector, basis: list[Vector]) -> Vector:

@@ -409,7 +409,9 @@ def _floors(system: System, point: Point, before: Position, trial: Trial, h: Arr
         pairs = zip(damped(magnitudes), sums, strict=True)
         # Nothing has had time to multiply before the first step would have ended.
         ahead = larger(longer, rtol * (stride - before.t))
-        return tuple(jnp.where(last, 16 * h, span) * x + ahead * dx + faintest(h) for x, dx in pairs)
+        return tuple(
+            jnp.where(last, 16 * h, span) * x + ahead * dx + faintest(h) for x, dx in pairs
+        )
 
     usual = tuple((span + longer) * x + faintest(h) for x in damped(magnitudes))
     floor = list(rarely(stride > 16 * h, after_fall, usual))

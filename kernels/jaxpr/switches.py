@@ -58,7 +58,13 @@ class Traced:
         return jax.tree.map(values.get, wanted)
 
     def run(self, wanted: Any, point: Point, t: Array, y: Vector, apply: Apply) -> Any:
-        args = [*(point[name] for name in self.given.parameters), t, *y]
+        given = self.given  # a point that lacks a noise has none
+        silence = {k: jnp.zeros(x, given.dtype) for k, x in given.inputs.items() if k not in point}
+        args = [
+            *(silence[name] if name in silence else point[name] for name in given.parameters),
+            t,
+            *y,
+        ]
         return self.graph.run(self.graph.leading_to(wanted), args, apply)
 
     def in_time(self) -> "Switches":

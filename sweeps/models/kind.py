@@ -183,6 +183,8 @@ class ModelKind:
         numbers |= {**self.model.parameters, **spec.set, **swept}
         for name in ("t_end", *spec.analysis.varies()):
             numbers.pop(name, None)
+        if self.model.common_random:
+            numbers = {"seed": numbers["seed"]}
         return self.formulas.randomness.columns(numbers, shape, self.dtype, draws=not self.gridded)
 
     def solver(self, given: Solver, length: Length) -> Solver:

@@ -10,12 +10,14 @@ from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import FUNCTIONS
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
-from sweepax.kernels.integrate.breakpoints import Breakpoints, Breaks
+from sweepax.kernels.integrate.breakpoints import Breakpoints, Breaks, within_piece
 from sweepax.kernels.integrate.noise.boundaries import Boundary
+from sweepax.kernels.integrate.noise.brownian import SETTLED
+from sweepax.kernels.integrate.noise.control import WeakControl
 from sweepax.kernels.integrate.noise.methods import METHODS as NOISY_METHODS
 from sweepax.kernels.integrate.noise.passages import Passages
 from sweepax.kernels.integrate.noise.poles import Poles
-from sweepax.kernels.integrate.noise.stepper import Stochastic
+from sweepax.kernels.integrate.noise.stepper import AdaptiveStochastic, FixedStochastic
 from sweepax.kernels.integrate.stepper import Stepper
 from sweepax.kernels.integrate.wrapping import Wrapping
 from sweepax.kernels.jaxpr.switches import Traced
@@ -23,6 +25,7 @@ from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.system import Event, Quantity, System, Vector
 from sweepax.models import settings
 from sweepax.models.angles import cut_by
+from sweepax.models.bounds import roots_of
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.kind import Length
 from sweepax.models.noise import NO_VALUE
@@ -39,28 +42,31 @@ class NoisyFlow(Stepped):
     def solver(self, given: Solver, length: Length) -> Solver:
         own = self.model.solver or Solver()
         kept = own.model_dump(include={"method", "dt", "calculus", "breakpoints"})
-        kept |= {"dt": None} if given.max_dt else {}
+        kept |= {"dt": None} if given.max_dt or given.rtol or given.atol else {}
         solver = given.filled(**kept).filled(method="sriw1", calculus="ito")
         if solver.method not in NOISY_METHODS:
             known = " or ".join(NOISY_METHODS)
             raise InputError(f"solver.method: a flow with noise takes {known}, not {solver.method}")
-        refuse(
-            solver, ["rtol", "atol"], "noise has no tolerance. Remove it, or give a dt or max_dt"
-        )
         if solver.dt:
-            refuse(solver, ["max_dt"], "the step is fixed by solver.dt. Keep one of the two")
+            why = "the step is fixed by solver.dt. Keep one of the two"
+            refuse(solver, ["max_dt", "rtol", "atol"], why)
             return settings.with_counted_steps(solver, own)
-        return settings.with_counted_steps(
-            solver.filled(max_dt=own.max_dt), own, settings.LONG_RUN_STEPS
-        )
+        if own.method in NOISY_METHODS:  # or else its tolerances are those of a smooth flow
+            solver = solver.filled(rtol=own.rtol, atol=own.atol)
+        solver = solver.filled(max_dt=own.max_dt, rtol=settings.NOISY_RTOL)
+        return settings.with_counted_steps(solver, own, settings.LONG_RUN_STEPS)
+
+    def numbers(self, solver: Solver) -> dict[str, float]:
+        return super().numbers(solver) | {SETTLED: float(bool(self.model.common_random))}
 
     def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
         return {STEP_SHARE: 0.5}, 0
 
     def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        return settings.noisy_remedy(
-            solver, step, 1 + NOISY_METHODS[str(solver.method)].areas, excess
-        )
+        if solver.rtol:  # to which the error is proportional
+            advice = {"solver.rtol": settings.rounded_down(solver.rtol / min(4 * excess, 1e3))}
+            return [(advice, advice)]
+        return settings.noisy_remedy(solver, step, NOISY_METHODS[str(solver.method)].order, excess)
 
     @property
     def step_cost(self) -> float:
@@ -81,8 +87,9 @@ class NoisyFlow(Stepped):
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
         """Only traces the switches, of which those in time end steps."""
+        noise, given = self.formulas.randomness.noise, self.signature
         model = replace(
-            super().system(*watched), white=tuple(self.formulas.randomness.noise.items())
+            super().system(*watched), white=tuple(noise.items()), roots=roots_of(self.equations)
         )
 
         def everything(point: Point, t: Array, y: Vector) -> dict[str, Any]:
@@ -92,8 +99,11 @@ class NoisyFlow(Stepped):
                 "outputs": model.observe(point, t, y) if outputs else {},
             }
 
+        given = given._replace(
+            parameters=[*given.parameters, *noise], inputs={**given.inputs, **noise}
+        )
         with precision(self.dtype):
-            return replace(model, switched=Traced(everything, self.signature))
+            return replace(model, switched=Traced(everything, given))
 
     def check_tangents(self) -> None:
         """A path that is rough meets a boundary at no speed, so a tangent can't be carried over."""
@@ -110,10 +120,22 @@ class NoisyFlow(Stepped):
         self, solver: Solver, system: System | None = None, settling: bool = False
     ) -> Stepper:
         system = replace(system or self.system(), stratonovich=solver.calculus == "stratonovich")
-        poles = Poles(system.switched, system.switched.graph.results["rhs"])
+        traced, method = system.switched, NOISY_METHODS[str(solver.method)]
+        poles, watched = Poles(traced, traced.graph.results["rhs"]), traced.graph.results["outputs"]
+
+        def outputs(point: Point, t: Array, y: Vector) -> Vector:
+            seen = system.observe(point, within_piece(point, t), y)
+            return tuple(x for name, x in seen.items() if name not in states)
+
+        states = self.equations.packing.leaves
+        with precision(self.dtype):
+            control = WeakControl(
+                method.order, traced.in_states("rhs"), outputs if watched else None
+            )
 
         def plain(system: System) -> Stepper:
-            stepper = Stochastic(system, NOISY_METHODS[str(solver.method)], not solver.dt, poles)
+            given = system, method, poles
+            stepper = FixedStochastic(*given) if solver.dt else AdaptiveStochastic(*given, control)
             return Passages(stepper) if system.events else stepper
 
         listed = solver.breakpoints and self.times(solver.breakpoints, "solver.breakpoints")

@@ -11,6 +11,7 @@ from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver
 
 _RTOL = {"float64": 1e-8, "float32": 1e-5}
+NOISY_RTOL = 5e-3  # the sampling error of a mean over 40,000 paths, as a share of their spread
 MOST_STEPS = {"float64": 2**53, "float32": 2**24}  # counted exactly in that type
 LONG_RUN_STEPS = 10**8
 _COUNTED = 2**32 - 2**10  # by the generator of random numbers

@@ -24,6 +24,7 @@ from sweepax.kernels.jaxpr.switches import Signature
 from sweepax.kernels.program import followed_by
 from sweepax.kernels.system import Event, Quantity, System, Trigger, Vector, unflatten
 from sweepax.models.angles import keeping_turns, periodic_states, recurring, with_angles
+from sweepax.models.bounds import with_bounds, with_nonnegative
 from sweepax.models.constraints import with_constraints
 from sweepax.models.deferrals import AT_TRIGGER, Captures, deferral
 from sweepax.models.delay_lengths import longest_delay
@@ -41,7 +42,16 @@ from sweepax.storage.layout import Variable
 
 _RESET = re.compile(r"model\.(events\[\d+\]\.)?reset\b")  # the places that may use at_trigger
 MAX_STATES = 1_000_000
-KEYS = ("equations", "nonnegative", "equilibrium", "angles", "indices", "noise", "history")
+KEYS = (
+    "equations",
+    "nonnegative",
+    "bounds",
+    "equilibrium",
+    "angles",
+    "indices",
+    "noise",
+    "history",
+)
 FLOW_KEYS = (*KEYS, "events", "reactions", "constraints")
 
 
@@ -51,7 +61,7 @@ class Stepped(ModelKind):
     def __init__(self, model: Model, dtype: np.dtype) -> None:
         self._reader, self.captures = DelayReader(), Captures()
         self._function: Function | None = None
-        super().__init__(model, dtype)
+        super().__init__(with_nonnegative(model), dtype)
         self.equations = self._transformed(self._written(model), model)
         if model.events:  # whose signals are quantities of the equations so far
             self.equations = _with_events(self.equations, self)
@@ -85,6 +95,8 @@ class Stepped(ModelKind):
             equations = packed(equations)
         if model.angles:
             equations = with_angles(equations)
+        if model.bounds:
+            equations = with_bounds(equations)
         if model.constraints:
             equations = with_constraints(equations)
         if model.equilibrium:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from sweepax.analyses.common.analysis import Compared, Comparison, per_point
+from sweepax.kernels.integrate.noise.brownian import SETTLED
 from sweepax.kernels.program import Results, rows_of
 from sweepax.kernels.random import rekeyed
 from sweepax.kernels.status import Status
@@ -154,10 +155,10 @@ class NoiseAudit:
 
     def _tried(self, values: Results, count: int) -> _Trial:
         model, spec = self._problem.model, self._problem.spec
-        coarse = self._rerun(values, count, {})
+        coarse = self._rerun(values, count, {SETTLED: 1})
         most = min(8 * int(coarse["steps"].max()) + 4096, 2 ** (8 * self._plan.dtype.itemsize - 2))
         limit = {"solver.max_steps": max(most, spec.solver.max_steps or 0)}
-        fine = self._rerun(values, count, self._finer | limit)
+        fine = self._rerun(values, count, self._finer | limit | {SETTLED: 1})
         a, b = self._compared(coarse), self._compared(fine)
         found = {k: x for name in a for k, x in shifts(name, a[name], b[name], model.turns).items()}
         kept = {variable: x.thinned() for variable, x in found.items()}

@@ -19,7 +19,7 @@ from pydantic import (
 )
 
 from sweepax.errors import brief, suggestion
-from sweepax.expressions.parser import NAME
+from sweepax.expressions.parser import NAME, constant
 from sweepax.kernels.integrate.methods.catalogue import METHODS
 from sweepax.spec.design import Axis, Points, Sample, as_points
 from sweepax.spec.indices import Index
@@ -39,6 +39,7 @@ from sweepax.spec.values import (
     Table,
     at_most_items,
     explain,
+    number,
     one_of,
 )
 
@@ -117,6 +118,20 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
+def _bounds(value: Any) -> list[float | str]:
+    """An infinite bound is kept as text, since JSON has no such number."""
+    ends = _as_list(value)
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise ValueError(f"expected a lower and an upper bound, like [0, 1], not {brief(value)}")
+    found = [
+        str(x) if str(x) in ("inf", "-inf") else number(constant(x) if isinstance(x, str) else x)
+        for x in ends
+    ]
+    if not float(found[0]) < float(found[1]):
+        raise ValueError(f"the lower bound must be below the upper one, not {brief(value)}")
+    return found
+
+
 class Solver(Table):
     method: Annotated[str, one_of([*METHODS, "sriw1", "ssa", "rkc"])] | None = None
     dtype: Annotated[str, one_of(["float64", "float32"])] = "float64"
@@ -171,6 +186,7 @@ class Model(Table):
     citation: str | None = None
     units: dict[str, str] = {}
     nonnegative: list[str] = []
+    bounds: dict[str, Annotated[Any, PlainValidator(_bounds)]] = {}
     angles: dict[str, list[Constant]] = {}
     requires: list[str] = []
     indices: dict[str, Index] = {}
@@ -181,6 +197,7 @@ class Model(Table):
     reactions: dict[str, Reaction] = {}
     constraints: dict[str, Formula] = {}
     noise: Annotated[list[str], BeforeValidator(_as_list)] = []
+    common_random: StrictBool = False
     initial: Starts = {}
     history: dict[str, Formula] = {}
     outputs: dict[str, Formula] = {}

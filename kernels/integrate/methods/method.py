@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.interpolant import Terms
 from sweepax.kernels.jaxpr.magnitudes import Measured
-from sweepax.kernels.system import System, Tree, Vector, larger, total
+from sweepax.kernels.system import System, Tree, Vector, larger, replaced, total
 
 Row = tuple[float, ...]
 
@@ -84,8 +84,11 @@ class Method(ABC):
 
 
 def slope_at(system: System, point: Point, t: Array, y: Vector) -> Vector:
-    """Gives dy/dt, where a nonnegative state is read as at least zero and can't fall once there."""
-    states = zip(y, system.rhs(point, t, system.clip(y)), system.nonnegative, strict=True)
+    """Gives dy/dt, where a state is read as within its bounds, and can't leave once on one."""
+    slope = system.rhs(point, t, system.clip(y))
+    for i, held in system.leaving(y, slope).items():
+        slope = replaced(slope, i, jnp.where(held, 0, slope[i]))
+    states = zip(y, slope, system.nonnegative, strict=True)
     return tuple(
         larger(jnp.where(x > 0, -jnp.inf, 0), dx) if bounded else dx for x, dx, bounded in states
     )

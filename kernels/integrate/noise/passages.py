@@ -26,7 +26,7 @@ from sweepax.kernels.integrate.methods.method import stage
 from sweepax.kernels.integrate.noise.boundaries import Boundary, Look, boundaries
 from sweepax.kernels.integrate.noise.brownian import chances
 from sweepax.kernels.integrate.noise.methods import Terms
-from sweepax.kernels.integrate.noise.stepper import Stochastic, Trial
+from sweepax.kernels.integrate.noise.stepper import Stochastic, Tried
 from sweepax.kernels.integrate.stepper import Happenings, Position, Step, Wrapper, first_status
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
@@ -34,9 +34,9 @@ from sweepax.kernels.system import (
     Trigger,
     Vector,
     all_finite,
+    choose,
     dot,
     eps,
-    larger,
     smaller,
     some,
     total,
@@ -47,16 +47,10 @@ class Watched(NamedTuple):
     """Holds the state of an event that has a `when`."""
 
     side: Array  # of zero that its signal is on, or -1 for a false condition. At 0 it can't fire
-    furthest: Vector  # that each signal has been from zero
-    roughest: Vector  # the fastest that noise has spread each, as a variance in unit time
     resting: Array  # it has fired on a signal that noise moves, and no reset has moved that since
 
     def is_armed(self, event: Event) -> Array:
         return self.side == -event.direction if event.direction else self.side != 0
-
-    def seeing(self, signals: Vector, spread: Vector) -> "Watched":
-        furthest = tuple(map(larger, map(jnp.abs, signals), self.furthest))
-        return self._replace(furthest=furthest, roughest=tuple(map(larger, spread, self.roughest)))
 
     def moved_to(self, event: Event, signals: Vector) -> "Watched":
         """Follows the signals to new values, without firing."""
@@ -101,9 +95,7 @@ class Firing(NamedTuple):
         on_zero = list(happened.on_zero)
         for i, signals in self._signals(start).items():
             side = _side(self.events[i], signals)
-            watched[i] = Watched(
-                side, tuple(map(jnp.abs, signals)), (0 * start.t,) * len(signals), no
-            )
+            watched[i] = Watched(side, no)
             if not _has_sides(self.events[i]):
                 due[i] = side == 0
             elif self.events[i].counted:
@@ -164,9 +156,6 @@ class Firing(NamedTuple):
         return {i: boundary.signals(self.point, at.t, at.y) for i, boundary in each}
 
 
-_ACROSS = 8  # steps, at least, in which noise may reach a boundary, or drift span a signal's range
-
-
 class Passages(Wrapper):
     inner: Stochastic
 
@@ -186,67 +175,39 @@ class Passages(Wrapper):
 
     def _move(self, point: Point, at: Position, t_stop: Array) -> Position:
         memory: _Queue = at.memory
-        start, terms = at._replace(memory=memory.inner), Terms(self.system, point)
-        each = boundaries(self.system)
-        before = {i: x.signals(point, at.t, at.y) for i, x in each.items()}
-        spread = {i: _variance_rates(terms, x, at) for i, x in each.items()}
-        watched = {i: x.seeing(before[i], spread[i]) for i, x in memory.watched.items()}
-        longest = self._longest(point, start, watched, spread) if self.inner.automatic else None
-        room = t_stop - at.t if longest is None else smaller(t_stop - at.t, longest)
-        start = self.inner.paced(point, start, room)
-        trial = self.inner.trial(point, start, t_stop, longest)
-        end = self.inner.finished(point, start, trial)
-
+        start, terms = at._replace(memory=memory.inner), Terms.at(self.system, point, at.t, at.y)
+        tried = self.inner.tried(point, start, t_stop)
+        end, each = tried.end, boundaries(self.system)
         chance, looks, fires, onward = chances(point, "passage", at.steps, at.t), {}, {}, {}
         for i, boundary in each.items():
-            after = boundary.signals(point, trial.t, trial.y)
-            onward[i] = watched[i].moved_to(self.system.events[i], after)
-            after = _unwrapped(point, boundary, start, trial, after) if boundary.wraps else after
-            a, b = (tuple(-watched[i].side * x for x in values) for values in (before[i], after))
-            variances = tuple(trial.increments.h * x for x in spread[i])
+            event, watched = self.system.events[i], memory.watched[i]
+            before, after = (boundary.signals(point, *x) for x in (at[:2], (end.t, tried.free)))
+            onward[i] = choose(tried.accepted, watched.moved_to(event, after), watched)
+            if boundary.wraps:
+                after = _unwrapped(point, boundary, start, tried, after)
+            a, b = (tuple(-watched.side * x for x in values) for values in (before, after))
+            variances = tuple(tried.h * x for x in _variance_rates(terms, boundary, at))
             looks[i] = Look.of(boundary, a, b, variances, chance[0])
-            fires[i] = watched[i].is_armed(self.system.events[i]) & boundary.holds(looks[i].reached)
+            fires[i] = tried.accepted & watched.is_armed(event) & boundary.holds(looks[i].reached)
         end = end._replace(
             memory=memory._replace(inner=end.memory, watched=onward), happened=at.happened
         )
         if not each:
             return end
-        land = partial(
-            self._land, point, at._replace(memory=memory._replace(watched=watched)), trial
-        )
-        return lax.cond(some(fires.values()), lambda: land(looks, fires, chance[1]), lambda: end)
-
-    def _longest(
-        self, point: Point, at: Position, watched: dict[int, Watched], spread: dict[int, Vector]
-    ) -> Array | None:
-        """A bridge is exact for one flat boundary. Short steps near it make any look so."""
-        limits = []
-        for i, boundary in boundaries(self.system).items():
-            signals = partial(boundary.signals, point)
-            values, rates = jax.jvp(signals, (at.t, at.y), (jnp.ones_like(at.t), at.slope))
-            seen = watched[i].furthest, watched[i].roughest
-            for near, rate, now, far, most in zip(values, rates, spread[i], *seen, strict=True):
-                faded = larger(now / most, 1 / 64)  # noise that dies away bends the boundary too
-                limits += [near * near / now + faded * (far / 8) ** 2 / most, far / jnp.abs(rate)]
-        if not limits:
-            return None
-        cell = at.memory.path.cell  # in float32, its share alone could outlast an early passage
-        shortest = jnp.clip(at.t / 1024, cell * 2.0**-26, cell * eps(at.t) ** 0.5)
-        return larger(
-            reduce(lambda a, b: smaller(b, a), limits, at.t + jnp.inf) / _ACROSS, shortest
-        )
+        land = partial(self._land, terms, at, tried, looks, fires, chance[1])
+        return lax.cond(some(fires.values()), land, lambda: end)
 
     def _land(
         self,
-        point: Point,
+        terms: Terms,
         at: Position,
-        trial: Trial,
+        tried: Tried,
         looks: dict[int, Look],
         fires: dict[int, Array],
         chance: Array,
     ) -> Position:
         """Ends a step on the first boundary met. Events that share it get the same time."""
-        memory: _Queue = at.memory
+        memory, point = at.memory, terms.point
         normal = random.normals(
             random.stream(point, "landing"), random.counter(at.steps), at.t.dtype
         )
@@ -255,7 +216,7 @@ class Passages(Wrapper):
         share = reduce(jnp.minimum, firsts.values())
         due = {i: x <= share * (1 + 64 * eps(share)) for i, x in firsts.items()}
 
-        t = smaller(at.t + share * (trial.t - at.t), trial.t)
+        t = smaller(at.t + share * (tried.end.t - at.t), tried.end.t)
         met = [
             (i, k, (x == share) & (share > 0) & due[i])
             for i in looks
@@ -266,9 +227,9 @@ class Passages(Wrapper):
             values = {i: look.boundary.signals(point, t, y) for i, look in looks.items()}
             return reduce(lambda x, m: jnp.where(m[2], values[m[0]][m[1]], x), met, 0 * t)
 
-        y = _onto(signal, Terms(self.system, point), at, trial, share)
-        start, h = at._replace(memory=memory.inner), share * trial.increments.h
-        end = self.inner.interrupted(point, start, h, t, self.system.clip(y))
+        y = terms.clip(_onto(signal, terms, at, tried, share))
+        inner = self.inner.cut(point, at._replace(memory=memory.inner), tried, share * tried.h)
+        end = self.inner.refresh(point, at._replace(t=t, y=y, steps=at.steps + 1, memory=inner))
         watched = {
             i: x.firing(due[i], total(looks[i].variances) > 0) for i, x in memory.watched.items()
         }
@@ -276,27 +237,17 @@ class Passages(Wrapper):
         return end._replace(memory=memory._replace(inner=end.memory, watched=watched, due=queue))
 
 
-def _responses(terms: Terms, signal: Any, at: Position) -> Vector:
-    """Gives the response of a function of the states to each noise."""
-
-    def response(w: Vector) -> Array:
-        return jax.jvp(signal, (at.y,), (terms.diffusion(at.t, at.y, w),))[1]
-
-    slopes = jax.grad(response)(terms.silence(at.t))
-    return tuple(jnp.where(jnp.isfinite(x), x, 0) for x in slopes)
-
-
 def _variance_rates(terms: Terms, boundary: Boundary, at: Position) -> Vector:
     def signal(k: int, y: Vector) -> Array:
         return boundary.signals(terms.point, at.t, y)[k]
 
-    each = (_responses(terms, partial(signal, k), at) for k in range(len(boundary.strict)))
+    each = (terms.responses(at.t, at.y, partial(signal, k)) for k in range(len(boundary.strict)))
     return tuple(dot(x, x) for x in each)
 
 
-def _unwrapped(point: Point, boundary: Boundary, a: Position, b: Trial, after: Vector) -> Vector:
+def _unwrapped(point: Point, boundary: Boundary, a: Position, b: Tried, after: Vector) -> Vector:
     """Gives a signal that has leapt the value that it would have had otherwise."""
-    step = b.t - a.t, tuple(map(jnp.subtract, b.y, a.y))
+    step = b.h, tuple(map(jnp.subtract, b.free, a.y))
     before, changes = jax.jvp(partial(boundary.signals, point), (a.t, a.y), step)
     return tuple(
         jnp.where(jnp.abs(x - (first + dx)) > jnp.abs(dx), first + dx, x)
@@ -304,13 +255,13 @@ def _unwrapped(point: Point, boundary: Boundary, a: Position, b: Trial, after: V
     )
 
 
-def _onto(signal: Any, terms: Terms, start: Position, trial: Trial, share: Array) -> Vector:
+def _onto(signal: Any, terms: Terms, start: Position, tried: Tried, share: Array) -> Vector:
     """Goes from the step's chord to the signal's zero by the likeliest way: that of the noise."""
-    chord = tuple(map(jnp.subtract, trial.y, start.y))
+    chord = tuple(map(jnp.subtract, tried.free, start.y))
     y = stage(start.y, share, (1.0,), [chord])
-    pushed = terms.diffusion(start.t, start.y, _responses(terms, signal, start))
+    pushed = terms.diffusion(start.t, start.y, terms.responses(start.t, start.y, signal))
     along = 1e-4 * jax.jvp(signal, (y,), (chord,))[1]  # for a signal that no noise moves
-    way = stage(tuple(along * x for x in chord), trial.increments.h, (1.0,), [pushed])
+    way = stage(tuple(along * x for x in chord), tried.h, (1.0,), [pushed])
     for _ in range(2):
         value, slope = jax.jvp(signal, (y,), (way,))
         distance = -value / slope

@@ -1,9 +1,9 @@
-"""Steps a flow with white noise."""
+"""Steps a flow with white noise, by fixed steps or under error control."""
 
-from collections.abc import Callable
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,206 +11,255 @@ from jax import Array, lax
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
-from sweepax.kernels.integrate.methods.method import stage
-from sweepax.kernels.integrate.noise import brownian
-from sweepax.kernels.integrate.noise.brownian import Brownian, Increments, Path
-from sweepax.kernels.integrate.noise.control import (
-    End,
-    StepSize,
-    first_pace,
-    looked_ahead,
-    next_pace,
-    renewed_pace,
-)
+from sweepax.kernels.integrate.noise.bounds import Reflections, Walls
+from sweepax.kernels.integrate.noise.brownian import Brownian, Increments, Refinable, Tree
+from sweepax.kernels.integrate.noise.control import Forecast, WeakControl
+from sweepax.kernels.integrate.noise.errors import Outline
 from sweepax.kernels.integrate.noise.methods import Method, Terms, euler_maruyama, towards_middle
 from sweepax.kernels.integrate.noise.poles import Equations, Poles
-from sweepax.kernels.integrate.noise.zero import Ledger
 from sweepax.kernels.integrate.stepper import Position, Step, Stepper, first_status
-from sweepax.kernels.lockstep import repeat_while
-from sweepax.kernels.program import blank
+from sweepax.kernels.lockstep import rarely, repeat_while
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import System, Vector, all_finite, choose, eps, smaller
+from sweepax.kernels.system import System, Vector, all_finite, choose, eps, smaller, some
 
 _LEAP = 512  # steps at most
+_STRIDE = 4  # steps that one forecast serves, if it is steady and nothing could hide in them
 
 
 class _Memory(NamedTuple):
-    path: Path
-    pace: StepSize | None
-    ledger: Ledger
+    path: Any
+    reflections: Reflections
+    control: Any = None
 
 
-class Trial(NamedTuple):
-    """Holds a step whose nonnegative states may still be below zero."""
+class Tried(NamedTuple):
+    """A step that was rejected ends where it began."""
 
-    t: Array
-    y: Vector
-    increments: Increments
-    path: Path
-
-
-def _spoilt(failed: Array, trial: Trial) -> Trial:
-    return trial._replace(y=tuple(jnp.where(failed, jnp.nan, x) for x in trial.y))
+    end: Position
+    accepted: Array
+    h: Array
+    free: Vector  # its end, had there been no bounds
 
 
 @dataclass(frozen=True)
 class Stochastic(Stepper):
-    """Takes steps of `solver.dt`, or else `automatic` ones. A position's slope is the drift."""
+    """A position's slope is the drift."""
 
     system: System
     method: Method
-    automatic: bool
     poles: Poles
 
-    def init(self, point: Point) -> Position:
-        system, terms = self.system, Terms(self.system, point)
-        t, y, steps = jnp.zeros_like(point.t_end), system.start(point), jnp.zeros((), int)
-        cell, pace = point.dt, None
-        if self.automatic:
-            signs = brownian.signs(system.white, point, steps, t)
-            cell, pace = first_pace(terms, self.method.share, y, signs)
-        slope = terms.drift(t, y)
+    @abstractmethod
+    def tried(self, point: Point, start: Position, t_stop: Array) -> Tried: ...
+
+    @abstractmethod
+    def cut(self, point: Point, start: Position, tried: Tried, h: Array) -> Any:
+        """Gives the memory after a step that an event has ended a time `h` into it."""
+
+    def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
+        return Step(start, self.tried(point, start, t_stop).end)
+
+    def refresh(self, point: Point, at: Position) -> Position:
+        return at._replace(slope=self._terms(point, at).drift(at.t, at.y))
+
+    def _terms(self, point: Point, at: Position) -> Terms:
+        return Terms.at(self.system, point, at.t, at.y)
+
+    def _first(self, point: Point, path: Any) -> Position:
+        system, t, y = self.system, jnp.zeros_like(point.t_end), self.system.start(point)
+        slope = Terms.at(system, point, t, y).drift(t, y)
         status = first_status(
             (~system.accepts(point, y), Status.INVALID), (~all_finite(slope), Status.DIVERGED)
         )
-        memory = _Memory(self._motion(point).first(cell), pace, Ledger.first(y, system.guarded))
-        return Position(t, y, slope, steps, status, memory)
+        memory = _Memory(path, Reflections.none(system, y))
+        return Position(t, y, slope, jnp.zeros((), int), status, memory)
 
-    def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
-        ready = self.paced(point, start, t_stop - start.t)
-        return Step(start, self.finished(point, ready, self.trial(point, ready, t_stop)))
+    def _kept(
+        self, terms: Terms, start: Position, step: Increments, y: Vector, walls: Walls | None
+    ) -> tuple[Vector, Vector, Reflections]:
+        """Gives a method's end `y` free, and within the bounds. Beyond a pole that is NaN."""
+        if self.system.events:  # beyond a boundary, a stage may find no value, as under a root
+            y = choose(all_finite(y), y, euler_maruyama(terms, *start[:3], step))
+        kept, reflections = y, start.memory.reflections
+        if walls:
+            kept, reflections = walls.kept(y, reflections)
+            y = choose(walls.at_root, kept, y)
+        if self.poles:
+            leapt = self._leapt(terms, start, step, kept)
+            kept = tuple(jnp.where(leapt, jnp.nan, x) for x in kept)
+        return y, kept, reflections
 
-    def paced(self, point: Point, at: Position, room: Array) -> Position:
-        """Makes a position ready for a step of at most `room`."""
-        return self._with_pace(partial(looked_ahead, room=room), point, at)
+    def _leapt(self, terms: Terms, start: Position, step: Increments, end: Vector) -> Array:
+        (t, y, slope), ends = start[:3], [end]
+        if self.method.order > 1:  # a little beyond the stage, so that one just short of it counts
+            slope = terms.ito_drift(t, y, slope, step.sign)
+            ends.append(towards_middle(terms, t, y, slope, step, 1.0))
+
+        def both(t: Array, y: Vector) -> Vector:  # apart, or the noise would hide a weak pole
+            return *terms.drift(t, y), *terms.diffusion(t, y, step.sign)
+
+        return self.poles.leapt(Equations(self.system, terms.point, both), t, step.h, y, *ends)
+
+
+class FixedStochastic(Stochastic):
+    """Takes steps of `solver.dt`."""
+
+    def init(self, point: Point) -> Position:
+        return self._first(point, self._motion(point).first(point.dt))
+
+    def tried(self, point: Point, start: Position, t_stop: Array) -> Tried:
+        path = start.memory.path
+        longest = path.cell * point.get(STEP_SHARE, 1.0)
+        return self._taken(
+            point, start, *self._motion(point).walked(path, start.t, t_stop, longest)
+        )
+
+    def cut(self, point: Point, start: Position, tried: Tried, h: Array) -> Any:
+        return start.memory._replace(path=self._motion(point).interrupted(start.memory.path, h))
 
     def leap(self, point: Point, position: Position, t_stop: Array) -> Position:
-        """Takes fixed steps that nothing looks at, without the sums that only a cut step needs.
+        """Takes steps that nothing looks at, without the sums that only a cut step needs.
 
         They end short of `t_stop`, and give what `step` would.
         """
-        if self.automatic:
-            return position
         motion, path = self._motion(point), position.memory.path
         room = smaller((t_stop - position.t) / path.cell - 1, _LEAP).astype(int)
         count = jnp.minimum(room, point.max_steps - position.steps - 1)
         whole = (path.part == 0) & (point.get(STEP_SHARE, 1.0) == 1)
         last = path.tick + jnp.where(whole & (path.tick & motion.stride - 1 == 0), count, 0)
 
-        def at(tick: Array, ahead: Vector, y: Vector, slope: Vector, ledger: Ledger) -> Position:
+        def at(tick: Array, ahead: Vector, y: Vector, slope: Vector, seen: Reflections) -> Position:
             here, steps = path._replace(tick=tick, ahead=ahead), position.steps + tick - path.tick
-            memory = _Memory(here, None, ledger)
-            return Position(here.time, y, slope, steps, position.status, memory)
+            return Position(here.time, y, slope, steps, position.status, _Memory(here, seen))
 
         def stride(state: tuple) -> tuple:
             now, sound = at(*state[:-1]), state[-1]
             steps, onward = motion.strode(now.memory.path)
             for k, increments in enumerate(steps, 1):
-                y = self.method.step(*self._given(point, now), increments)
                 t = onward._replace(tick=state[0] + k).time
-                trial = Trial(t, y, increments, onward)
-                trial = _spoilt(self._leapt(point, now, trial), trial) if self.poles else trial
-                now = self.finished(point, now, trial)
+                now = self._taken(point, now, t, increments, onward).end
                 sound += all_finite(now.y)
-            return onward.tick, onward.ahead, now.y, now.slope, now.memory.ledger, sound
+            return onward.tick, onward.ahead, now.y, now.slope, now.memory.reflections, sound
 
         # Were the loop to ask whether the states are finite, each draw would wait for them.
-        _, ahead, y, slope, ledger, sound = repeat_while(
-            lambda state: state[0] + motion.stride <= last,
-            stride,
-            (path.tick, path.ahead, position.y, position.slope, position.memory.ledger, path.tick),
+        first = path.tick, path.ahead, position.y, position.slope, position.memory.reflections
+        _, ahead, y, slope, seen, sound = repeat_while(
+            lambda state: state[0] + motion.stride <= last, stride, (*first, path.tick)
         )
-        moved = at(sound, ahead, y, slope, ledger)
+        moved = at(sound, ahead, y, slope, seen)
         return moved._replace(t=jnp.where(sound > path.tick, moved.t, position.t))
 
-    def trial(
-        self, point: Point, start: Position, t_stop: Array, longest: Array | None = None
-    ) -> Trial:
-        path, pace, _ = start.memory
-        limit = path.cell if longest is None else smaller(path.cell, longest)
-        limit *= point.get(STEP_SHARE, 1.0)
-        limit = smaller(limit, pace.h) if pace else limit
-        tried = partial(self._tried, point, start, t_stop)
-        if not self.poles:
-            return tried(limit)
-
-        def again(state: tuple) -> tuple:
-            trial = tried(state[2])
-            return state[0] + 1, self._leapt(point, start, trial), trial.increments.h / 4, trial
-
-        # A pole that a shorter step can't avoid either is one that the path may really reach.
-        _, leapt, _, trial = lax.while_loop(
-            lambda state: state[1] & (state[0] < 1 + self.automatic),
-            again,
-            (0, jnp.asarray(True), limit, blank(jax.eval_shape(tried, limit))),
-        )
-        return _spoilt(leapt, trial)
-
-    def _tried(self, point: Point, start: Position, t_stop: Array, limit: Array) -> Trial:
-        t, increments, path = self._motion(point).walked(start.memory.path, start.t, t_stop, limit)
-        given = *self._given(point, start), increments
-        y = self.method.step(*given)
-        if self.system.events:  # beyond a boundary, a stage may find no value, as under a root
-            y = choose(all_finite(y), y, euler_maruyama(*given))
-        return Trial(t, y, increments, path)
-
-    def _leapt(self, point: Point, start: Position, trial: Trial) -> Array:
-        (terms, t, y, slope), step, ends = self._given(point, start), trial.increments, [trial.y]
-        if self.method.areas:  # a little beyond the stage, so that one just short of a pole counts
-            slope = terms.ito_drift(t, y, slope, step.sign)
-            ends.append(towards_middle(terms, t, y, slope, step, 1.0))
-            if pace := start.memory.pace:  # and those of a noise too steep for the least step
-                root = jnp.sqrt(step.h)
-                far, kick = (
-                    2 * root * (root * pace.kicks.value > 0.25),
-                    terms.diffusion(t, y, step.sign),
-                )
-                ends += [stage(y, far, (side,), [kick]) for side in (1.0, -1.0)]
-
-        def both(t: Array, y: Vector) -> Vector:  # apart, or the noise would hide a weak pole
-            return *terms.drift(t, y), *terms.diffusion(t, y, step.sign)
-
-        return self.poles.leapt(Equations(self.system, point, both), t, step.h, y, *ends)
-
-    def finished(self, point: Point, start: Position, trial: Trial) -> Position:
-        terms, pace = Terms(self.system, point), start.memory.pace
-        y, ledger = start.memory.ledger.bounded(terms, start, trial.y, trial.increments)
-        end, stuck = End(trial.t, y, terms.drift(trial.t, y)), jnp.asarray(False)
-        if pace:
-            share, cell = self._share(point), trial.path.cell
-            ends = End(start.t, start.y, start.slope), end
-            pace = next_pace(terms, share, pace, cell, ends, trial.increments.sign)
-            stuck = pace.h <= 2 * eps(cell) * trial.path.gone
-        status = first_status((~all_finite(y), Status.DIVERGED), (stuck, Status.STEP_UNDERFLOW))
-        return Position(*end, start.steps + 1, status, _Memory(trial.path, pace, ledger))
-
-    def interrupted(self, point: Point, start: Position, h: Array, t: Array, y: Vector) -> Position:
-        """Gives the position at an event, a time `h` into the step from `start`."""
-        path = self._motion(point).interrupted(start.memory.path, h)
-        at = start._replace(
-            t=t, y=y, steps=start.steps + 1, memory=start.memory._replace(path=path)
-        )
-        return self._sloped(point, at)
-
-    def refresh(self, point: Point, position: Position) -> Position:
-        return self._with_pace(renewed_pace, point, self._sloped(point, position))
-
-    def _sloped(self, point: Point, at: Position) -> Position:
-        return at._replace(slope=Terms(self.system, point).drift(at.t, at.y))
-
-    def _with_pace(self, change: Callable[..., StepSize], point: Point, at: Position) -> Position:
-        path, pace, _ = at.memory
-        if pace:
-            here = End(at.t, at.y, at.slope)
-            pace = change(Terms(self.system, point), self._share(point), pace, path.cell, here)
-        return at._replace(memory=at.memory._replace(pace=pace))
-
-    def _share(self, point: Point) -> Array | float:
-        return self.method.share * point.get(STEP_SHARE, 1.0)
-
-    def _given(self, point: Point, start: Position) -> tuple[Terms, Array, Vector, Vector]:
-        y = start.memory.ledger.less_debts(start.y)
-        return Terms(self.system, point), start.t, y, start.slope
+    def _taken(self, point: Point, start: Position, t: Array, step: Increments, path: Any) -> Tried:
+        terms, walls = self._terms(point, start), None
+        if terms.bounds:
+            outline = Outline.of(terms, start.t, step.h, start.y, start.slope, step.sign)
+            walls = Walls(terms, start, outline.end, step)
+        y = self.method.step(terms, *start[:3], step)
+        free, y, reflections = self._kept(terms, start, step, y, walls)
+        status = first_status((~all_finite(y), Status.DIVERGED))
+        end = Position(t, y, terms.drift(t, y), start.steps + 1, status, _Memory(path, reflections))
+        return Tried(end, jnp.asarray(True), step.h, free)
 
     def _motion(self, point: Point) -> Brownian:
-        return Brownian(self.system.white, point, self.method.areas)
+        return Brownian(self.system.white, point, self.method.order > 1)
+
+
+class _Walk(NamedTuple):
+    """Holds where the steps under one forecast have come to."""
+
+    at: Position
+    lasting: Vector
+    signs: Vector
+    wild: Array  # the latest was rejected for its noise
+
+
+@dataclass(frozen=True)
+class AdaptiveStochastic(Stochastic):
+    """Takes the steps that its controller allows."""
+
+    controller: WeakControl
+
+    def init(self, point: Point) -> Position:
+        path = Refinable(self.system.white, point).first(jnp.zeros_like(point.t_end))
+        start = self._first(point, path)
+        control = self.controller.first(self.system, point, start.t, start.y)
+        return start._replace(memory=start.memory._replace(control=control))
+
+    def tried(self, point: Point, start: Position, t_stop: Array) -> Tried:
+        controller, control = self.controller, start.memory.control
+        terms, motion = self._terms(point, start), Refinable(self.system.white, point)
+        start = Position(*start[:5], start.memory._replace(control=None))
+        drawn = motion.walked(start.memory.path, start.t, t_stop, control.length(point), start.steps)
+        h, signs = drawn[1].h, controller.signs(terms, control, start.steps)
+        outline = Outline.of(terms, start.t, h, start.y, start.slope, signs)
+        walls = Walls(terms, start, outline.end, drawn[1]) if terms.bounds else None
+        forecast = controller.forecast(terms, control, outline, walls.at_root if walls else None)
+
+        taken = partial(self._taken, terms, forecast, walls)
+        first = _Walk(start, control.lasting, drawn[1].sign, jnp.asarray(False))
+        walk, free = taken(first, forecast.is_accepted, *drawn)
+        accepted = forecast.is_accepted & ~walk.wild
+
+        def further(_: Array, walk: _Walk) -> _Walk:
+            at = walk.at
+            goes = forecast.is_steady & ~walk.wild & (at.t < t_stop) & (at.steps < point.max_steps)
+            onward = taken(walk, goes, *motion.walked(at.memory.path, at.t, t_stop, h, at.steps))[0]
+            steps, wild = at.steps + goes, walk.wild | onward.wild
+            return onward._replace(at=onward.at._replace(steps=steps), wild=wild)
+
+        if not self.poles and controller.is_polynomial(terms, outline):
+            walk = lax.fori_loop(1, _STRIDE, further, walk)
+
+        end = walk.at
+        later = controller.onward(point, control, forecast, end.t, end.y, walk.lasting, walk.signs)
+        longest = jnp.where(walk.wild, h / 2, controller.next_step(point, control, forecast))
+        control = choose(accepted, later, control)._replace(h=longest)
+        stuck = walk.wild & (h <= 4 * eps(h) * (end.t + eps(h) ** 0.5 * point.t_end))
+        # A state that runs away faster than time can be told hasn't been followed to infinity.
+        runs = some(jnp.sign(x) * dx * h > abs(x) for x, dx in zip(end.y, end.slope, strict=True))
+        status = first_status((stuck & runs, Status.STEP_UNDERFLOW), (stuck, Status.DIVERGED))
+        end = end._replace(status=status, memory=end.memory._replace(control=control))
+        return Tried(end, accepted, h, free)
+
+    def cut(self, point: Point, start: Position, tried: Tried, h: Array) -> Any:
+        return tried.end.memory._replace(reflections=start.memory.reflections)
+
+    def _taken(
+        self,
+        terms: Terms,
+        forecast: Forecast,
+        walls: Walls | None,
+        walk: _Walk,
+        allowed: Array,
+        t: Array,
+        step: Increments,
+        onward: Tree,
+    ) -> tuple[_Walk, Vector]:
+        """Takes a step if it is `allowed`. Also gives its end, had there been no bounds."""
+        start, own = walk.at, len(walk.lasting)
+
+        def stepped(states: Vector) -> Vector:
+            y = states + start.y[own:]
+            return self.method.step(terms, start.t, y, terms.drift(start.t, y), step)
+
+        y, lasting = jax.jvp(stepped, (start.y[:own],), (walk.lasting,))
+        if self.controller.switches:
+            y = choose(forecast.torn, euler_maruyama(terms, *start[:3], step), y)
+        free, kept, reflections = self._kept(terms, start, step, y, walls)
+        if walls:  # paths that meet at a bound forget their errors
+            lasting = tuple(
+                jnp.where(a == b, x, 0) for a, b, x in zip(y, kept, lasting, strict=True)
+            )
+        slope = terms.drift(t, kept)
+        sound = all_finite(kept if self.system.events else kept + slope)
+        wild = allowed & (~sound | forecast.is_belied(terms, t, kept, slope))
+
+        tree = start.memory.path
+        tree = rarely(wild, lambda: tree.settling(start.t, t, step.w, start.steps), tree)
+        moved = t, kept, slope, tree._replace(time=onward.time, value=onward.value), reflections
+        stayed = *start[:3], tree, start.memory.reflections, walk.lasting, walk.signs
+        t, y, slope, *memory, lasting, signs = choose(
+            allowed & ~wild, (*moved, lasting[:own], step.sign), stayed
+        )
+        end = Position(t, y, slope, start.steps + 1, start.status, _Memory(*memory))
+        return _Walk(end, lasting, signs, wild), free

@@ -17,7 +17,7 @@ from sweepax.errors import InputError, within
 from sweepax.expressions.parser import constant
 from sweepax.kernels.analyses.false_cycles import doubting_cycles, short_cycle
 from sweepax.kernels.integrate.loop import reporting
-from sweepax.kernels.integrate.noise.zero import reflections
+from sweepax.kernels.integrate.noise.bounds import reflections
 from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.program import Program, Results
 from sweepax.kernels.system import Event, Quantity, System, Trigger

@@ -94,7 +94,10 @@ class LatticeRules(Gridded):
         return {"seed": 0.0}
 
     def evolution(self, spec: Spec, goal: Goal) -> Computation:
-        keyed = ("seed", *sorted([*self.model.parameters, *self.formulas.starts]))
+        numbers = (
+            [] if self.model.common_random else [*self.model.parameters, *self.formulas.starts]
+        )
+        keyed = ("seed", *sorted(numbers))
         evolution = Evolution(self.lattice, keyed, goal.statistics, goal.stop, goal.sample_times)
         computation = self.computation(spec, evolution.program(self.observed), *goal.time).adding(
             goal.time, extinction_time=self.number(unit=self.unit("t_end"))
