@@ -61,16 +61,28 @@ def exact_mean_square():
     return np.average(x * x, weights=np.exp((x * x - x**4 / 2) / SIGMA**2))
 
 
+def euler_mean_square():
+    """Euler's steps make a Markov chain, whose stationary law on a fine grid needs no sampling."""
+    x = np.linspace(-3, 3, 601)
+    chances = np.exp(-((x - (x + DT * (x - x**3))[:, None]) ** 2) / (2 * SIGMA**2 * DT))
+    chances /= chances.sum(1, keepdims=True)
+    return np.linalg.matrix_power(chances, round(T_END / DT))[x.searchsorted(-1)] @ x**2
+
+
 if __name__ == "__main__":
     pin_to_one_core()
     paths = 2**15
     runs = {
-        "sweepax, euler": ours(paths, method="euler", dt=DT),
+        "sweepax, at its own step": ours(paths),
         "Numba, Euler–Maruyama": with_numba(paths),
         "diffrax, Euler": with_diffrax(paths),
         "sweepax, sriw1 at dt = 0.05": ours(paths, dt=0.05),
-        "sweepax, sriw1 at its own step": ours(paths),
+        "sweepax, euler at dt = 0.01": ours(paths, method="euler", dt=DT),
     }
     errors = {name: abs(np.mean(run() ** 2) - exact_mean_square()) for name, run in runs.items()}
     title = f"{paths:,} paths to t = 10; the error of the mean square, whose standard error is 3e-3"
     print_race(title, race(runs, 7), ("µs a path", 1e6 / paths), errors)
+    many = ours(2**21)() ** 2
+    bias, chance = many.mean() - exact_mean_square(), many.std() / len(many) ** 0.5
+    print(f"\nThe bias at sweepax's own step is {bias:.1e} ± {chance:.0e}.")
+    print(f"That of Euler's steps is {euler_mean_square() - exact_mean_square():.1e}.")

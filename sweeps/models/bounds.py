@@ -25,7 +25,10 @@ _OTHER = 3  # the degree of whatever is no polynomial of the first or second
 
 def with_nonnegative(model: Model) -> Model:
     """A state whose lower bound is zero is nonnegative, which the solvers have more care for."""
-    more = [name for name, (low, _) in model.bounds.items() if low == 0]
+    states = {Key.of(key).name for key in model.initial}
+    more = [
+        key for key, (low, _) in model.bounds.items() if low == 0 and Key.of(key).name in states
+    ]
     return model.model_copy(update={"nonnegative": [*model.nonnegative, *more]}) if more else model
 
 

@@ -184,7 +184,7 @@ class ModelKind:
         for name in ("t_end", *spec.analysis.varies()):
             numbers.pop(name, None)
         if self.model.common_random:
-            numbers = {"seed": numbers["seed"]}
+            numbers = {name: x for name, x in numbers.items() if name == "seed"}
         return self.formulas.randomness.columns(numbers, shape, self.dtype, draws=not self.gridded)
 
     def solver(self, given: Solver, length: Length) -> Solver:

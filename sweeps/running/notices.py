@@ -38,7 +38,7 @@ WORDS: dict[str, str] = {
     "again and again there, so the count depends on the step. Have the reset move it away, or "
     "have it set a flag that the `when` needs, and that a second event clears at another level",
     Doubt.REFLECTED: "had {names} reflected at zero, by a noise that varies with the state but "
-    "doesn't vanish there. That adds to the mean, and to any total that the equations conserve. If "
+    "doesn't vanish there. That adds to the mean. If "
     "the noise stands for births and deaths, leave the inflow out of it: a - x + sqrt(x)*xi",
     Doubt.MORE_ATTRACTORS: "had more attractors than are stored, up to {most:.0f}. Their starts "
     "are in other_fraction. Raise analysis.most",

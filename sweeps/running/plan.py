@@ -225,6 +225,10 @@ def _with_defaults(problem: Problem) -> Problem:
     analysis = spec.analysis.with_defaults(problem)
     check_max_steps(spec.solver)
     check_noise_keys(spec.solver, spec.model)
+    if spec.model.bounds and analysis.kind == "branch":
+        raise InputError(
+            "model.bounds: a branch can end at zero, and at no other bound. Use model.nonnegative"
+        )
     fixed = {name: value for name, value in spec.set.items() if name != "t_end"}
     for name, default in problem.model.extra_numbers.items():
         if name not in spec.varied:

@@ -16,11 +16,15 @@ from sweepax.spec.plot import PLOT
 from sweepax.storage.store import Store, Tally
 from sweepax.storage.writer import Writer
 
+NOISE_METHOD = "noise_method"  # the attribute
+_NOISE_METHOD = 2  # it rises whenever a seed comes to give a model with white noise another path
+
 
 def provenance(plan: Plan, kernel: Kernel) -> dict[str, Any]:
     """Nested values are JSON text, so that the dataset can also be saved as netCDF."""
     packages = ("sweepax", "jax", "jaxlib", "llvmlite", "numpy", "zarr")
     versions = {"python": platform.python_version(), **{name: version(name) for name in packages}}
+    white = plan.spec.model.noise and not plan.problem.model.discrete
     return {
         "spec": json.dumps(plan.record),
         **({ASKED: plan.asked} if plan.asked else {}),
@@ -28,6 +32,7 @@ def provenance(plan: Plan, kernel: Kernel) -> dict[str, Any]:
         "versions": json.dumps(versions),
         "backend": kernel.backend,
         "device": kernel.device,
+        **({NOISE_METHOD: _NOISE_METHOD} if white else {}),
         **plan.spec.plot.attribute(),
         **reused_attribute(plan.reuse.sources if plan.reuse else []),
     }
@@ -48,6 +53,13 @@ def record_resumption(writer: Writer, store: Store, now: dict[str, Any]) -> None
             f"{store.folder} was begun by sweepax {began}, and the rest is computed by {which} "
             f"version, {current}. Where a result has been corrected, the two parts differ: use "
             "--overwrite (in Python, overwrite=True) to compute every point with this one",
+            stacklevel=1,
+        )
+    if store.attrs.get(NOISE_METHOD, 1) < now.get(NOISE_METHOD, 1):
+        warnings.warn(
+            f"{store.folder} was begun by sweepax {began}, and the rest of its noisy paths come "
+            "from a later method. A seed may give another path there, from a distribution that is "
+            "more accurate: use --overwrite (in Python, overwrite=True) to have one method for all",
             stacklevel=1,
         )
 

@@ -184,11 +184,12 @@ def _resized(model: Model, changes: Model) -> Model:
     model = model.model_copy(update={"tables": model.tables | tables})
     grid = (model.grid or Grid()).changed(changes.grid) if changes.grid else model.grid
     added = {key: getattr(model, key) | getattr(changes, key) for key in ("indices", "outputs")}
-    return model.model_copy(update={"grid": grid, **added})
+    common = model.common_random or changes.common_random
+    return model.model_copy(update={"grid": grid, "common_random": common, **added})
 
 
 def _check_alone(model: Model, key: str) -> None:
-    beside_it = (key, "grid", "indices", "tables", "outputs")
+    beside_it = (key, "grid", "indices", "tables", "outputs", "common_random")
     for other in (x for x in Model.model_fields if x not in beside_it):
         if getattr(model, other) != getattr(Model(), other):
             raise InputError(

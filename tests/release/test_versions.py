@@ -26,6 +26,16 @@ def test_resuming_says_that_a_later_version_computed_the_rest(stores):
     assert f"0.1.0, and the rest computed by {sweepax.__version__}" in cli("info", store).stdout
 
 
+def test_resuming_says_that_later_noisy_paths_come_from_another_method(tmp_path):
+    stores = unpack("7a788ee", "stores.tar.xz", tmp_path) / "stores"
+    with pytest.warns(UserWarning, match="was begun by sweepax") as notices:
+        run(STORED["noise"], stores / "half/noise.zarr")
+    assert any("its noisy paths come from a later method" in str(x.message) for x in notices)
+    run(STORED["noise"], own := tmp_path / "own", chunk_points=1)
+    (own / "status/c/0/0").unlink()
+    run(STORED["noise"], own)  # with no notice
+
+
 def test_the_arrays_of_every_released_store_are_told_from_its_spec(stores):
     roots = [json.loads(file.read_text()) for file in stores.glob("whole/*/zarr.json")]
     assert len(roots) == len(RELEASES["031ebd6"])

@@ -104,7 +104,9 @@ class Walls:
         given = self._start.y, y, self._variances, self._rooted
         met = some(_may_meet(x, *(v[x.state] for v in given)) for x in self._terms.bounds)
         y, doubted = rarely(met, lambda: self._reflected(y), (y, self._none), cheap=False)
-        return self._terms.clip(y), Reflections({i: x | doubted[i] for i, x in before.flags.items()})
+        return self._terms.clip(y), Reflections(
+            {i: x | doubted[i] for i, x in before.flags.items()}
+        )
 
     def _variances_at(self, y: Vector) -> Vector:
         return tuple(self._step.h * x for x in self._terms.variances(self._t, y, self._step.sign))
@@ -137,7 +139,7 @@ class Walls:
         def is_near(wall: _Wall, state: Any) -> Array:
             return _is_near(wall.distance(self._middle), wall.of(self._variances))
 
-        def drawn(wall: _Wall, near: Array, state: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        def drawn(wall: _Wall, near: Array, state: Any) -> Any:
             (all_rooted, ends, y), (rooted, end) = state, self._end(wall, near, wall.of(noise))
             move = self._along_noise(wall, jnp.where(rooted, end - wall.of(y), 0))
             y = tuple(map(jnp.add, y, move))

@@ -10,7 +10,8 @@ steps.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +30,6 @@ from sweepax.kernels.jaxpr.switches import Switches
 from sweepax.kernels.system import (
     System,
     Vector,
-    choose,
     dot,
     eps,
     greatest,
@@ -75,9 +75,10 @@ class Forecast(NamedTuple):
     error: Array  # as a share of that allowed. It goes as the square of the step
     brief: Array  # the step is taken whatever its error
     sizes: Vector
-    errors: Errors
+    variance: Vector
+    shares: Vector  # of each state's range: the errors that add up, with typical signs
     jumps: Jumps
-    torn: Array  # the strength of the noise jumps within reach, so that no series holds
+    torn: Array  # no series holds, as where the strength of the noise jumps within reach
 
     @property
     def is_accepted(self) -> Array:
@@ -93,7 +94,7 @@ class Forecast(NamedTuple):
         step, root, found = self.step, jnp.sqrt(terms.point.rtol), []
         slope = terms.ito_drift(t, y, drift, step.signs)
         for i, (size, jump) in enumerate(zip(self.sizes, self.jumps.drift, strict=True)):
-            deviation = jnp.sqrt(self.errors.variance[i])
+            deviation = jnp.sqrt(self.variance[i])
             most = 2 * (deviation + jump) + root * size + step.travel[i]
             found.append((deviation > 0) & (step.h * abs(slope[i] - step.slopes[2][i]) > most))
         return some(found) & ~self.brief
@@ -133,7 +134,10 @@ class WeakControl:
         moves = zip(control.sizes[:own], step.travel, deviations, errors.transfer, strict=False)
         sizes = tuple(larger(a + b + abs(c), size) + faintest(h) for size, a, b, c in moves)
         reach, zeros = Reach(terms, step, errors.variance, control.sizes[:own]), (0 * h,) * own
-        blind, jumps = [reach.hides_bump(), reach.blurs_boundary()], Jumps(zeros, zeros)
+        blind, jumps = (
+            [reach.hides_bump(), reach.blurs_boundary(), reach.spans_bounds()],
+            Jumps(zeros, zeros),
+        )
         torn = jnp.asarray(False)
         if self.switches:
             lost, jumps = reach.across(self.switches)
@@ -142,12 +146,22 @@ class WeakControl:
         if self.outputs:
             blind.append(reach.blurs_outputs(partial(self.outputs, point), control.sizes[own:]))
 
-        horizon = _horizon(point, step.t + h, jnp.sqrt(_square(control.lasting, sizes)) + h)
-        error = _error(terms, step, errors, plain, sizes, jumps, jnp.where(h > 0, horizon / h, 0))
+        lasted, errors = (
+            jnp.sqrt(_square(control.lasting, sizes)) + h,
+            _significant(terms, step, errors, jumps),
+        )
+        shares = _in_run(errors, plain, sizes, _ahead(point, step.t + h, lasted))
+        found = _in_step(point.rtol, step, errors, plain, sizes)
+        found.append(jnp.where(h > 0, greatest(shares) * lasted / (h * point.rtol), 0))
+        error = jnp.where(some(x != x for x in found), jnp.inf, greatest(found))
         error = error / jnp.square(point.get(STEP_SHARE, 1.0))
         error = jnp.where(some(blind) & (error < _BLIND), _BLIND, error)
         brief = h <= 2 * _shortest(point, step.t)
-        return Forecast(step, error, brief, sizes, errors, jumps, torn)
+        shares = tuple(
+            jnp.where(e < 0, -x, x) for x, e in zip(shares, errors.direction, strict=False)
+        )
+        torn |= brief & (error > _ACCEPTED)
+        return Forecast(step, error, brief, sizes, errors.variance, shares, jumps, torn)
 
     def is_polynomial(self, terms: Terms, step: Outline) -> bool:
         """Tells whether the flow has nothing to be looked for between its steps."""
@@ -178,7 +192,7 @@ class WeakControl:
         """Remembers the steps that a forecast has served, given how they end."""
         h, sizes = t - forecast.step.t, forecast.sizes
         seen, lasting = self._seen(point, t, y[: len(sizes)]), finite(lasting)
-        error = tuple(x / size for x, size in zip(forecast.errors.direction, sizes, strict=False))
+        error = forecast.shares
         lasting = tuple(map(jnp.divide, lasting, sizes))
         # The worst case is that errors add up, and in chaos none lasts longer than the run.
         weight = jnp.where(dot(error, lasting) < 0, -h, h) * lax.rsqrt(dot(error, error))
@@ -196,59 +210,71 @@ class WeakControl:
         return y + finite(self.outputs(point, t, y)) if self.outputs else y
 
 
-def _error(
-    terms: Terms,
-    step: Outline,
-    errors: Errors,
-    plain: Array,
-    sizes: Vector,
-    jumps: Jumps,
-    count: Array,
-) -> Array:
-    """Gives the greatest error, as a share of that allowed. `count` such errors add up."""
-    system, point, h, found = terms.system, terms.point, step.h, []
-    rtol, atol = point.rtol, 0 if point.atol is None else point.atol
-    magnitudes = measure(system.rhs, point, step.t, step.y).magnitudes
-    for i, (x, travel, magnitude) in enumerate(zip(step.y, step.travel, magnitudes, strict=True)):
-        mean, transfer, feedback, variance, spread, crossed = (abs(e[i]) for e in errors[:-1])
-        # What a switch within reach adds to an estimate has been judged already.
-        drift, noise = (jumps.drift[i], jumps.noise[i]) if i < len(sizes) else (0, 0)
-        floor = 64 * eps(h) * (abs(x) + h * magnitude) + faintest(h) + atol
-        mean, transfer, feedback = (
-            _beyond(e, 2 * drift, floor) for e in (mean, transfer, feedback)
-        )
-        spread, crossed = (_beyond(e, noise * noise, floor * floor) for e in (spread, crossed))
-        deviation, least = jnp.sqrt(variance), floor
-        if i < len(sizes):  # a slope that leaves zero at a kink has no scale of its own
-            least += rtol * rtol * smaller(abs(x), sizes[i])
-        motion = deviation + travel + transfer + floor
-        # The errors in a variance are about z²/4 and z/2, where z is a rate times the step.
-        rate = feedback / (transfer + jnp.sqrt(feedback * deviation) + least / rtol)
-        # A series in the noise must also hold far out among the increments, or a sign could flip.
-        found += [
-            mean / (rtol * (travel / 4 + deviation) + least),
-            choose(plain, rate / (2 * rtol), feedback / (4 * rtol * motion + least)),
-            spread / (choose(plain, 2 * rtol, rtol / 8) * (variance + travel * travel) + faintest(h)),
-        ]
-        if i < len(sizes):
-            scatter = spread + crossed + transfer * choose(plain, deviation, transfer / 3)
-            found.append((mean + scatter / sizes[i]) / sizes[i] * (count / rtol))
-    error = greatest(found)
-    return jnp.where(some(x != x for x in found), jnp.inf, error)
+def _significant(terms: Terms, step: Outline, errors: Errors, jumps: Jumps) -> Errors:
+    """Leaves out what is rounding, what is below `atol`, and what a switch has been judged for."""
+    point, h, rows = terms.point, step.h, []
+    magnitudes = measure(terms.system.rhs, point, step.t, step.y).magnitudes
+    known: Any = zip_longest(step.y, magnitudes, *jumps, fillvalue=0)
+    for (x, magnitude, drift, noise), row in zip(known, zip(*errors, strict=True), strict=True):
+        own = Errors(*row)
+        floor = 4 * eps(h) * h * magnitude + (0 if point.atol is None else point.atol)
+        blur = jnp.square(floor + 4 * eps(h) * abs(x))
+        moves = (_beyond(abs(e), 2 * drift, floor) for e in row[:3])
+        squares = (_beyond(e, noise * noise, blur) for e in (own.spread, own.crossed))
+        rows.append((*moves, own.variance, *squares, own.direction))
+    return Errors(*zip(*rows, strict=True))
 
 
-def _beyond(error: Array, known: Array | float, floor: Array) -> Array:
+def _beyond(error: Any, known: Any, floor: Array) -> Array:
     return jnp.where(error - known <= floor, 0, error - known)
 
 
-def _horizon(point: Point, t: Array, lasted: Array) -> Array:
-    """Gives the time over which errors add up, given how long the earlier ones have `lasted`.
+def _in_step(
+    rtol: Array, step: Outline, errors: Errors, plain: Array, sizes: Vector
+) -> list[Array]:
+    """Gives the errors as shares of what the step allows. A `plain` one is of the first order."""
+    found = []
+    for i, (x, travel) in enumerate(zip(step.y, step.travel, strict=True)):
+        mean, transfer, feedback, variance, spread = (e[i] for e in errors[:5])
+        deviation, blur = jnp.sqrt(variance), 4 * eps(x) * abs(x) + faintest(x)
+        # A slope that leaves zero at a kink has no scale of its own, nor has a noise at its zero.
+        slight = rtol * smaller(abs(x), sizes[i]) if i < len(sizes) else 0
+        found.append(mean / (rtol * (travel / 4 + deviation + slight) + blur))
+        # The errors in a variance are about z/2 and z²/4, where z is a rate times the step.
+        first = 2 * rtol * (transfer + jnp.sqrt(feedback * deviation))
+        second = 4 * rtol * (deviation + travel + transfer)
+        found.append(feedback / (jnp.where(plain, first, second) + blur))
+        # A series in the noise must also hold far out among the increments, or a sign could flip.
+        square = variance + travel * travel
+        allowed = jnp.where(plain, 2 * rtol * square + slight * slight, rtol / 8 * square)
+        found.append(spread / (allowed + faintest(x)))
+    return found
 
-    If that is all the time so far, it is 2·√(t·t_end). The shares of the error then add up to one
+
+def _in_run(errors: Errors, plain: Array, sizes: Vector, ahead: Array) -> Vector:
+    """Gives each state's weak error as a share of its range, times how far `ahead` it counts.
+
+    An error of the first order is a fixed share of a state that is leaving zero, which will have
+    outgrown it before it can count for long.
+    """
+    found, soon = [], smaller(ahead, _ACCEPTED)
+    for i, size in enumerate(sizes):
+        mean, transfer, _, variance, spread, crossed = (e[i] for e in errors[:6])
+        first = crossed + jnp.where(plain, spread + transfer * jnp.sqrt(variance), 0)
+        second = jnp.where(plain, 0, spread + transfer * transfer / 3)
+        found.append((ahead * mean + (ahead * second + soon * first) / size) / size)
+    return tuple(found)
+
+
+def _ahead(point: Point, t: Array, lasted: Array) -> Array:
+    """Tells how many times as long errors will last as the earlier ones have `lasted`.
+
+    If that is all the time so far, they count for 2·√(t·t_end). Their shares then add up to one
     over the whole run, and yet a run that is soon stopped pays little for a distant end.
     """
     ahead = smaller(2 * jnp.sqrt(point.t_end / t), _AHEAD) * jnp.square(lasted / t)
-    return smaller(lasted * larger(ahead, 1), point.t_end)
+    begun = smaller(t / (point.rtol * point.rtol * point.t_end), 1)  # no range is known before
+    return begun * smaller(larger(ahead, 1), point.t_end / lasted)
 
 
 def _square(vector: Vector, sizes: Vector) -> Array:

@@ -65,7 +65,7 @@ def estimate(terms: Terms, step: Outline, order: int, others: Vector, euler: boo
     row = (-1 / 2, 0, 1 / 2) if euler else (1 / 9, -4 / 9, 1 / 3)
     mean = tuple(h * x for x in weighed(row, step.slopes))
 
-    aside = _sum(step.end, step.noise)
+    aside = _sum(terms.clip(step.end), step.noise)
     there = terms.ito(t, aside, step.signs)
     transfer = tuple(h * (b - a) for a, b in zip(last, there, strict=True))
     further = terms.ito(t, _sum(aside, transfer), step.signs)

@@ -36,7 +36,9 @@ class Terms(NamedTuple):
     def _holding(self, root: Bound, t: Array, y: Vector) -> Bound:
         """A root bounds a state on whichever side of it that lies."""
         i, level = root.state, root.level
-        side = jnp.where(y[i] < level, -1, jnp.where((y[i] == level) & (root.side < 0), -1, 1 + 0 * t))
+        side = jnp.where(
+            y[i] < level, -1, jnp.where((y[i] == level) & (root.side < 0), -1, 1 + 0 * t)
+        )
         if not root.firm:
             edge = replaced(y, i, jnp.where(level == level, level, y[i]))
             stays = (side * self.drift(t, edge)[i] >= 0) & (self.variances(t, edge)[i] == 0)

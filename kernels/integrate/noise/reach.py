@@ -6,6 +6,7 @@ before the noise is, so a step that is rejected for what lies in it biases nothi
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax
@@ -122,7 +123,12 @@ class Reach:
         # Beyond the next levels, or where its argument isn't followed, anything could lie.
         lost = (modes.bounds(below)[1] < floor) | (modes.bounds(above)[0] > ceiling)
         lost |= met & (span.curve + span.bend > span.travel + span.reach)
-        blind = (lost.any() & ~self._is_within(self._rtol)) | self._matter(found)
+        # A jump in the noise is as great as any step, so it is crossed in small moves.
+        crossed = (
+            self._is_within(4 * DEVIATIONS * self._rtol)
+            & (~met | (span.travel <= span.reach)).all()
+        )
+        blind = (lost.any() & ~self._is_within(self._rtol)) | self._matter(found, crossed)
         return blind | self._hides_level(arguments, floor, ceiling), found
 
     def blurs_boundary(self) -> Array:
@@ -176,11 +182,20 @@ class Reach:
     def tears(self, jumps: Jumps) -> Array:
         return self._exceed(jumps.noise, 0)
 
-    def _matter(self, jumps: Jumps) -> Array:
-        """No step is short beside a jump in the noise itself, which is crossed in small moves."""
-        rtol = self._rtol
-        noisy = self._exceed(jumps.noise, rtol) & ~self._is_within(4 * DEVIATIONS * rtol)
-        return self._exceed(jumps.drift, rtol * rtol) | noisy
+    def spans_bounds(self) -> Array:
+        """Tells whether the step could meet both of a state's bounds. It can heed only one."""
+        found = [jnp.asarray(False)]
+        for a, b in combinations(self._terms.bounds, 2):
+            if a.state == b.state:
+                width = abs(a.level - b.level)
+                reach = DEVIATIONS * self._deviations[a.state]
+                found.append((a.side != b.side) & (width > 0) & (reach > width))
+        return some(found)
+
+    def _matter(self, jumps: Jumps, crossed: Array | bool = False) -> Array:
+        """Tells whether they are too great, unless a jump in the noise is finely `crossed`."""
+        noisy = self._exceed(jumps.noise, self._rtol) & ~jnp.asarray(crossed)
+        return self._exceed(jumps.drift, self._rtol * self._rtol) | noisy
 
     def _exceed(self, changes: Vector, share: Array | float) -> Array:
         """Such an error is made only in passing, so it is judged against the step's own noise."""

@@ -189,7 +189,9 @@ class AdaptiveStochastic(Stochastic):
         controller, control = self.controller, start.memory.control
         terms, motion = self._terms(point, start), Refinable(self.system.white, point)
         start = Position(*start[:5], start.memory._replace(control=None))
-        drawn = motion.walked(start.memory.path, start.t, t_stop, control.length(point), start.steps)
+        drawn = motion.walked(
+            start.memory.path, start.t, t_stop, control.length(point), start.steps
+        )
         h, signs = drawn[1].h, controller.signs(terms, control, start.steps)
         outline = Outline.of(terms, start.t, h, start.y, start.slope, signs)
         walls = Walls(terms, start, outline.end, drawn[1]) if terms.bounds else None
@@ -243,7 +245,7 @@ class AdaptiveStochastic(Stochastic):
             return self.method.step(terms, start.t, y, terms.drift(start.t, y), step)
 
         y, lasting = jax.jvp(stepped, (start.y[:own],), (walk.lasting,))
-        if self.controller.switches:
+        if self.controller.switches or self.poles:
             y = choose(forecast.torn, euler_maruyama(terms, *start[:3], step), y)
         free, kept, reflections = self._kept(terms, start, step, y, walls)
         if walls:  # paths that meet at a bound forget their errors

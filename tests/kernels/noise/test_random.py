@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from ensembles import assert_mean, ensemble, seeds
-from helpers import analysed, inline, run
+from helpers import analysed, field, inline, run
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from sweepax.kernels import random
+from sweepax.running.plan import make_plan
 
 LEVEL = 1e-3  # of each Kolmogorov–Smirnov test
 
@@ -140,3 +141,56 @@ def test_a_search_and_a_ramp_keep_a_points_draws_and_a_ramp_renews_its_noise():
         model, "threshold", 5, parameter="a", between=[0, 3], when="x > 1 + 2*r", of=of
     )
     np.testing.assert_allclose(found.threshold, 1 + rates[:, 0], atol=1e-3)
+
+
+def test_common_random_numbers_give_every_point_one_brownian_path(backend):
+    """Each rate takes steps of its own, and each end another number of them."""
+    model = inline(
+        {"x": "-k*x + xi", "w": "xi"},
+        noise=["xi"],
+        common_random=True,
+        parameters={"k": 1},
+        **{"x": "normal()", "w": 0, "outputs": {"r": "uniform()"}},
+    )
+    sweep = {"k": [1, 1.001, 30], "t_end": [3.7, 7.4]}
+    data = ensemble(model, "final", 300, sweep=sweep, backend=backend)
+    assert data.steps.sel(k=30).mean() > 3 * data.steps.sel(k=1).mean()
+    w = data.w.values
+    np.testing.assert_allclose(w, w[:1].repeat(3, 0), atol=1e-6)
+    assert abs(data.x.sel(k=1.001) - data.x.sel(k=1)).max() < 0.1
+    assert data.r.std("k").max() < 1e-15
+    for increment in (w[0, 0], w[0, 1] - w[0, 0]):
+        assert stats.kstest(increment / 3.7**0.5, "norm").pvalue > LEVEL
+    sampled = ensemble(model, "trajectory", 300, backend=backend, t_end=7.4, samples=3)
+    np.testing.assert_allclose(sampled.w[:, 1:].T, w[0], atol=1e-6)
+
+
+def test_a_passage_on_a_common_path_has_no_bias():
+    resets = [{"when": "v >= 1", "reset": {"v": 0}}]
+    model = inline({"v": "1 + xi"}, noise=["xi"], v=0, events=resets, common_random=True)
+    data = ensemble(model, "final", 1000, t_end=20)
+    assert_mean(data.events + data.v, 20)
+    assert_mean((data.events + data.v - 20) ** 2, 20)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        inline({"u": "xi"}, kind="map", noise=["xi"], u=0),
+        field({"u": "laplace(u) + xi"}, [4], [4], noise=["xi"], u=0),
+        {"name": "tainaka_lattice", "grid": {"shape": [16, 16]}},
+    ],
+)
+def test_common_random_numbers_serve_every_kind_of_model(model):
+    if "name" in model:  # the key may also go with a name
+        spec = analysed(model | {"common_random": True}, "final", t_end=1)
+        model = {key: x for key, x in make_plan(spec).record["model"].items() if key != "name"}
+        assert model["common_random"]
+    model = model | {
+        "parameters": model.get("parameters", {}) | {"unused": 0},
+        "common_random": True,
+    }
+    data = ensemble(model, "final", 2, sweep={"unused": [0, 1]}, t_end=3)
+    values = data[next(iter(model.get("equations") or model["states"]))].values
+    np.testing.assert_array_equal(values[0], values[1])
+    assert (values[0, 0] != values[0, 1]).any()

@@ -26,7 +26,7 @@ from sweepax.running.plan import make_plan
         (ou(equations={"x": "normal()"}), r"only in a start or a term.*model.noise"),
         (ou(initial={"x": "normal(0, 1)"}), r"Write mean \+ deviation\*normal\(\)"),
         (ou(solver={"method": "tsit5"}), "takes euler or sriw1, not tsit5"),
-        (ou(solver={"rtol": 1e-3}), "solver.rtol: noise has no tolerance"),
+        (ou(solver={"rtol": 1e-3, "dt": 0.1}), "solver.rtol: the step is fixed by solver.dt"),
         (ou(solver={"max_steps": 2**40}), "the limit with noise"),
         (
             ou(solver={"calculus": "ito"}, kind="final") | {"model": OU | {"kind": "map"}},

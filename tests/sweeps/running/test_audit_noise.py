@@ -37,16 +37,25 @@ def test_the_audit_passes_the_automatic_step_and_mends_a_long_one():
 
 
 def test_a_drift_that_no_one_point_can_prove_is_found_and_mended():
-    with pytest.warns(UserWarning, match="the deviation of [xy].*Set solver.max_dt"):
-        radius, found = kubo(1000)
+    with pytest.warns(UserWarning, match="the deviation of [xy].*Set solver.dt"):
+        radius, found = kubo(1000, dt=1 / 32)
     assert radius > 1.2
-    radius, found = kubo(1000, max_dt=found["mend"]["solver.max_dt"])
+    radius, found = kubo(1000, dt=found["mend"]["solver.dt"])
     assert radius == pytest.approx(1, abs=0.01)
     assert found["changed"] == 0
 
 
+def test_too_loose_a_tolerance_is_found_and_mended():
+    sweep, method = {"k": [4], **seeds(2)}, {"method": "euler"}
+    spec = ou(solver=method | {"rtol": 0.3}, sweep=sweep, analysis={"t_end": 20})
+    with pytest.warns(UserWarning, match="the deviation of x.*Set solver.rtol"):
+        found = json.loads(run(spec, audit=True).audit)
+    spec["solver"]["rtol"] = found["mend"]["solver.rtol"]
+    assert json.loads(run(spec, audit=True).audit)["changed"] == 0
+
+
 def test_a_gross_change_in_too_few_replicates_is_not_called_checked():
-    radius, found = kubo(10_000)
+    radius, found = kubo(10_000, dt=1 / 32)
     assert radius > 10
     assert (found["points"], found["unchecked"]) == (0, 16)
 
