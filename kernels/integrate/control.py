@@ -239,6 +239,8 @@ class PIControl(Controller):
             else:
                 size = larger(a, b) if bounded else larger(jnp.abs(a), jnp.abs(b))
                 scale.append(lowest + point.rtol * size)
+        for i in {bound.state for bound in system.bounds}:
+            scale[i] += blur * jnp.abs(start.slope[i])
         return tuple(scale)
 
 

@@ -80,6 +80,8 @@ def _changed_defaults(before: Record, after: Record, run: Record) -> Iterator[st
         yield "solver.atol"
     if (before.get("solver.method"), after.get("solver.method")) == ("tsit5", "auto"):
         yield "solver.method"  # whose steps are the same wherever a run isn't stiff
+    if "solver.rtol" not in before and "model.noise" in after and after.get("solver.rtol") == 5e-3:
+        yield "solver.rtol"  # which a flow with noise didn't have
     if before.get("solver.max_steps") == 10**6 and "solver.max_steps" not in after:
         yield "solver.max_steps"
     for place in ("analysis.tolerance", "analysis.of.tolerance"):

@@ -24,10 +24,9 @@ def assert_law(sample, law):
         ("r^0.5", {}, {"dt": 0.05, "dtype": "float32"}),
     ],
 )
-def test_a_square_root_diffusion_that_touches_zero_has_its_law_there(root, keys, solver, backend):
+def test_a_square_root_diffusion_that_touches_zero_has_its_law_there(root, keys, solver):
     model = inline({"r": f"0.15*(0.06 - r) + 0.45*{root}*xi"}, noise=["xi"], r=0.04, **keys)
-    count = 20_000 if backend == "simd" else 1000
-    data = ensemble(model, "final", count, solver, backend=backend, t_end=8)
+    data = ensemble(model, "final", 20_000, solver, t_end=8)
     scale = 0.45**2 * (1 - np.exp(-1.2)) / 0.6
     assert_law(data.r, stats.ncx2(0.036 / 0.45**2, 0.04 * np.exp(-1.2) / scale, scale=scale))
     assert data.r.min() > 0

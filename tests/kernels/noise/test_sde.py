@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from ensembles import assert_mean, ensemble, seeds
 from helpers import analysed, inline, words
+from scipy import stats
 from scipy.integrate import quad
 
 from sweepax.kernels.program import Watch
@@ -106,7 +107,9 @@ def test_a_weak_inflow_under_demographic_noise_has_the_gamma_law(solver, added, 
     count = 20000 if backend == "simd" or "dt" in solver else 2000
     data = ensemble(model, "final", count, solver, backend=backend, t_end=6)
     assert_mean(data.x, level)
-    assert_mean(data.x**2, level**2 + level / 2)
+    assert stats.kstest(data.x, stats.gamma(2 * level, scale=0.5).cdf).pvalue > 1e-3
+    if count > 2000:  # fewer paths miss the tail that makes most of it
+        assert_mean(data.x**2, level**2 + level / 2)
     assert data.x.min() >= 0 and data.steps.mean() < 4000
 
 
