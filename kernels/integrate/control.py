@@ -164,11 +164,12 @@ class PIControl(Controller):
         magnitudes = measure(partial(slope_at, system), point, start.t, y).magnitudes[:own]
         share = rough_exp2(rough_log2(point.rtol) / order)
         longest = jnp.where(point.t_end > 0, point.t_end / 64, 1)
-        memory = first(_first_by_rates(slope_after, y[:own], slope, magnitudes, longest, share))
-        history = _History(memory.h, () if method.weighs_last_slope else magnitudes)
+        natural = _first_by_rates(slope_after, y[:own], slope, magnitudes, longest, share)
+        # A given first step says nothing of the model's time scale, so it mustn't raise the floor.
+        history = _History(natural, () if method.weighs_last_slope else magnitudes)
         # All the vectors' elements for one state share a floor.
         floor = tuple(map(jnp.zeros_like, y[:own])) * (len(y) // own)
-        return start._replace(memory=memory._replace(history=history), floor=floor)
+        return start._replace(memory=first(natural)._replace(history=history), floor=floor)
 
     def aim(self, system: System, point: Point, start: Position, t_stop: Array) -> Aim:
         def gauge(t: Array, y: Vector) -> Measured:
