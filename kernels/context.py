@@ -53,6 +53,7 @@ class Point(Mapping[str, Array]):
     held: Held = ABSENT  # without it, each switch goes by its argument
     tape: Array = ABSENT  # of a run with delays, once it has begun. Its length is a power of two
     stiffness: Stiffness = field(default=Stiffness.IGNORED, metadata={"static": True})
+    freed: bool = field(default=False, metadata={"static": True})  # a map's last bits are random
 
     t_end = _setting("t_end")
     transient = _setting("analysis.transient")

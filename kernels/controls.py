@@ -17,8 +17,9 @@ LONGEST_STEP = "audit.longest_step"  # of an adaptive method
 STEP_SHARE = "audit.step_share"  # of the step that a field would choose
 NUDGE = "audit.nudge"  # the share of itself by which each state's start is moved
 SHIFT = "audit.shift"  # the distance by which a start at the origin is moved
+WARY = "audit.wary"  # 1 has the host doubt a rest at any level, and not only at zero
 
-NEUTRAL = {LONGEST_STEP: 1e37, STEP_SHARE: 1.0, NUDGE: 0.0, SHIFT: 0.0}
+NEUTRAL = {LONGEST_STEP: 1e37, STEP_SHARE: 1.0, NUDGE: 0.0, SHIFT: 0.0, WARY: 0.0}
 
 
 def within_longest_step(point: Point, t: Array, t_stop: Array) -> Array:

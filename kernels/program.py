@@ -130,9 +130,8 @@ class Watch:
 
     STOP, FINISHED = 0, 1
 
-    def __init__(self, hurried: bool = False) -> None:
-        """A `hurried` batch would rather give a point up than wait for another kernel."""
-        self.cells, self.hurried = np.zeros(2, np.int64), hurried
+    def __init__(self) -> None:
+        self.cells = np.zeros(2, np.int64)
         self._parts, self._lock = WeakSet[Watch](), Lock()
 
     @property
@@ -146,10 +145,10 @@ class Watch:
         for part in parts:
             part.stop()
 
-    def part(self, hurried: bool = False) -> "Watch":
+    def part(self) -> "Watch":
         """Gives a watch for one of a batch's runs. It stops with this one, and counts apart."""
         with self._lock:
-            self._parts.add(part := Watch(self.hurried or hurried))
+            self._parts.add(part := Watch())
         self.raise_if_stopped()
         return part
 

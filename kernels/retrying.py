@@ -15,7 +15,7 @@ from sweepax.kernels.context import Point, Stiffness
 from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.integrate.stiffness import STIFF
 from sweepax.kernels.program import Kernel, Program, Results, TooLarge, Values, Watch, rows_of
-from sweepax.kernels.status import Status
+from sweepax.kernels.status import BOOKKEEPING, Status
 
 FIRST_LIMIT, _LAST_LIMIT = 10**6, 10**9  # of steps, where a spec gives none
 _MAX_STEPS = "solver.max_steps"
@@ -29,10 +29,6 @@ class Later:
 
     def __init__(self, compile_: Callable[[Values], Kernel]) -> None:
         self._compile, self._lock, self._kernels = compile_, Lock(), dict[Any, Kernel]()
-
-    @property
-    def ready(self) -> bool:
-        return bool(self._kernels)
 
     def __call__(self, values: Values, count: int, watch: Watch) -> Results:
         key = tuple(sorted((name, x.ndim) for name, x in values.items()))
@@ -54,6 +50,17 @@ def retried(
     results = {name: np.require(x, requirements="W") for name, x in results.items()}
     for name, x in again.items():
         results[name][points] = x
+    return results
+
+
+def unresolved(results: Results, points: np.ndarray) -> Results:
+    """Gives some points the status that says that none of their results can be trusted."""
+    if not len(points):
+        return results
+    results = {name: np.array(x) for name, x in results.items()}
+    for name in results.keys() - BOOKKEEPING:
+        results[name][points] = np.nan if results[name].dtype.kind == "f" else 0
+    results["status"][points] = Status.UNRESOLVED
     return results
 
 
@@ -90,9 +97,6 @@ class Persistent:
         if not results[_REACHED].any():
             return results
         stiff = results[_REACHED] < 0
-        if watch.hurried and not self._stiff.ready:
-            status = np.where(stiff, np.uint8(Status.MAX_STEPS), results["status"])
-            return results | {"status": status}
         results = retried(results, np.flatnonzero(stiff), self._stiff, values, watch)
         limit, reached = values[_MAX_STEPS], results[_REACHED]
         most = min(_LAST_LIMIT, 2 ** (np.finfo(reached.dtype).nmant + 1))  # counted exactly
@@ -103,10 +107,18 @@ class Persistent:
         return retried(results, points, partial(self._run, patient, reached[points]), more, watch)
 
 
-def _treating(program: Program, stiffness: Stiffness) -> Program:
-    def given(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda point, *state: function(replace(point, stiffness=stiffness), *state)
+def in_context(program: Program, **context: Any) -> Program:
+    """Gives the program whose points have these further attributes."""
 
+    def given(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda point, *state: function(replace(point, **context), *state)
+
+    return replace(
+        program, init=given(program.init), step=given(program.step), finish=given(program.finish)
+    )
+
+
+def _treating(program: Program, stiffness: Stiffness) -> Program:
     def finish(point: Point, state: Any) -> dict[str, Array]:
         parts = jax.tree.leaves(state, lambda part: isinstance(part, Position))
         reached = jnp.zeros_like(point.dt)
@@ -116,6 +128,4 @@ def _treating(program: Program, stiffness: Stiffness) -> Program:
             reached = jnp.where(at.status == STIFF, -1, reached)
         return program.finish(point, state) | {_REACHED: reached}
 
-    return replace(
-        program, init=given(program.init), step=given(program.step), finish=given(finish)
-    )
+    return in_context(replace(program, finish=finish), stiffness=stiffness)

@@ -13,6 +13,7 @@ class Status(IntEnum):
     INVALID = 6
     NO_CROSSING = 7
     SLIDING = 8
+    UNRESOLVED = 9
 
     @property
     def word(self) -> str:

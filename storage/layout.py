@@ -111,7 +111,8 @@ def identity(root: Mapping[str, Any]) -> str:
 
 
 def origin_of(attrs: Mapping[str, Any]) -> list[Any]:
-    return [attrs.get(key) for key in ("spec", "versions", "backend", "device")]
+    again = [attrs["mended"]] if "mended" in attrs else []  # it has replaced a first computation
+    return [*(attrs.get(key) for key in ("spec", "versions", "backend", "device")), *again]
 
 
 @dataclass(frozen=True)

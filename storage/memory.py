@@ -22,6 +22,7 @@ class Memory:
         }
 
     def commit(self, chunk: Chunk, results: Results, note: bytes | None = None) -> None:
+        self._notes.pop(chunk.position, None)
         if note:
             self._notes[chunk.position] = note
         for name, array in self.arrays.items():

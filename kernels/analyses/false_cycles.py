@@ -1,26 +1,29 @@
-"""Detects a map's orbit that rounding has dropped onto an unstable cycle, to stay there for ever.
+"""Frees a map's orbit that rounding has dropped onto an unstable cycle, to stay there for ever.
 
 There are finitely many floats, so this befalls every chaotic orbit in the end, and the tent map's
-within about 55 iterations. A run's `finish` looks for such a cycle. Few points have one, so what
-tells a drop from an exact landing is compiled only when it is needed.
+within about 55 iterations. A run's `finish` looks for states that repeat exactly, and that a nudge
+leaves. Few points have any, so the rest is compiled only when it is needed: a replay that tells a
+drop from an exact landing, and a kernel that fills each iterate's last bits at random.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.analyses.equilibria.conservation import for_each_point
 from sweepax.kernels.angles import difference, wrap
 from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.loop import reporting
 from sweepax.kernels.integrate.stepper import Position
-from sweepax.kernels.jaxpr.tracing import precision
-from sweepax.kernels.program import Program, Results, Values, followed_by, for_all, rows_of
+from sweepax.kernels.jaxpr.graph import Graph, Node
+from sweepax.kernels.program import Program, Results, Values, Watch, rows_of
+from sweepax.kernels.retrying import Compile, Later, in_context, retried, unresolved
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import (
     System,
@@ -28,12 +31,18 @@ from sweepax.kernels.system import (
     counted,
     eps,
     every,
+    flatten,
     larger,
     largest,
     smaller,
+    some,
+    unflatten,
     zero_like,
 )
 
+_TRAPPED = Doubt.ROUNDED_ORBIT.key()
+_END, _ANCHOR = "cycle.end", "cycle.anchor"  # the second has NaN for elements that don't repeat
+_NEVER_ZERO = ("mul", "div", "exp", "exp2", "pow", "integer_pow", "square", "erfc", "logistic")
 _SHARE, _LONGEST = 128, 256  # the search takes 1/128 of the run, and no more iterations than this
 _WATCHED = 4, 16  # least and most iterations in each of the two spells for which a nudge is watched
 _FADED, _GROWTH, _ESCAPED = 0.1, 8, 1e3  # of a nudge: stable; unstable in a spell; unstable at once
@@ -51,35 +60,65 @@ def short_cycle(end: Position) -> Array:
 
 
 def doubting_cycles(program: Program, system: System, longest: Longest) -> Program:
-    key, replay = Doubt.ROUNDED_ORBIT.key(), jax.jit(jax.vmap(partial(_is_right, system)))
+    """Adds the results that `Freeing` goes by."""
 
     def more(point: Point, end: Position, results: dict[str, Array]) -> dict[str, Array]:
         anchor = end.y[: len(system.nonnegative)]
         most = jnp.where(end.status == Status.OK.value, longest(end, results), 0)
-        unstable = _is_unstable(system, point, anchor, most, end.steps)
-        return {key: unstable, **{f"cycle.{i}": x for i, x in enumerate(anchor)}}
+        unstable, held = _is_unstable(system, point, anchor, most, end)
+        kept = (jnp.where(own, x, jnp.nan) for own, x in zip(held, anchor, strict=True))
+        return {_TRAPPED: unstable, _ANCHOR: flatten(kept), _END: flatten(anchor)}
 
-    def conclude(values: Values, results: Results) -> Results:
-        anchor = [results.pop(f"cycle.{i}") for i in range(len(system.nonnegative))]
-        suspects, dropped = np.flatnonzero(results[key]), np.array(results[key])
-        for first in range(0, len(suspects), _BATCH):
-            rows = np.resize(suspects[first : first + _BATCH], _BATCH)
-            point = Point(rows_of(for_all(values, len(dropped)), rows))
-            with precision(anchor[0].dtype):
-                exact = replay(point, tuple(x[rows] for x in anchor), results["steps"][rows])
-            dropped[rows] = ~np.asarray(exact)
-        return results | {key: dropped}
-
-    return followed_by(reporting(program, more), conclude)
+    return reporting(program, more)
 
 
-def _advance(system: System, point: Point, y: Vector) -> Vector:
-    """Takes one iteration of a map that doesn't use the time."""
-    return wrap(system.angles, system.clip(system.rhs(point, zero_like(y), y)))
+class Freeing:
+    """Runs a map's program, and then again with free last bits wherever rounding trapped it.
+
+    An orbit that underflowed to an unstable zero has lost more than those, and is unresolved.
+    """
+
+    def __init__(self, program: Program, example: Values, compile_: Compile, system: System) -> None:
+        self._kernel = kernel = compile_(program, example)
+        self._freed = Later(partial(compile_, in_context(program, freed=True)))
+        self._replay = for_each_point(partial(_replayed, system), _BATCH)
+        self.backend, self.device, self.lanes = kernel.backend, kernel.device, kernel.lanes
+
+    def __call__(self, values: Values, count: int, watch: Watch) -> Results:
+        results, dropped, lost = self._judged(self._kernel, values, count, watch)
+
+        def freed(values: Values, count: int, watch: Watch) -> Results:
+            results, _, lost = self._judged(self._freed, values, count, watch)
+            return unresolved(results, lost)
+
+        return unresolved(retried(results, dropped, freed, values, watch), lost)
+
+    def _judged(
+        self, kernel: Callable[..., Results], values: Values, count: int, watch: Watch
+    ) -> tuple[Results, np.ndarray, np.ndarray]:
+        """Gives the results, the points that rounding has dropped, and those that underflowed."""
+        results = kernel(values, count, watch)
+        anchor, end = results.pop(_ANCHOR, None), results.pop(_END, None)
+        if not (points := np.flatnonzero(results.get(_TRAPPED, 0))).size:
+            return results, points, points
+        facts = anchor[points], end[points], results["steps"][points]  # type: ignore[index]
+        right, underflowed = self._replay(rows_of(values, points), *facts)
+        results[_TRAPPED] = np.isin(np.arange(count), points[~right])
+        return results, points[~right & ~underflowed], points[~right & underflowed]
+
+
+def _advance(system: System, point: Point, t: Array, y: Vector) -> Vector:
+    return wrap(system.angles, system.clip(system.rhs(point, t.astype(y[0].dtype), y)))
 
 
 def _same(a: Vector, b: Vector) -> Array:
     return every(map(jnp.equal, a, b))
+
+
+class _Pair(NamedTuple):
+    t: Array
+    plain: Vector
+    nudged: Vector
 
 
 def _sizes(anchor: Vector, start: Vector) -> Vector:
@@ -88,52 +127,66 @@ def _sizes(anchor: Vector, start: Vector) -> Vector:
     return tuple(jnp.where(x0 < x, -1, 1) * larger(jnp.abs(x), jnp.abs(x0)) for x, x0 in pairs)
 
 
-def _is_unstable(system: System, point: Point, anchor: Vector, most: Array, steps: Array) -> Array:
-    """Tells whether `anchor` is on an exact cycle that a nudge leaves, and the start is not on."""
+def _is_unstable(
+    system: System, point: Point, anchor: Vector, most: Array, end: Position
+) -> tuple[Array, Vector]:
+    """Tells whether a nudge leaves the elements that repeat exactly, and which those are.
+
+    They are all of them if `anchor` is on a cycle, unless the start is on it too.
+    """
     start, onward = system.start(point), partial(_advance, system, point)
 
-    def search(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
-        y, count = onward(state[0]), state[1] + 1
-        return y, jnp.where(_same(y, start), most, count), _same(y, anchor) & ~_same(y, start)
+    def search(state: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
+        y, count = onward(end.steps + state[2], state[0]), state[2] + 1
+        held = tuple(old | (x == a) for old, x, a in zip(state[1], y, anchor, strict=True))
+        return y, held, jnp.where(_same(y, start), most + 1, count)
 
-    first = anchor, jnp.zeros_like(most), jnp.asarray(False)
-    _, period, found = lax.while_loop(lambda x: ~x[2] & (x[1] < most), search, first)
+    def searching(state: tuple[Vector, Vector, Array]) -> Array:
+        return (state[2] < most) & ((state[2] == 0) | ~_same(state[0], anchor))
+
+    first = anchor, tuple(jnp.zeros(x.shape, bool) for x in anchor), jnp.zeros_like(most)
+    y, held, count = lax.while_loop(searching, search, first)
+    whole = _same(y, anchor)
+    held = tuple(x & (whole | (a != b)) for x, a, b in zip(held, anchor, start, strict=True))
+    found, period = some(held) & (count <= most), jnp.where(whole, count, 1)
 
     # In general position, but a state that has been zero all along stays so.
     shares = (eps(anchor[0]) ** 0.75 / (1 + 0.3 * i) for i in counted(anchor))
-    nudge = tuple(map(jnp.multiply, shares, _sizes(anchor, start)))
-    watched = jnp.clip(steps // _SHARE, *_WATCHED)
+    sizes = zip(held, shares, _sizes(anchor, start), strict=True)
+    nudge = tuple(jnp.where(own, share * size, 0) for own, share, size in sizes)
+    watched = jnp.clip(end.steps // _SHARE, *_WATCHED)
 
-    def lap(y: Vector) -> tuple[Vector, Array]:
-        y = lax.while_loop(
-            lambda x: x[1] < period, lambda x: (onward(x[0]), x[1] + 1), (y, 0 * period)
-        )[0]
-        gaps = zip(difference(system.angles, y, anchor), nudge, strict=True)
-        return y, largest(tuple(jnp.where(unit == 0, 0, gap / unit) for gap, unit in gaps))
+    def lap(pair: _Pair) -> tuple[_Pair, Array]:
+        pair = lax.while_loop(
+            lambda x: x.t < pair.t + period,
+            lambda x: _Pair(x.t + 1, onward(x.t, x.plain), onward(x.t, x.nudged)),
+            pair,
+        )
+        gaps = zip(difference(system.angles, pair.nudged, pair.plain), nudge, strict=True)
+        return pair, largest(tuple(jnp.where(unit == 0, 0, gap / unit) for gap, unit in gaps))
 
-    def spell(state: tuple[Vector, Array, Array, Array]) -> tuple[Vector, Array, Array, Array]:
-        y, earlier, count, _ = state
-        y, size = lap(y)
-        return y, jnp.where(count < watched, size, earlier), count + period, size
+    def spell(state: tuple[_Pair, Array, Array]) -> tuple[_Pair, Array, Array]:
+        pair, size = lap(state[0])
+        return pair, jnp.where(state[0].t - end.steps < watched, size, state[1]), size
 
-    def going(state: tuple[Vector, Array, Array, Array]) -> Array:
-        _, _, count, size = state
+    def going(state: tuple[_Pair, Array, Array]) -> Array:
+        count, size = state[0].t - end.steps, state[2]
         unseen = (count < 2 * watched) | (count < 2 * period)
         return found & unseen & (size > _FADED) & (size < _ESCAPED)
 
     one = zero_like(anchor) + 1
-    nudged = tuple(map(jnp.add, anchor, nudge)), one, jnp.zeros_like(period), one
-    y, earlier, _, size = lax.while_loop(going, spell, nudged)
+    nudged = _Pair(end.steps, anchor, tuple(map(jnp.add, anchor, nudge))), one, one
+    pair, earlier, size = lax.while_loop(going, spell, nudged)
     grown = found & ((size >= _ESCAPED) | (size > _GROWTH * larger(earlier, 1)))
-    return grown & ~_dies_away(lap, y, size, grown)
+    return grown & ~_dies_away(lap, pair, size, grown), held
 
 
 def _dies_away(
-    lap: Callable[[Vector], tuple[Vector, Array]], y: Vector, size: Array, wanted: Array
+    lap: Callable[[_Pair], tuple[_Pair, Array]], y: _Pair, size: Array, wanted: Array
 ) -> Array:
     """Tells whether a nudge shrinks after a leap, as on a stable cycle. That spares a replay."""
 
-    def step(state: tuple[Vector, Array, Array, Array]) -> tuple[Vector, Array, Array, Array]:
+    def step(state: tuple[_Pair, Array, Array, Array]) -> tuple[_Pair, Array, Array, Array]:
         y, size = lap(state[0])
         # Exactly 0 may be a second drop.
         return y, size, state[2] + 1, (size < state[1]) & (size > 0)
@@ -147,31 +200,66 @@ class _Replay(NamedTuple):
     error: Vector  # a tangent: how far rounding may have moved the orbit, in roundings
     reach: Array  # the orbit's size so far
     steps: Array
+    underflowed: Array
 
 
-def _is_right(system: System, point: Point, anchor: Vector, steps: Array) -> Array:
-    """Tells whether the orbit meets `anchor` while rounding errors are small, or is stable there.
+def _replayed(
+    system: System, point: Point, kept: Array, last: Array, steps: Array
+) -> tuple[Array, Array]:
+    """Tells whether the run is right, and whether a state of it underflowed.
 
-    The tangent gathers a share of each state at each iteration, as rounding errors do, and so
-    keeps any zero or symmetry that they keep.
+    It is right if the orbit meets the elements that are `kept` while rounding errors are small, or
+    is stable there. The tangent gathers a share of each state at each iteration, as rounding errors
+    do, and so keeps any zero or symmetry that they keep.
     """
-    start, onward, rounding = system.start(point), partial(_advance, system, point), eps(anchor[0])
+    anchor, start, rounding = unflatten(kept, system.shapes), system.start(point), eps(kept)
 
     def step(at: _Replay) -> _Replay:
+        onward = partial(_advance, system, point, at.steps)
         # Beside the orbit, since at the very tip of a tent the derivative is taken to be 0.
         beside, y = tuple(x * (1 - 2 * rounding) for x in at.y), onward(at.y)
         error = tuple(map(jnp.add, jax.jvp(onward, (beside,), (at.error,))[1], y))
         # Errors can't grow far beyond the orbit's size, and so a stable approach forgets them.
         reach = larger(at.reach, largest(y))
         share = smaller(reach * rounding**-1.25 / largest(error), 1)
-        return _Replay(y, tuple(x * share for x in error), reach, at.steps + 1)
+        gone = some((new == 0) & (old != 0) & (a == 0) for new, old, a in zip(y, at.y, anchor, strict=True))
+        lost = at.underflowed | gone & _underflows(onward, at.y)
+        return _Replay(y, tuple(x * share for x in error), reach, at.steps + 1, lost)
+
+    def meets(y: Vector) -> Array:
+        return every((x == a) | (a != a) for x, a in zip(y, anchor, strict=True))
+
+    def own(error: Vector) -> Vector:
+        return tuple(jnp.where(a == a, x, 0) for x, a in zip(error, anchor, strict=True))
 
     def going(at: _Replay) -> Array:
-        return ~_same(at.y, anchor) & (at.steps < jnp.minimum(steps, _REPLAYED))
+        return ~meets(at.y) & (at.steps < jnp.minimum(steps, _REPLAYED))
 
-    end = lax.while_loop(going, step, _Replay(start, start, largest(start), 0 * steps))
-    exact = _same(end.y, anchor) & (largest(end.error) <= end.reach * rounding ** (-1 / 3))
+    first = _Replay(start, start, largest(start), 0 * steps, jnp.asarray(False))
+    end = lax.while_loop(going, step, first)
+    exact = meets(end.y) & (largest(own(end.error)) <= end.reach * rounding ** (-1 / 3))
     # A brief nudge can grow on a stable cycle too.
-    first = _Replay(anchor, _sizes(anchor, start), end.reach, 0 * steps)
-    later = lax.fori_loop(0, _CONFIRMED, lambda _, at: step(at), first)
-    return exact | (largest(later.error) < later.reach / rounding)
+    y = unflatten(last, system.shapes)
+    later = lax.fori_loop(
+        0,
+        _CONFIRMED,
+        lambda _, at: step(at._replace(error=own(at.error))),
+        end._replace(y=y, error=_sizes(y, start), steps=steps),
+    )
+    stable = largest(own(later.error)) < later.reach / rounding
+    return exact & ~end.underflowed | stable, end.underflowed
+
+
+def _underflows(function: Callable[[Vector], Vector], y: Vector) -> Array:
+    """Tells whether some operation gives 0 only because its result is too small for a float."""
+    graph, found = Graph(function, y, open_custom=True), [jnp.asarray(False)]
+
+    def apply(node: Node, args: list[Any]) -> list[Any]:
+        results = node(*args)
+        if node.eqn.primitive.name in _NEVER_ZERO:
+            sound = [(x != 0) & jnp.isfinite(x) for x in args]
+            found.append(reduce(jnp.logical_and, sound, results[0] == 0))
+        return results
+
+    graph.run(graph.leading_to(graph.results), y, apply)
+    return some(found)

@@ -55,10 +55,10 @@ class Growth(NamedTuple):
             return self._iterate(point, motion, smaller(t_stop, motion.position.t + _ITERATIONS))
         return march(point, motion, t_stop, _STEPS, partial(self._move, point, t_stop))
 
-    def squares(self, point: Point, position: Position) -> Array:
-        """Gives the squares of the vectors' lengths."""
-        # A second time, or the rounding of large states would pass for the length of small ones.
-        return self.tangents.squares(self.tangents.orthogonal(position.y))
+    def squares(self, point: Point, position: Position, units: Vector) -> Array:
+        """Gives the squares of the vectors' lengths, with each element in its own unit."""
+        tangents = self.tangents
+        return tangents.squares(tangents.orthogonal(tangents.in_units(position.y, units)))
 
     def place(self, position: Position) -> Vector:
         return embed(self.tangents.model.angles, position.y[: self.tangents.size])
@@ -148,8 +148,8 @@ class DelayTangents(Tangents):
 
         def history(point: Point, t: Array) -> Vector:
             places = [delays.own + readers.index(k) for k in range(len(delays.sources))]
-            seeds = [seed[place] for seed in self._seeds for place in places]
-            return (*delays.history(point, t), *self._start_of(seeds, t))
+            seeds = [self.seeded(point, seed) for seed in self._seeds]
+            return (*delays.history(point, t), *(v[place] for v in seeds for place in places))
 
         self.system = replace(self.system, delays=delays._replace(history=history))
 
@@ -182,7 +182,7 @@ class DelayGrowth(Growth):
     def advanced(self, point: Point, t_stop: Array, motion: Motion) -> Motion:
         return march(point, motion, t_stop, 1, partial(self._move, point, t_stop))
 
-    def squares(self, point: Point, position: Position) -> Array:
+    def squares(self, point: Point, position: Position, units: Vector) -> Array:
         """The first vector's is its greatest over the longest delay. It may be a brief pulse."""
         system, past = self.stepper.system, position.past
         lookup, count = (
@@ -193,10 +193,11 @@ class DelayGrowth(Growth):
         def including(state: tuple[Array, Array]) -> tuple[Array, Array]:
             row, square = state
             v = tuple(lookup.interpolant(row, count + k).terms[0][0] for k in range(count))
+            v = tuple(x / source.of(units) for x, source in zip(v, system.delays.sources, strict=True))
             factor = jnp.where(row < past.mixture.since, past.mixture.matrix[0][0], 1)
             return row + 1, larger(jnp.square(factor * largest(v)), square)
 
-        now, *others = super().squares(point, position)
+        now, *others = super().squares(point, position, units)
         first = past.needs() + 1, now
         greatest = lax.while_loop(lambda state: state[0] < past.latest, including, first)[1]
         squares = jnp.stack([greatest, *others])

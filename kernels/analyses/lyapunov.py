@@ -56,6 +56,7 @@ class _Blocks(NamedTuple):
     halfway: Array  # the first vector's growth in the first half
     earlier: Array  # the range of each state in the second quarter
     middle: Array  # of that range
+    units: Vector  # in which the vectors are measured, from the ranges in the transient
 
 
 def lyapunov(
@@ -151,7 +152,8 @@ class _Run(NamedTuple):
         position = self.stepper.init(point)
         none, zeros = position.steps, jnp.zeros(self.tangents.count, position.t.dtype)
         ranges = jnp.zeros_like(flatten(self._growth.place(position)))
-        blocks = _Blocks(none, none, position.t, zeros, zeros, zeros, zeros[0], ranges, ranges)
+        units = self.tangents.units(point)
+        blocks = _Blocks(none, none, position.t, zeros, zeros, zeros, zeros[0], ranges, ranges, units)
         return Turn(
             (self._growth.afresh(position), blocks), position.status != Status.PENDING.value
         )
@@ -244,7 +246,9 @@ class _Run(NamedTuple):
     def _close(self, point: Point, motion: Motion, blocks: _Blocks) -> tuple[Motion, _Blocks]:
         """Adds a block to the running mean and scatter, by West's method."""
         t, index = motion.position.t, blocks.number
-        length = 0.5 * jnp.log(self._growth.squares(point, motion.position))
+        ranges = tuple(map(jnp.subtract, motion.high, motion.low))
+        units = choose(index == 0, self.tangents.units(point, ranges), blocks.units)
+        length = 0.5 * jnp.log(self._growth.squares(point, motion.position, units))
         doublings = flatten(stretch.doublings for stretch in motion.stretches)
         time, so_far = t - blocks.t, t - point.transient
         counts = (index > 0) & (time > 0)
@@ -263,7 +267,7 @@ class _Run(NamedTuple):
         new_quarter = (index % (BLOCKS // 4) == 0) & (index < BLOCKS)
         motion = choose(new_quarter, fresh, motion)._replace(stretches=stretches)
         filled = blocks.filled + counts
-        return motion, _Blocks(index + 1, filled, t, length, mean, scatter, *half)
+        return motion, _Blocks(index + 1, filled, t, length, mean, scatter, *half, units)
 
 
 class Regime(IntEnum):
@@ -322,7 +326,7 @@ def _classify(run: _Evidence, free_flow: bool, planar: bool) -> np.ndarray:
     fading = run.growth < -np.clip(2 * run.spread, 1, _PLAIN)
     neutral = level & ~fading & (run.growth < _PLAIN) & (wobble <= _RESOLUTION * swings[:, None])
     if free_flow:
-        cycle = level[:, 0] & (shrinks[:, -1 if planar else 1] | planar) & (swings >= _SWINGS)
+        cycle = level[:, 0] & (shrinks[:, :2][:, -1] | planar) & (swings >= _SWINGS)
         torus = neutral[:, :2].all(-1) & (not planar)
     else:
         cycle, torus = shrinks[:, 0], neutral[:, 0]

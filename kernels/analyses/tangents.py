@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.angles import replaced
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.system import (
@@ -22,12 +23,15 @@ from sweepax.kernels.system import (
     dot,
     eps,
     flatten,
+    larger,
     largest,
     smaller,
     unflatten,
+    zero_like,
 )
 
 _UNROLLED = 64  # elements of all the vectors together
+_STILL = 1e-3  # of its start: the range that a state is credited with, however little it moves
 
 
 class Stretch(NamedTuple):
@@ -100,7 +104,36 @@ class Tangents:
 
     def _start(self, point: Point) -> Vector:
         y = self.model.start(point)
-        return sum((self._start_of(seed, y[0]) for seed in self._seeds), y)
+        return sum((self.seeded(point, seed) for seed in self._seeds), y)
+
+    def seeded(self, point: Point, seed: Any) -> Vector:
+        """Gives a vector's start the proportions of the states, so that it favours no unit."""
+        units = self.units(point)
+        return tuple(map(jnp.multiply, self._start_of(seed, units[0]), units))
+
+    def units(self, point: Point, ranges: Vector = ()) -> Vector:
+        """Sizes each element by its range so far, or else its start, as a share of the largest.
+
+        One that starts at zero is sized by how far it goes while the others change by their own.
+        """
+        model, y = self.model, self.model.start(point)
+        sizes = replaced(tuple(map(jnp.abs, y)), {a.state: a.turn + 0 * y[a.state] for a in model.angles})
+        moves = tuple(map(jnp.abs, model.rhs(point, zero_like(y), y)))
+        pace = 1 if model.discrete else largest(tuple(jnp.where(x > 0, dx / x, 0) for x, dx in zip(sizes, moves, strict=True)))
+        sizes = tuple(jnp.where(x > 0, x, dx / pace) for x, dx in zip(sizes, moves, strict=True))
+        if ranges:
+            pairs = zip(sizes, ranges, strict=False)
+            sizes = tuple(jnp.where(far > 0, larger(far, _STILL * x), x) for x, far in pairs)
+        sizes = tuple(jnp.where(x < jnp.inf, x, 0) for x in sizes)
+        if model.delays:
+            pairs = zip(model.delays.present(sizes), sizes[model.delays.own :], strict=True)
+            sizes = model.delays.holding(sizes, [tuple(now + 0 * x for now, x in pairs)])
+        most, least = largest(sizes), float(jnp.finfo(y[0].dtype).tiny) ** 0.2
+        return tuple(jnp.where(x > 0, larger(x / most, least), 1) for x in sizes)
+
+    def in_units(self, state: Vector, units: Vector) -> Vector:
+        y, *vectors = self.split(state)
+        return sum((tuple(map(jnp.divide, v, units)) for v in vectors), y)
 
     def _start_of(self, seed: Any, like: Array) -> Vector:
         return tuple(jnp.asarray(x, like.dtype) for x in seed)

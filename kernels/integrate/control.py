@@ -84,6 +84,10 @@ class Controller(ABC):
         self, system: System, method: Method, point: Point, start: Position, aim: Aim, trial: Trial
     ) -> Verdict: ...
 
+    def flushed(self, system: System, point: Point, trial: Trial) -> Trial:
+        """Puts on zero any state that has become too small to be followed."""
+        return trial
+
     def cut(self, start: Position, end: Position, t: Array) -> Any:
         """Gives the memory after an accepted step that an event has ended at `t`."""
         return end.memory

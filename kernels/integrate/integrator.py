@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from sweepax.kernels import random
 from sweepax.kernels.angles import difference
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.control import Aim, Controller
@@ -13,7 +14,7 @@ from sweepax.kernels.integrate.interpolant import Interpolant
 from sweepax.kernels.integrate.methods.method import Attempt, Method, Trial, slope_at
 from sweepax.kernels.integrate.stepper import Dense, Position, Step, Stepper, first_status
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import System, Vector, all_finite, choose, summed
+from sweepax.kernels.system import System, Vector, all_finite, choose, eps, larger, smaller, summed
 
 
 class Integrator(Stepper):
@@ -62,6 +63,7 @@ class Integrator(Stepper):
         """Gives where a trial leaves the run, and whether it was accepted."""
         if self.system.project:
             trial = trial._replace(y=self.system.project(point, aim.t, trial.y))
+        trial = self.controller.flushed(self.system, point, trial)
         accepted, status, memory, floor = self.controller.judge(
             self.system, self.method, point, start, aim, trial
         )
@@ -94,6 +96,26 @@ class Iterate(Stepper):
 
     def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
         y = self.system.clip(self.system.rhs(point, start.t, start.y))
+        if point.freed:
+            own = len(y) - self.system.tangents
+            y = _freed(start.y[:own], y[:own], start.steps) + y[own:]
         change = difference(self.system.angles, y, start.y) if self.changes else ()
         status = first_status((~jnp.isfinite(summed(y)), Status.DIVERGED))
         return Step(start, Position(start.t + 1, y, change, start.steps + 1, status))
+
+
+def _freed(old: Vector, new: Vector, steps: Array) -> Vector:
+    """Fills at random the bits that an iteration may have left empty.
+
+    Each element moves towards its last value, and so can't leave an interval that the map keeps to.
+    All move by one share, which keeps any symmetry. Counts, and falls beyond rounding, are exact.
+    """
+    chance, _ = random.uniforms(random.counter(0), random.counter(steps), new[0].dtype)
+
+    def moved(a: Array, b: Array) -> Array:
+        rounding = 4 * eps(b) * larger(jnp.abs(a), jnp.abs(b))
+        counts = (a == jnp.round(a)) & (b == jnp.round(b))
+        move = jnp.sign(a - b) * smaller(jnp.abs(a - b) / 8, (1 + chance) * rounding)
+        return jnp.where((jnp.abs(b) > 16 * rounding) & ~counts, b + move, b)
+
+    return tuple(map(moved, old, new))

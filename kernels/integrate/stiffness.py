@@ -4,7 +4,8 @@ An explicit step that stability limits has a length h of about 3.5/ρ, where ρ 
 spectral radius. Two stages at one time give hρ for nothing (Hairer and Wanner, Solving Ordinary
 Differential Equations II, section IV.2). A kernel at first only watches that, and gives up a run
 that proves stiff. The host makes such runs again with a kernel that changes between two methods,
-as LSODA does (Petzold, 1983). So a sweep that isn't stiff compiles no Jacobian.
+as LSODA does (Petzold, 1983). So a sweep that isn't stiff compiles no Jacobian. The second
+kernel also takes the runs in which a state underflows.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from sweepax.kernels.integrate.methods.method import Method, Trial
 from sweepax.kernels.integrate.stepper import Position
 from sweepax.kernels.lockstep import rarely
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import System, eps, larger, least, smaller
+from sweepax.kernels.system import System, eps, larger, least, smaller, some
 
 STIFF = 255  # in place of a status, for a run that is to be made again
 
@@ -52,6 +53,17 @@ class StiffControl(PIControl):
         aim, score = super().aim(system, point, start, t_stop), start.memory.stiff
         return aim if score is None else aim._replace(stiff=score > 0)
 
+    def flushed(self, system: System, point: Point, trial: Trial) -> Trial:
+        """Left to rattle at the smallest float, a state would come back too soon, and unnoticed."""
+        if point.stiffness is not Stiffness.FOLLOWED or not self.automatic:
+            return trial
+        own = len(trial.y) - system.tangents
+        y, slope = (
+            tuple(jnp.where(_is_sunk(x), 0, x) for x in vector[:own]) + vector[own:]
+            for vector in (trial.y, trial.slope)
+        )
+        return trial._replace(y=y, slope=slope)
+
     def judge(
         self, system: System, method: Method, point: Point, start: Position, aim: Aim, trial: Trial
     ) -> Verdict:
@@ -81,7 +93,13 @@ class StiffControl(PIControl):
             due = (start.steps & (_EVERY - 1) == _EVERY - 1) | (
                 aim.h < _BRIEF * eps(aim.h) * start.t
             )
-            stiff = rarely(due, lambda: is_limited() & (to_come > _WORTH * aim.h), due)
+
+            def gives_up() -> Array:
+                own = start.y[: (len(start.y) - system.tangents) * self.automatic]
+                sinking = (_is_sunk(x) & (x != 0) & (jnp.sign(x) * dx < 0) for x, dx in zip(own, start.slope, strict=False))
+                return some([is_limited() & (to_come > _WORTH * aim.h), *sinking])
+
+            stiff = rarely(due, gives_up, due)
             verdict = judged()  # afterwards, so that it needs no register for the stages
             return verdict._replace(status=jnp.where(stiff, STIFF, verdict.status))
 
@@ -99,3 +117,8 @@ class StiffControl(PIControl):
             status=jnp.where(rescued, Status.PENDING.value, verdict.status),
             memory=verdict.memory._replace(h=h, stiff=score),
         )
+
+
+def _is_sunk(x: Array) -> Array:
+    """The margin above underflow is wide enough for a look to fall within it."""
+    return jnp.abs(x) < float(jnp.finfo(x.dtype).tiny) ** 0.95

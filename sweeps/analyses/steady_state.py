@@ -74,15 +74,14 @@ class SteadyState(Stoppable):
         ending = np.select([answered, status == Status.DIVERGED], [Status.OK, status], np.nan)
         return states | {"status": Compared(ending, size=1.0)}
 
-    def finer(self, unit: float = 1) -> Settings:
-        return {"analysis.tolerance": rounded_down(1e-4 * (self.tolerance or _SHARE * unit))}
+    def finer(self, level: int) -> Settings:
+        """The default test needs none, since Newton's method has confirmed it."""
+        if not self.tolerance or level < 0:
+            return {}
+        return {"analysis.tolerance": rounded_down(1e-4**level * self.tolerance)}
 
     def is_open_ended(self, problem: Problem) -> bool:
         return problem.model.autonomous
-
-    def cut_short(self, stored: Results, refined: Results) -> Settings:
-        end = 0.8 * float(refined["t_final"].min())
-        return {"t_end": end} if end > stored["t_final"].max() else {}
 
     def goal(self, problem: Problem) -> Goal:
         return super().goal(problem)._replace(rest="absolute" if self.tolerance else "relative")

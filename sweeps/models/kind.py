@@ -24,7 +24,7 @@ from sweepax.models.equations import Delayed
 from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.randomness import check_seeds
 from sweepax.models.reactions import with_reactions
-from sweepax.models.settings import Remedy, Settings
+from sweepax.models.settings import Settings
 from sweepax.spec.indices import Key
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
@@ -218,19 +218,18 @@ class ModelKind:
         """Names the solver's numbers for the kernel. A dot keeps them apart from a model's."""
         given = {f"solver.{key}": x for key, x in solver if isinstance(x, int | float)}
         given = {"solver.dt": 0.0, **given}  # at 0, the step is the solver's to choose
-        return given if self.discrete else given | NEUTRAL
+        return given | NEUTRAL
 
     def compiled(self, solver: Solver, program: Any, example: Values, compile_: Compile) -> Kernel:
         """Gives a program's kernel, with any others that its solver may turn out to need."""
         return compile_(program, example)
 
-    def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
-        """Gives an audit's numbers for a run of length `span`, and the `spare` steps they use."""
-        return {}, 0
+    def finer(self, solver: Solver, level: int, span: float, spare: float) -> tuple[Settings, int]:
+        """Gives an audit's numbers for a run of length `span`, and the `spare` steps they use.
 
-    def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        """Advises on results that `finer` moved by `excess` tolerances, at a mean `step`."""
-        return []
+        The first `level` is finer than the solver, the next finer still, and -1 is rougher.
+        """
+        return {}, 0
 
     @property
     def step_cost(self) -> float:

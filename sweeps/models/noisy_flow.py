@@ -29,7 +29,7 @@ from sweepax.models.bounds import roots_of
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.kind import Length
 from sweepax.models.noise import NO_VALUE
-from sweepax.models.settings import Remedy, Settings, refuse
+from sweepax.models.settings import refuse
 from sweepax.models.stepped import FLOW_KEYS, Stepped
 from sweepax.spec.schema import Solver
 
@@ -58,15 +58,6 @@ class NoisyFlow(Stepped):
 
     def numbers(self, solver: Solver) -> dict[str, float]:
         return super().numbers(solver) | {SETTLED: float(bool(self.model.common_random))}
-
-    def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
-        return {STEP_SHARE: 0.5}, 0
-
-    def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        if solver.rtol:  # to which the error is proportional
-            advice = {"solver.rtol": settings.rounded_down(solver.rtol / min(4 * excess, 1e3))}
-            return [(advice, advice)]
-        return settings.noisy_remedy(solver, step, NOISY_METHODS[str(solver.method)].order, excess)
 
     @property
     def step_cost(self) -> float:

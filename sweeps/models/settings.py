@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sweepax.errors import InputError
-from sweepax.kernels.controls import LONGEST_STEP
+from sweepax.kernels.controls import LONGEST_STEP, STEP_SHARE
 from sweepax.kernels.integrate.methods.catalogue import METHODS
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver
@@ -16,13 +16,11 @@ MOST_STEPS = {"float64": 2**53, "float32": 2**24}  # counted exactly in that typ
 LONG_RUN_STEPS = 10**8
 _COUNTED = 2**32 - 2**10  # by the generator of random numbers
 _FINER_RTOL = {"float64": (1e-14, 1e-7), "float32": (1e-6, 1e-5)}  # the range of a finer one
+_ROUGHEST = 1e-3  # rtol at which an error estimate can still be trusted
 _LOOKS = {"float64": 2**14, "float32": 2**12}  # the most steps to force on a run: rounding adds up
 
 Settings = dict[str, float]
 """Run-time numbers, or keys of a spec, by their dotted names."""
-
-Remedy = tuple[Settings, Settings]
-"""What to write in a spec, and the run-time numbers that have the same effect."""
 
 
 def check_max_steps(solver: Solver) -> None:
@@ -89,51 +87,41 @@ def to_tolerance(solver: Solver, max_steps: int | None) -> Solver:
     return solver.filled(max_steps=most, rtol=_RTOL[solver.dtype])
 
 
-def finer_tolerances(solver: Solver, span: float, looks: float) -> tuple[Settings, int]:
-    """Tightens them, and forces about `looks` steps on a run of length `span`. Gives how many."""
+def finer_tolerances(solver: Solver, level: int, span: float, looks: float) -> tuple[Settings, int]:
+    """Gives those of an audit's `level`, and how many steps they force on a run of length `span`.
+
+    That is about `looks` at the first level.
+    """
     low, high = _FINER_RTOL[solver.dtype]
     rtol = solver.rtol or high
-    finer = {"solver.rtol": min(rounded_down(min(max(rtol / 100, low), high)), rtol)}
-    if solver.atol:
-        finer["solver.atol"] = rounded_down(max(solver.atol * 1e-6, 1e-300))
+    if level < 0:
+        return {"solver.rtol": max(min(100 * rtol, _ROUGHEST), 4 * rtol)}, 0
+    tighter = min(rtol / 100, high) / 100 ** (level - 1)
+    finer = {"solver.rtol": min(rounded_down(max(tighter, low)), rtol)}
+    if solver.atol:  # it hides the error of a state in a trough, which may be of any depth
+        least = float(np.finfo(solver.dtype).tiny) ** (1 / 3)
+        finer["solver.atol"] = min(rounded_down(max(solver.atol * 1e-6**level**2, least)), solver.atol)
     if not span > 0:
         return finer, 0
-    longest = rounded_down(2 * span / max(1, min(looks, _LOOKS[solver.dtype])))
+    longest = rounded_down(2 * span / max(1, min(looks, _LOOKS[solver.dtype])) / 4 ** (level - 1))
     return finer | {LONGEST_STEP: longest}, int(span / longest)
 
 
-def deepest_floor(solver: Solver) -> Settings:
-    """Lowers `atol`, which hides the error of a state that passes through a deep trough."""
-    floor = rounded_down(float(np.finfo(solver.dtype).tiny) ** (1 / 3))
-    return {"solver.atol": min(floor, solver.atol)} if solver.atol else {}
+def finer_step(solver: Solver, level: int) -> Settings:
+    """Gives the step of an audit's `level`, for a solver that has no tolerance."""
+    share = 2 if level < 0 else 2 ** (-level * (level + 1) / 2)
+    return {"solver.dt": solver.dt * share} if solver.dt else {STEP_SHARE: share}
 
 
-def tolerance_remedies(solver: Solver, finer: Settings) -> list[Remedy]:
-    """Advises single settings first, and last all of them together."""
-    tolerances: Settings = {
-        key: finer[key] for key in ("solver.atol", "solver.rtol") if key in finer
-    }
-    tries = [{key: value} for key, value in tolerances.items()]
-    if solver.atol:
-        tries = [{"solver.atol": rounded_down(solver.atol * 1e-6)}, *tries, tolerances]
-    remedies = [(x, x) for x in tries]
-    if longest := finer.get(LONGEST_STEP):
-        advice = {"solver.max_dt": longest}
-        return [*remedies, (advice, {LONGEST_STEP: longest}), (tolerances | advice, finer)]
-    return [*remedies, (tolerances, finer)]
-
-
-def step_remedy(step: float, order: int, excess: float) -> list[Remedy]:
-    """Halving `step` changed a result by `excess` tolerances. The error goes as its `order`."""
-    shorter = {"solver.dt": rounded_down(step / max(2, (4 * min(excess, 1e3)) ** (1 / order)))}
-    return [(shorter, shorter)]
-
-
-def noisy_remedy(solver: Solver, step: float, order: int, excess: float) -> list[Remedy]:
-    """Advises a shorter step under noise, as a cap unless the step is fixed."""
-    ((shorter, _),) = step_remedy(solver.dt or step, order, excess)
-    advice = {"solver.dt" if solver.dt else "solver.max_dt": shorter["solver.dt"]}
-    return [(advice, advice)]
+def advice(solver: Solver, settings: Settings, step: float) -> Settings:
+    """Words run-time numbers as a spec's keys. A run took a mean `step` without them."""
+    keys = {"solver.max_dt" if k == LONGEST_STEP else k: x for k, x in settings.items()}
+    if share := keys.pop(STEP_SHARE, None):
+        if solver.rtol:  # a noisy flow's error goes as the square of its step
+            keys["solver.rtol"] = solver.rtol * share**2
+        else:
+            keys["solver.dt" if solver.dt else "solver.max_dt"] = (solver.dt or step) * share
+    return {key: rounded_down(x) for key, x in keys.items()}
 
 
 def rounded_down(value: float) -> float:

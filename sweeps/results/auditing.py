@@ -7,10 +7,11 @@ from functools import partial
 
 from sweepax.errors import InputError, store_faults, within
 from sweepax.running.audit import audit
-from sweepax.running.audit_record import Findings, as_attribute, exact
+from sweepax.running.audit_record import Findings, as_attribute
 from sweepax.running.audit_sample import store_reader
 from sweepax.running.backends import Options
 from sweepax.running.executor import interruptibly
+from sweepax.running.mending import as_recorded
 from sweepax.running.plan import Plan, make_plan
 from sweepax.storage import StoreError
 from sweepax.storage.folders import Location, folder_at
@@ -24,16 +25,12 @@ def audit_store(location: Location, points: int, options: Options) -> Findings:
         store = Store(folder_at(location))
         with within(store.folder):
             plan = _plan(store)
-        findings = exact(plan.problem.model.discrete)
-        if not plan.problem.model.is_exact:
-            capacity = min(points, plan.points, options.chunks(plan).chunk_points)
-            kernel = options.compile(plan, capacity)
-            try:
-                findings = interruptibly(
-                    partial(audit, plan, kernel, capacity, store_reader(store), None, points)
-                )
-            except DAMAGE as error:
-                raise StoreError(f"{store.folder} is damaged: see sweepax verify") from error
+        capacity = min(points, plan.points, options.chunks(plan).chunk_points)
+        task = plan, options.compile(plan, capacity), capacity, store_reader(store), False, points
+        try:
+            findings = interruptibly(partial(audit, *task))
+        except DAMAGE as error:
+            raise StoreError(f"{store.folder} is damaged: see sweepax verify") from error
     _record(store, findings)
     return findings
 
@@ -46,7 +43,7 @@ def _plan(store: Store) -> Plan:
         )
     plan = make_plan(store.dataset(InputError))
     kept = {name: x for name, x in plan.variables.items() if name in store.arrays}
-    return replace(plan, variables=kept)
+    return as_recorded(replace(plan, variables=kept), store.attrs)
 
 
 def _record(store: Store, findings: Findings) -> None:

@@ -22,6 +22,8 @@ REMEDIES = {
     "analysis.scan",
     Status.SLIDING: "slid along two switches at once, or switched back and forth without end. "
     "Smooth a switch, as with tanh(v/1e-6) for sign(v). See t_final for when",
+    Status.UNRESOLVED: "depend on more digits than a float has, as where a state underflows or "
+    "comes within rounding of an equilibrium, and later leaves it. Follow its logarithm instead",
 }
 _OF_REACTIONS = {
     Status.MAX_STEPS: "fired more reactions than solver.max_steps. Raise that, lower t_end, or end "

@@ -1,16 +1,13 @@
 """Chooses the points of an audit, and runs them again within its budget."""
 
 import math
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from threading import Event, Thread
 from typing import Any
 
 import numpy as np
 
-from sweepax.kernels.program import Kernel, Results, Values, Watch, rows_of
+from sweepax.kernels.program import Batched, Kernel, Results, Values, Watch
 from sweepax.running.plan import Plan
 from sweepax.storage.store import Store
 
@@ -19,7 +16,6 @@ Reader = Callable[[str, np.ndarray], np.ndarray]
 
 SHARE, SECONDS = 0.03, 0.5  # an audit may take this share of the run, or this long
 _SIDE_BY_SIDE = {"xla": 1}  # points that take the time of one, if not 8
-_PATIENCE = 10  # on a busy machine, an audit may wait this many times as long as it may work
 
 
 def spread(shape: tuple[int, ...], count: int) -> np.ndarray:
@@ -92,31 +88,15 @@ class Rerunner:
     budget: Budget
     watch: Watch
 
+    @property
+    def batched(self) -> Kernel:
+        return Batched(self.kernel, self.capacity)
+
     def __call__(self, values: Values, count: int, changes: Mapping[str, float]) -> Results:
-        changed = {
-            name: np.full_like(x, changes[name]) if name in changes else x
-            for name, x in values.items()
-        }
-        batches = np.array_split(np.arange(count), -(-count // self.capacity))
-        parts = [self.kernel(rows_of(changed, x), len(x), self.watch.part()) for x in batches]
-        results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        results = self.batched(with_settings(values, changes), count, self.watch)
         self.budget.left -= self.budget.costs(results["steps"])[-1]
-        return results
+        return {name: np.array(x) for name, x in results.items()}
 
 
-@contextmanager
-def backstop(watch: Watch, seconds: float) -> Iterator[None]:
-    """Stops `watch` after this much processor time, in case steps cost more than was reckoned."""
-    done, work, wall = Event(), time.process_time(), time.monotonic()
-
-    def keep_time() -> None:
-        while not done.wait(0.02):
-            spent = max(time.process_time() - work, (time.monotonic() - wall) / _PATIENCE)
-            if spent > seconds:
-                watch.stop()
-
-    Thread(target=keep_time, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
+def with_settings(values: Values, changes: Mapping[str, float]) -> Values:
+    return {k: np.full_like(x, changes[k]) if k in changes else x for k, x in values.items()}

@@ -17,7 +17,7 @@ import numpy as np
 from sweepax.errors import InputError, needing
 from sweepax.kernels.program import Watch
 from sweepax.running.audit import audit
-from sweepax.running.audit_record import Findings
+from sweepax.running.audit_record import MENDED, Findings
 from sweepax.running.audit_sample import store_reader
 from sweepax.running.backends import Options
 from sweepax.running.dispatch import STRIKES, Dispatcher
@@ -61,20 +61,26 @@ class _Job:
     options: Options
     chunks: Chunks
     store: str
-    reuse: Any
+    changes: dict[str, Any]  # to the plan that the spec gives
 
 
 class Cluster:
     def __init__(
         self, client: Any, plan: Plan, options: Options, chunks: Chunks, folder: Folder
     ) -> None:
-        self._client, self._plan, self._chunks = client, plan, chunks
-        store = str(folder.path.absolute() if isinstance(folder, Disk) else folder)
-        job = _Job(
-            uuid.uuid4().hex, plan.spec, replace(options, workers=1), chunks, store, plan.reuse
-        )
-        self._token, self._dispatcher = job.token, Dispatcher(client, job)
-        self.provenance = self._dispatcher.call(_prepare, plan.asked)
+        self._client, self._chunks, self._options = client, chunks, replace(options, workers=1)
+        self._store = str(folder.path.absolute() if isinstance(folder, Disk) else folder)
+        self._begin(plan)
+
+    def take_up(self, plan: Plan) -> None:
+        self.close()
+        self._begin(plan)
+
+    def _begin(self, plan: Plan) -> None:
+        changes = {"reuse": plan.reuse, "asked": plan.asked, "mended": plan.mended}
+        job = _Job(uuid.uuid4().hex, plan.spec, self._options, self._chunks, self._store, changes)
+        self._plan, self._token, self._dispatcher = plan, job.token, Dispatcher(self._client, job)
+        self.provenance = self._dispatcher.call(_prepare)
 
     def execute(self, tally: Tally, report: Report) -> None:
         pending = (index for index in range(self._chunks.count) if index not in tally.chunks)
@@ -90,9 +96,9 @@ class Cluster:
                 "with a worker to itself, as happens when memory runs out. The rest is finished"
             )
 
-    def audit(self, run_seconds: float) -> Findings:
+    def audit(self) -> Findings:
         """Has a worker audit the sweep, with the kernel that it has."""
-        return self._dispatcher.call(_audit, run_seconds)
+        return self._dispatcher.call(_audit)
 
     def close(self) -> None:
         with suppress(Exception):  # the scheduler may be what failed
@@ -113,7 +119,7 @@ class _Worker:
     """Holds what a worker process keeps of one job."""
 
     def __init__(self, job: _Job) -> None:
-        self.plan, self.folder = replace(plan_of(job.spec), reuse=job.reuse), folder_at(job.store)
+        self.plan, self.folder = replace(plan_of(job.spec), **job.changes), folder_at(job.store)
         self.kernel = job.options.compile(self.plan, job.chunks.chunk_points, self.folder.scratch)
         self.layout, self.watches = self.plan.layout(job.chunks), set[Watch]()
 
@@ -126,6 +132,7 @@ class _Worker:
                 f"a worker can't see the store: {error}. They must all share it"
             ) from None
         moved = root_chunks(root) != self.layout.chunks
+        moved |= (MENDED in root["attributes"]) != bool(self.plan.mended)
         if moved or differences(json.loads(root["attributes"]["spec"]), self.plan.record):
             raise OSError(f"{self.folder} now holds another sweep")
         self.folder.write(
@@ -146,9 +153,9 @@ def _worker(job: _Job) -> _Worker:
         return _workers[job.token]
 
 
-def _prepare(job: _Job, asked: str | None) -> dict[str, Any]:
+def _prepare(job: _Job) -> dict[str, Any]:
     worker = _worker(job)
-    return provenance(replace(worker.plan, asked=asked), worker.kernel)
+    return provenance(worker.plan, worker.kernel)
 
 
 def _compute(job: _Job, index: int, begin: Callable[[], None] | None = None) -> np.ndarray:
@@ -162,10 +169,10 @@ def _compute(job: _Job, index: int, begin: Callable[[], None] | None = None) -> 
         worker.watches.discard(watch)
 
 
-def _audit(job: _Job, run_seconds: float) -> Findings:
+def _audit(job: _Job) -> Findings:
     worker = _worker(job)
     read = store_reader(Store(worker.folder))
-    return audit(worker.plan, worker.kernel, job.chunks.chunk_points, read, run_seconds)
+    return audit(worker.plan, worker.kernel, job.chunks.chunk_points, read, True)
 
 
 def _release(token: str) -> None:

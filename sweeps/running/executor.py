@@ -16,6 +16,7 @@ from sweepax.running.audit import audit
 from sweepax.running.audit_record import Findings
 from sweepax.running.audit_sample import Reader
 from sweepax.running.backends import Options
+from sweepax.running.mending import mended
 from sweepax.running.notices import chunk_note
 from sweepax.running.plan import Plan
 from sweepax.running.progress import Report
@@ -43,7 +44,8 @@ def run_chunk(
         has, copied = plan.reuse.found(plan, chunk) if plan.reuse else (np.zeros(0, bool), {})
         count = chunk.size - (reused := int(has.sum()) if copied else 0)
         values = rows_of(values, ~has) if copied else values
-        results = kernel(values, count, watch) if count else {}
+        run = partial(mended, plan, kernel) if plan.mended else kernel
+        results = run(values, count, watch) if count else {}
     swept = {name: values[name] for name in values if name in plan.spec.varied}
     note = chunk_note(swept, results, reused)
     results = _merged(has, copied, results) if copied else results
@@ -74,6 +76,10 @@ class Cores:
         self._kernel = options.compile(plan, chunks.chunk_points, scratch)
         self.provenance = provenance(plan, self._kernel)
 
+    def take_up(self, plan: Plan) -> None:
+        """Goes on with another plan for the same kernel."""
+        self._plan, self.provenance = plan, provenance(plan, self._kernel)
+
     def execute(self, tally: Tally, report: Report) -> None:
         """Computes and commits every chunk that `tally` lacks, and adds it there.
 
@@ -100,8 +106,8 @@ class Cores:
                 for watch in watches.values():
                     watch.stop()
 
-    def audit(self, read: Reader, run_seconds: float) -> Findings:
-        task = self._plan, self._kernel, self._chunks.chunk_points, read, run_seconds
+    def audit(self, read: Reader) -> Findings:
+        task = self._plan, self._kernel, self._chunks.chunk_points, read, True
         return interruptibly(partial(audit, *task))
 
 

@@ -25,7 +25,7 @@ WORDS: dict[str, str] = {
     Doubt.OTHER_EQUILIBRIUM: "had Newton land on an equilibrium far from where the system goes. "
     "Write analysis.settle, a time for which to run the system first, or name the one that you "
     "mean in model.equilibrium",
-    Doubt.ROUNDED_ORBIT: "ended on an unstable cycle that rounding dropped the orbit onto, so the "
+    Doubt.ROUNDED_ORBIT: "ended on an unstable cycle that rounding holds the orbit to, so the "
     "results are that cycle's and not the attractor's. Write a parameter or a slope slightly off "
     'its round value, such as 1.9999999 for 2. In float32, write solver.dtype = "float64"',
     Doubt.WINDING: "had a state that keeps winding round but isn't declared an angle, which spoils "

@@ -61,6 +61,7 @@ class Plan:
     working_bytes: int  # of a point, while it is computed
     problem: Problem  # with every default filled in
     reuse: Any = None  # the `Reuse` of an earlier sweep
+    mended: Any = None  # that attribute, if its audit has asked for finer settings
 
     @property
     def shape(self) -> tuple[int, ...]:

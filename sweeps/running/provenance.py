@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 from sweepax.kernels.program import Kernel
+from sweepax.running.audit_record import MENDED
 from sweepax.running.notices import NOTICES, REUSED, attributes, notices_from, reused_attribute
 from sweepax.running.plan import ASKED, Plan
 from sweepax.spec.inputs import INPUTS
@@ -33,6 +34,7 @@ def provenance(plan: Plan, kernel: Kernel) -> dict[str, Any]:
         "backend": kernel.backend,
         "device": kernel.device,
         **({NOISE_METHOD: _NOISE_METHOD} if white else {}),
+        **({MENDED: json.dumps(plan.mended)} if plan.mended else {}),
         **plan.spec.plot.attribute(),
         **reused_attribute(plan.reuse.sources if plan.reuse else []),
     }
@@ -62,6 +64,10 @@ def record_resumption(writer: Writer, store: Store, now: dict[str, Any]) -> None
             "more accurate: use --overwrite (in Python, overwrite=True) to have one method for all",
             stacklevel=1,
         )
+
+
+def is_of_this_version(attrs: Mapping[str, Any]) -> bool:
+    return json.loads(attrs["versions"])["sweepax"] == version("sweepax")
 
 
 def record_plot(writer: Writer, store: Store, now: Mapping[str, Any]) -> None:

@@ -2,22 +2,22 @@
 
 import json
 import sys
-import time
 import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from sweepax.errors import InputError
-from sweepax.running.audit_record import AUDIT, PENDING, Findings, as_attribute, recorded_audit
+from sweepax.running.audit_record import AUDIT, PENDING, Findings, as_attribute, mending_in, recorded_audit
 from sweepax.running.audit_sample import array_reader, store_reader
 from sweepax.running.backends import Options
 from sweepax.running.cluster import Cluster
 from sweepax.running.executor import Cores
+from sweepax.running.mending import as_recorded
 from sweepax.running.notices import REUSED, announce, attributes, notices_from, reused_attribute
 from sweepax.running.plan import Plan
 from sweepax.running.progress import Progress, progress_bar, saying_if_slow
-from sweepax.running.provenance import record_notices, record_plot, record_resumption, sources
+from sweepax.running.provenance import is_of_this_version, record_notices, record_plot, record_resumption, sources
 from sweepax.running.resources import memory
 from sweepax.running.units import points_in_words, size_in_words
 from sweepax.spec.record import Record, differences
@@ -50,15 +50,20 @@ def run_in_memory(
             f"{plan.points:,} points need {size_in_words(needed)}, too much for the "
             f"{size_in_words(room.bytes)} of memory that {room.source}. Give a store to write to"
         )
-    results, tally = Memory(layout), Tally()
+    results = Memory(layout)
     with saying_if_slow(progress):
         cores = Cores(plan, options, layout.chunks, results.commit)
-    began = time.perf_counter()
-    with progress_bar(plan.points, 0, progress) as report:
-        cores.execute(tally, report)
+
+    def computed() -> tuple[Tally, Findings | None]:
+        with progress_bar(plan.points, 0, progress) as report:
+            cores.execute(tally := Tally(), report)
+        return tally, cores.audit(array_reader(results.arrays)) if audit else None
+
+    tally, findings = computed()
+    if mending := mending_in(findings):
+        cores.take_up(replace(plan, mended=mending, reuse=None))
+        tally, findings = computed()
     announce(notices := notices_from(results.notes(), plan.points))
-    seconds = time.perf_counter() - began
-    findings = cores.audit(array_reader(results.arrays), seconds) if audit else None
     attrs = cores.provenance | as_attribute(findings) | attributes(notices)
     attrs |= reused_attribute(sources(attrs), results.notes())
     return results.dataset(attrs), Outcome(tally, plan.points, findings)
@@ -82,6 +87,7 @@ def run_to_store(
         store, replaced = None if overwrite else found, []
         if store:
             layout, tally = _layout_to_resume(plan, store, options), store.tally()
+            plan = as_recorded(plan, store.attrs)
             writer.resume(store, layout)
             record_plot(writer, store, plan.spec.plot.attribute())
         else:
@@ -111,14 +117,21 @@ def run_to_store(
             writer.create(layout, executor.provenance | as_attribute(PENDING if audit else None))
         else:
             record_resumption(writer, store, executor.provenance)
-        began, reused = time.perf_counter(), -_reused(plan, folder, tally)
+        reused = -_reused(plan, folder, tally)
         with progress_bar(plan.points, done, progress) as report:
             executor.execute(tally, report)
         if store:
             writer.name_statuses(tally, layout.variables[STATUS].attrs)
-        announce(record_notices(writer, tally))
-        seconds = (time.perf_counter() - began) * plan.points / (plan.points - done or plan.points)
-        findings = _audit(executor, folder, seconds) if audit else None
+        notices = record_notices(writer, tally)
+        findings = _audit(executor, folder) if audit else None
+        # What another version has stored is never replaced unasked.
+        if (mending := mending_in(findings)) and (not store or is_of_this_version(store.attrs)):
+            executor.take_up(plan := replace(plan, mended=mending, reuse=None))
+            writer.create(layout, executor.provenance | as_attribute(PENDING))
+            with progress_bar(plan.points, done := 0, progress) as report:
+                executor.execute(tally := Tally(), report)
+            reused, notices, findings = 0, record_notices(writer, tally), _audit(executor, folder)
+        announce(notices)
         if findings or earlier:  # an earlier audit didn't see these points
             writer.update({AUDIT: as_attribute(findings).get(AUDIT)})
     return Outcome(tally, plan.points - done, findings, reused + _reused(plan, folder, tally))
@@ -128,10 +141,10 @@ def _reused(plan: Plan, folder: Folder, tally: Tally) -> int:
     return sum(note.get(REUSED, 0) for note in Store(folder).notes(tally)) if plan.reuse else 0
 
 
-def _audit(executor: Cores | Cluster, folder: Folder, run_seconds: float) -> Findings:
+def _audit(executor: Cores | Cluster, folder: Folder) -> Findings:
     if isinstance(executor, Cluster):
-        return executor.audit(run_seconds)
-    return executor.audit(store_reader(Store(folder)), run_seconds)
+        return executor.audit()
+    return executor.audit(store_reader(Store(folder)))
 
 
 def check_disk(

@@ -71,6 +71,7 @@ TRUTH = {
     "xpp": lambda d: {"v": np.arange(1, 5) * (1 - exp(-1)), "twice": 2 * d.v},
 }
 TOLERANCE = {"stop": 1e-2, "switches": 1e-4, "float32": 1e-3, "field": 1e-4, "lyapunov": 1e-4}
+TOLERANCE["branch"] = 1e-4  # where its samples lie along the curve depends on the steps
 
 
 @pytest.fixture(scope="module")

@@ -40,6 +40,7 @@ def test_plain_xarray_reads_what_a_run_in_memory_gives(tmp_path):
     assert dict(zip(data.status.flag_values, data.status.flag_meanings.split(), strict=True)) == {
         0: "pending", 1: "ok", 2: "max_steps", 3: "diverged",
         4: "step_underflow", 5: "not_converged", 6: "invalid", 7: "no_crossing", 8: "sliding",
+        9: "unresolved",
     }  # fmt: skip
     assert data.format_version == 1
     assert json.loads(data.versions)["jax"] == jax.__version__

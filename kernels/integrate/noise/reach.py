@@ -229,11 +229,15 @@ class Reach:
         return span._replace(low=span.low - margin, high=span.high + margin)
 
     def _spans(self, signals: Function) -> list[_Span]:
-        """Compares each signal with its tangents, at the end of the outline and to either side."""
+        """Compares each signal with its tangents, at the ends of the outline and to either side."""
         terms, step, t = self._terms, self._step, self._step.t + self._step.h
         start, slope = jax.linearize(signals, step.t, step.y)
         travel = finite(slope(step.h, _scaled(step.h, step.slopes[0])))
-        reach, end = finite(slope(0 * t, self._way)), signals(t, self._end)
+        end, onward = jax.jvp(signals, (t, self._end), (step.h, _scaled(step.h, step.slopes[2])))
+        # A signal that turns may end on the tangent from its start, but not on both tangents.
+        chords = zip(start, end, travel, finite(onward), strict=True)
+        curves = [larger(abs(b - a - da), abs(b - a - db)) for a, b, da, db in chords]
+        reach = finite(slope(0 * t, self._way))
         bends = []
         for side in (1, -1):
             y = terms.clip(stage(self._end, side, (1.0,), [self._way]))
@@ -243,8 +247,8 @@ class Reach:
             bends.append([(abs(x - b - side * r), abs(rate - r)) for x, b, r, rate in looks])
         most = jax.tree.map(larger, *bends)
         return [
-            _Span(a, smaller(a, b), larger(a, b), abs(da), abs(r), abs(b - a - da), *strays)
-            for a, b, da, r, strays in zip(start, end, travel, reach, most, strict=True)
+            _Span(a, smaller(a, b), larger(a, b), abs(da), abs(r), curve, *strays)
+            for a, b, da, r, curve, strays in zip(start, end, travel, reach, curves, most, strict=True)
         ]
 
 

@@ -206,20 +206,13 @@ class Analysis(Table):
                 found[name] = Compared(values, of=name)
         return found
 
-    def finer(self, unit: float = 1) -> Settings:
-        """Tightens the analysis's own numbers for an audit.
-
-        For advice, a default that is a share must be put in the `unit` of the states.
-        """
+    def finer(self, level: int) -> Settings:
+        """Tightens any tolerance that the analysis was given, for this level of an audit."""
         return {}
 
     def is_open_ended(self, problem: Problem) -> bool:
         """Tells whether a finer run may go on for much longer."""
         return False
-
-    def cut_short(self, stored: Results, refined: Results) -> Settings:
-        """Gives numbers that let finer runs which ran out of steps end in time to be compared."""
-        return {}
 
     def footprint(self, problem: Problem) -> int:
         """Estimates how many numbers a point holds while it is computed."""
@@ -287,8 +280,8 @@ class Wrapper(Analysis):
     def compared(self, problem: Problem, results: Results) -> Comparison:
         return self.of.compared(self.inner(problem), results)
 
-    def finer(self, unit: float = 1) -> Settings:
-        return self.of.finer(unit)
+    def finer(self, level: int) -> Settings:
+        return self.of.finer(level)
 
     def is_open_ended(self, problem: Problem) -> bool:
         return self.of.is_open_ended(self.inner(problem))

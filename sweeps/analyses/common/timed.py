@@ -16,6 +16,7 @@ from sweepax.analyses.common.winding import with_windings
 from sweepax.errors import InputError, within
 from sweepax.expressions.parser import constant
 from sweepax.kernels.analyses.false_cycles import doubting_cycles, short_cycle
+from sweepax.kernels.analyses.false_rest import doubting_rest
 from sweepax.kernels.integrate.loop import reporting
 from sweepax.kernels.integrate.noise.bounds import reflections
 from sweepax.kernels.integrate.stepper import Position
@@ -98,8 +99,13 @@ class Timed(Analysis):
         if problem.spec.model.noise and model.model.nonnegative and not model.discrete:
             doubting = reporting(program, partial(reflections, model.system().names))
             return replace(computation, program=doubting)
-        if not (model.discrete and model.autonomous):
+        if model.is_noisy or model.is_delayed_flow:
             return computation
+        if not model.discrete:
+            solver = problem.spec.solver
+            own_scale = solver.rtol and not solver.atol and not model.model.constraints
+            program = doubting_rest(program, model.system()) if own_scale else program
+            return replace(computation, program=program)
         doubting = doubting_cycles(program, model.system(), self.longest_cycle)
         return replace(computation, program=doubting)
 

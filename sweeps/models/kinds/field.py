@@ -51,7 +51,7 @@ from sweepax.models.grids import Goal, Gridded
 from sweepax.models.kind import Computation, Length, ModelKind
 from sweepax.models.noise import NO_VALUE, check_white
 from sweepax.models.reductions import Reduced
-from sweepax.models.settings import MOST_STEPS, Remedy, Settings, refuse
+from sweepax.models.settings import MOST_STEPS, Settings, refuse
 from sweepax.spec.record import FIELD_RTOL
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
@@ -370,16 +370,10 @@ class FieldEquations(Gridded):
     def numbers(self, solver: Solver) -> dict[str, float]:
         return super().numbers(solver.filled(dt=self._cap))
 
-    def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
+    def finer(self, solver: Solver, level: int, span: float, spare: float) -> tuple[Settings, int]:
         if solver.rtol:
-            return settings.finer_tolerances(solver, 0, 0)
-        return {"solver.dt": solver.dt / 2} if solver.dt else {STEP_SHARE: 0.5}, 0
-
-    def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        if solver.rtol:
-            return settings.tolerance_remedies(solver, finer)
-        order = method_named(str(solver.method), self.dtype).order
-        return settings.step_remedy(solver.dt or step, order, excess)
+            return settings.finer_tolerances(solver, level, 0, 0)
+        return settings.finer_step(solver, level), 0
 
     @property
     def step_cost(self) -> float:
@@ -498,12 +492,6 @@ class NoisyField(FieldEquations):
         poles = Poles(traced, traced.graph.results[0])
         noise = Noise(self.field, (*self.model.noise,), scheme, poles)
         return replace(super().stencil(solver, stop), noise=noise)
-
-    def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
-        return {STEP_SHARE: 0.5}, 0
-
-    def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        return settings.noisy_remedy(solver, step, 1, excess)
 
     @property
     def step_cost(self) -> float:

@@ -6,10 +6,14 @@ import numpy as np
 
 from sweepax.errors import InputError
 from sweepax.expressions.parser import Calls
+from sweepax.kernels.analyses.false_cycles import Freeing
+from sweepax.kernels.program import Kernel, Program, Values
+from sweepax.kernels.retrying import Compile
+from sweepax.kernels.controls import with_nudged_start
 from sweepax.kernels.integrate.integrator import Iterate
 from sweepax.kernels.integrate.stepper import Stepper
 from sweepax.kernels.integrate.wrapping import Wrapping
-from sweepax.kernels.system import System
+from sweepax.kernels.system import Event, System
 from sweepax.models.counts import Counts
 from sweepax.models.equations import Equations
 from sweepax.models.formulas import Formulas
@@ -47,6 +51,14 @@ class Map(Stepped):
     def solver(self, given: Solver, length: Length) -> Solver:
         given = with_counted_steps(given, self.model.solver) if self.is_noisy else given
         return iterated(with_models_own(given, self.model.solver), "map")
+
+    def compiled(
+        self, solver: Solver, program: Program, example: Values, compile_: Compile
+    ) -> Kernel:
+        return Freeing(program, example, compile_, self.system())
+
+    def system(self, *watched: Event, outputs: bool = False) -> System:
+        return with_nudged_start(super().system(*watched))
 
     def stepper(
         self, solver: Solver, system: System | None = None, settling: bool = False

@@ -17,7 +17,7 @@ from sweepax.models import settings
 from sweepax.models.jump_process import JumpProcess
 from sweepax.models.kind import Length, ModelKind
 from sweepax.models.noisy_flow import NoisyFlow
-from sweepax.models.settings import MOST_STEPS, Remedy, Settings, refuse
+from sweepax.models.settings import MOST_STEPS, Settings, refuse
 from sweepax.models.stepped import FLOW_KEYS, Stepped
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver
@@ -64,20 +64,13 @@ class Flow(Stepped):
             return compile_(program, example)
         return Persistent(program, example, compile_, patient=not solver.max_steps)
 
-    def finer(self, solver: Solver, span: float, spare: float) -> tuple[Settings, int]:
+    def finer(self, solver: Solver, level: int, span: float, spare: float) -> tuple[Settings, int]:
         if solver.rtol is None:
-            return {"solver.dt": (solver.dt or 0) / 2}, 0
+            return settings.finer_step(solver, level), 0
         # Brief input can hide between steps, most of all where the equations depend on time.
         # But the steps within a delay must fit the record of the past.
-        few = self.autonomous or self.delays
-        return settings.finer_tolerances(solver, span, min(spare, 2**11) if few else spare)
-
-    def remedies(self, solver: Solver, finer: Settings, step: float, excess: float) -> list[Remedy]:
-        if solver.rtol is None:
-            return settings.step_remedy(
-                solver.dt or step, METHODS[str(solver.method)].order, excess
-            )
-        return settings.tolerance_remedies(solver, finer)
+        looks = min(spare, 2**11) if self.autonomous or self.delays else spare
+        return settings.finer_tolerances(solver, level, span, looks)
 
     def system(self, *watched: Event, outputs: bool = False) -> System:
         model = super().system(*watched)

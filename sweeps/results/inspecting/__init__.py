@@ -2,6 +2,7 @@
 
 import json
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from sweepax.results.inspecting.point import Point, plan_behind, point_in
 from sweepax.results.inspecting.replay import Replay
 from sweepax.results.inspecting.runs import Scene, runs_of
 from sweepax.results.selection import Selection
+from sweepax.running.audit_record import LADDER
+from sweepax.running.audit_sample import with_settings
 from sweepax.running.executor import interruptibly
+from sweepax.running.mending import as_recorded
+from sweepax.models.settings import Settings
 from sweepax.running.provenance import sources
 from sweepax.spec.loading import Source
 from sweepax.spec.stored import dataset_of
@@ -60,16 +65,24 @@ class Inspector:
     def run(self, select: Selection | None = None, watch: Watch | None = None) -> xarray.Dataset:
         point, watch = point_in(self._data, self._plan, select or {}), watch or Watch()
         own = self._shown(self._replays[""], point, watch)
-        if own.attrs["differs"]:  # it may be a copy, which another solver computed
-            for source in sources(self._data.attrs):
-                other = self._shown(self._replay_of(source), point, watch)
-                if not other.attrs["differs"]:
-                    return other
-        return own
+        others = chain(
+            (self._shown(self._replays[""], point, watch, x) for x in self._ladder),
+            # It may be a copy, which another solver computed.
+            (self._shown(self._replay_of(x), point, watch) for x in sources(self._data.attrs)),
+        )
+        return next((x for x in chain([own], others) if not x.attrs["differs"]), own)
 
-    def _shown(self, replay: Replay, point: Point, watch: Watch) -> xarray.Dataset:
+    @property
+    def _ladder(self) -> list[Settings]:
+        """Gives the settings that an audit has had the points computed with."""
+        mended = as_recorded(self._plan, self._data.attrs).mended
+        return [x for x in mended[LADDER] if x] if mended else []
+
+    def _shown(
+        self, replay: Replay, point: Point, watch: Watch, settings: Settings | None = None
+    ) -> xarray.Dataset:
         plan = replay.plan
-        values = plan.values_at(np.array([point.indices], int))
+        values = with_settings(plan.values_at(np.array([point.indices], int)), settings or {})
         scene = Scene(replay, plan.problem.spec.analysis, plan.problem, values, point, watch)
         return assembled(plan, point, runs_of(scene.analysis, scene))
 

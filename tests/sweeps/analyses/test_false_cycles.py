@@ -1,44 +1,56 @@
+"""Rounding traps no orbit: it is freed in its last bits, or the point is unresolved."""
+
+import numpy as np
 import pytest
-from helpers import analysed, inline, run
+from helpers import analysed, inline, run, words
 from numpy.testing import assert_allclose
 
 from sweepax.kernels.analyses import false_cycles
 
 TENT, LOGISTIC = "2*min(x, 1 - x)", "4*x*(1 - x)"
-DROPPED = "ended on an unstable cycle that rounding dropped"
+UNIFORM = [0.5, 12**-0.5]  # a mean and a deviation
 
 
 def mapping(equation, **keys):
     return inline({"x": equation}, kind="map", **{"x": 0.2345} | keys)
 
 
-@pytest.mark.parametrize(
-    "kind", ["final", "steady_state", "trajectory", "statistics", "lyapunov", "orbit"]
-)
-def test_the_tent_map_is_doubted_unless_it_lands_exactly(kind):
+@pytest.mark.parametrize("kind", ["final", "steady_state", "trajectory", "lyapunov", "orbit"])
+def test_the_tent_map_is_freed_unless_it_lands_exactly(kind):
     keys = {"samples": 501} if kind == "trajectory" else {}
     spec = analysed(mapping(TENT), kind, {"x_init": [0, 0.25, 0.2345, 3 / 64]}, t_end=500, **keys)
-    with pytest.warns(UserWarning, match=rf"^1 of 4 points \(x_init = 0.2345\) {DROPPED}"):
-        run(spec)
+    assert (run(spec).x.values.reshape(4, -1)[:, -1] > 0).tolist() == [False, False, True, False]
 
 
-@pytest.mark.parametrize("model", [mapping("mod(2*x, 1)"), mapping("2*x", angles={"x": [0, 1]})])
-def test_the_doubling_map_is_doubted(model, backend):
-    with pytest.warns(UserWarning, match=f"^1 of 1 point {DROPPED}"):
-        run(analysed(model, "statistics", t_end=500), backend=backend)
+@pytest.mark.parametrize("equation", [TENT, "mod(2*x, 1)", "mod(4*x, 1)"])
+def test_a_freed_map_has_its_uniform_density(equation, backend):
+    data = run(analysed(mapping(equation), "statistics", t_end=2e5), backend=backend)
+    assert_allclose([data.x_mean, data.x_std], UNIFORM, atol=0.003)
 
 
-def test_the_advice_mends_it():
-    data = run(analysed(mapping("1.9999999*min(x, 1 - x)"), "statistics", t_end=2e5))
-    assert_allclose([data.x_mean, data.x_std], [0.5, 12**-0.5], atol=0.005)
+def test_one_trapped_state_among_others_that_move():
+    equations = {"x": TENT, "y": "y/2 + x + cos(t)", "n": "n + 1"}
+    data = run(analysed(inline(equations, kind="map", x=0.3141, y=0, n=0), "statistics", t_end=1e5))
+    assert_allclose([data.x_mean, data.x_std, data.y_mean], [*UNIFORM, 1], atol=0.01)
+    assert data.n == 1e5
 
 
-def test_every_float32_orbit_that_falls_on_zero_is_counted():
+def test_no_float32_orbit_stays_on_zero():
     sweep = {"x_init": {"start": 0.1001, "stop": 0.2, "num": 40}}
-    spec = analysed(mapping(LOGISTIC), "final", sweep, {"dtype": "float32"}, t_end=6000)
-    with pytest.warns(UserWarning, match=DROPPED) as caught:
-        data = run(spec)
-    assert int(str(caught[0].message).split()[0]) >= (data.x == 0).sum() > 0
+    spec = analysed(mapping(LOGISTIC), "statistics", sweep, {"dtype": "float32"}, t_end=6000)
+    assert_allclose(run(spec).x_mean, 0.5, atol=0.03)
+
+
+def test_a_population_that_underflows_and_would_return_is_unresolved():
+    ricker = mapping("x*exp(r*(1 - x))", parameters={"r": 1})
+    data = run(analysed(ricker, "statistics", {"r": [4, 9]}, t_end=1e4))
+    assert words(data) == ["ok", "unresolved"]
+    assert_allclose(data.x_mean, [1, np.nan], atol=0.01)
+
+
+def test_a_population_that_is_wiped_out_is_not():
+    data = run(analysed(mapping("where(x > 10, 0, 3*x)"), "final", t_end=500))
+    assert (words(data), data.x) == (["ok"], 0)
 
 
 @pytest.mark.parametrize(
@@ -56,12 +68,14 @@ def test_every_float32_orbit_that_falls_on_zero_is_counted():
         (inline({"x": "2.5*x*(1 - x)", "z": "3*z*(1 - z)"}, kind="map", x=0.1, z=0), {}),
     ],
 )
-def test_true_cycles_raise_no_doubt(model, sweep):
-    assert "notices" not in run(analysed(model, "final", sweep, t_end=3000)).attrs
+def test_true_cycles_are_left_alone(model, sweep, monkeypatch):
+    monkeypatch.setattr("sweepax.kernels.integrate.integrator._freed", pytest.fail)
+    data = run(analysed(model, "final", sweep, t_end=3000))
+    assert "notices" not in data.attrs and "unresolved" not in words(data)
 
 
 def test_a_stable_point_where_a_nudge_leaps_needs_no_replay(monkeypatch, backend):
-    monkeypatch.setattr(false_cycles, "_is_right", lambda *_: pytest.fail("it was replayed"))
+    monkeypatch.setattr(false_cycles, "_replayed", lambda *_: pytest.fail("it was replayed"))
     model = inline({"x": "1 + (x - 1)/2 + 1e5*(z - 1)", "z": "1 + (z - 1)/9"}, kind="map", x=2, z=2)
     data = run(analysed(model, "final", t_end=500), backend=backend)
     assert "notices" not in data.attrs

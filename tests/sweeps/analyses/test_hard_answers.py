@@ -145,3 +145,20 @@ def test_a_conserved_total_makes_no_torus():
     for model in (free, forced):
         data = run(analysed(model, "lyapunov", t_end=5000, transient=200))
         assert words(data, "regime") == ["periodic"]
+
+
+@pytest.mark.parametrize("nonnegative", [[], ["x"]])
+def test_a_flow_that_underflows_and_would_return_is_unresolved(nonnegative):
+    """The logarithm of x is t²/2 - 45t, whose least value is beyond a float."""
+    model = inline({"x": "x*(t - c)"}, x=1, parameters={"c": 1}, nonnegative=nonnegative)
+    data = run(analysed(model, "final", {"c": [30, 38, 45, 200], "t_end": [60, 76, 90]}))
+    expected = np.exp(data.t_end * (data.t_end / 2 - data.c)).where(data.status == 1)
+    assert (data.status.sel(c=45) == [1, 1, 9]).all() and (data.status.sel(c=200) == 1).all()
+    assert_allclose(data.x, expected.transpose(*data.x.dims), rtol=1e-4, atol=1e-150)
+
+
+def test_an_infection_that_underflows_through_two_stages():
+    equations = {"E": "b*(t > 3000)*I - E", "I": "E - I/2", "absent": "absent"}
+    model = inline(equations, E=1, I=0, absent=0, parameters={"b": 1})
+    data = run(analysed(model, "final", {"b": [0.4, 3]}, t_end=6000))
+    assert words(data) == ["ok", "unresolved"]

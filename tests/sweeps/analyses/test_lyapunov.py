@@ -140,7 +140,7 @@ def test_regimes(model, t_end, regime):
     assert words(lyapunov(model, t_end), "regime") == [regime]
 
 
-@pytest.mark.parametrize("slope", ["x + sin(x)", "x^2", "x^3"])
+@pytest.mark.parametrize("slope", ["x + tanh(x)", "x^2", "x^3"])
 def test_a_flow_that_escapes_has_diverged(slope):
     assert words(lyapunov(inline({"x": slope}, x=1), 1000)) == ["diverged"]
 

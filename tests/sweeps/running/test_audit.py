@@ -6,7 +6,7 @@ import tomllib
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import analysed, cli, decay, files, ode, run
+from helpers import analysed, cli, decay, files, ode, run, words
 from jax import lax
 
 import sweepax
@@ -56,7 +56,7 @@ FAULTS = {
     ),
     "a deep trough": (
         ode({"x": "x*(t - 10)"}, {"x": 1}, 20, solver={"atol": 1e-10}),
-        "solver.atol",
+        "solver.max_dt",
         "x",
         1,
     ),
@@ -70,14 +70,8 @@ FAULTS = {
         "x",
         1,
     ),
-    "a ghost of a fold": (
-        ode({"x": "(1 + 1e-10 - cos(x))*(3 - x)"}, {"x": -1}),
-        "analysis.tolerance",
-        "x",
-        3,
-    ),
     "an input in a function": (
-        ode(brief_input, {"y": 0}, 65),
+        ode(brief_input, {"y": 0}, 65, solver={"method": "tsit5"}),
         "solver.max_dt",
         "y",
         0.03 * np.pi**0.5,
@@ -92,8 +86,56 @@ def test_a_fault_is_caught_and_its_advice_gives_the_right_value(fault):
     assert key in found["mend"]
     data = run(mended(spec, found["mend"]), audit=True)
     assert data[name].item() == pytest.approx(right, rel=2e-3)
-    # In the ghost the slope has six digits, so a yet finer run is more than an audit can afford.
-    assert (findings(data)["points"], findings(data)["changed"]) == ("ghost" not in fault, 0)
+    assert (findings(data)["points"], findings(data)["changed"]) == (1, 0)
+
+
+def timed_input(t, y, p):
+    return [lax.cond(t < 99, lambda: jnp.exp(-(((t - p["at"]) / 0.1) ** 2)), lambda: 0 * t)]
+
+
+MISSED = ode(timed_input, {"y": 0}, 65, sweep={"at": np.linspace(5, 60, 40).tolist()})
+
+
+def test_default_settings_that_miss_an_input_are_mended_at_every_point():
+    assert abs(run(MISSED).y / (0.1 * np.pi**0.5) - 1).max() > 0.5
+    data = run(MISSED, audit=True)
+    np.testing.assert_allclose(data.y, 0.1 * np.pi**0.5, rtol=1e-3)
+    assert findings(data)["changed"] == 0 and findings(data)["mended"]["changed"]
+    assert not sweepax.inspect(data, {"at": 60}, spec=MISSED).attrs["differs"]
+
+
+# The logit of p is c*(1 - cos(t/c)), so p is back at a half, having come within e^(-2c) of 1.
+PASSAGE = ode({"p": "sin(t/c)*p*(1 - p)"}, {"p": 0.5}, "2*pi*c", sweep={"c": [1, 4, 8, 50, 80]})
+
+
+def test_a_point_that_no_setting_resolves_gets_a_status(tmp_path, cluster):
+    data = run(PASSAGE, whole := tmp_path / "whole", chunk_points=2)
+    assert words(data) == ["ok"] * 3 + ["unresolved"] * 2
+    np.testing.assert_allclose(data.p, [0.5] * 3 + [np.nan] * 2, rtol=1e-3)
+    assert "computed again at finer settings" in cli("info", whole).stdout
+    assert audit_store(whole, 16, Options())["changed"] == 0
+
+    run(PASSAGE, other := tmp_path / "dask", chunk_points=2, client=cluster)
+    before = files(other)
+    (other / "status/c/1").unlink()
+    assert run(PASSAGE, other).equals(data) and files(other) == before
+
+
+@pytest.mark.parametrize("model", ["lorenz", "henon"])
+def test_reused_points_that_are_wrong_are_caught(model):
+    spec = analysed(model, "final", {"x_init": [0.1, 0.2]}, t_end=3)
+    wrong = run(spec)
+    wrong["x"] += 0.1
+    with pytest.warns(UserWarning, match="2 changed.*don't give the stored values"):
+        run(spec, reuse=wrong, audit=True)
+
+
+def test_reused_noisy_points_that_are_wrong_are_caught():
+    spec = ode({"x": "-x + xi/10"}, {"x": 1}, 3, noise=["xi"]) | {"sweep": {"seed": [0, 1]}}
+    assert not findings(run(spec, reuse=(wrong := run(spec)), audit=True))["changed"]
+    wrong["x"] += 10
+    with pytest.warns(UserWarning, match="2 changed.*don't give the stored values"):
+        run(spec, reuse=wrong, audit=True)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -159,11 +201,10 @@ def test_a_map_has_nothing_to_check():
     assert found == {"points": 0, "changed": 0, "exact": True}
 
 
-def test_a_point_too_slow_for_the_budget_is_unchecked_until_audited_later(tmp_path):
+def test_a_point_is_checked_however_slow_it_is():
     spec = ode({"x": "-x"}, {"x": 1}, 1, solver={"method": "euler", "dt": 4e-7})
-    found = findings(run(spec, tmp_path))
-    assert (found["points"], found["unchecked"]) == (0, 1)
-    assert audit_store(tmp_path, 1, Options())["points"] == 1
+    found = findings(run(spec | {"sweep": {"x_init": [1, 2]}}, audit=True))
+    assert (found["points"], found["unchecked"]) == (1, 1)
 
 
 @pytest.mark.parametrize("shape", [(), (5,), (3, 7), (10**6, 10**6, 2)])

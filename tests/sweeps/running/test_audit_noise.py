@@ -13,11 +13,6 @@ from sweepax.running.audit_noise import FEWEST, shared_changes, shifts
 KUBO = inline({"x": "-y - y*xi", "y": "x + x*xi"}, noise=["xi"], x=1, y=0)  # stays on its circle
 
 
-@pytest.fixture(autouse=True)
-def _however_busy_the_machine(monkeypatch):
-    monkeypatch.setattr("sweepax.running.audit.SECONDS", 600)
-
-
 def kubo(t_end, **solver):
     solver |= {"calculus": "stratonovich"}
     data = run(analysed(KUBO, "final", seeds(16), solver, t_end=t_end), audit=True)
