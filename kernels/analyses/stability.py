@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from sweepax.kernels.analyses.equilibria.newton import Compile, Newton, Search, residual
 from sweepax.kernels.analyses.equilibria.review import Review
+from sweepax.kernels.analyses.equilibria.transit import InTransit
+from sweepax.kernels.integrate.delays.lags import without_delays
 from sweepax.kernels.angles import replaced
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.loop import escaped, judge, march, report
@@ -31,11 +33,12 @@ def stability(
     It begins where a `settler` has taken the system, or else at the guess. Unless the model has
     `guessed` which one it means, the host compares the result with where the system goes.
     """
+    transit = InTransit(system) if system.delays and not system.discrete else None
+    system = without_delays(system) if transit else system
     newton = Newton(system, partial(residual, system), not (guessed or settler), bool(settler))
     run = _Settled(newton, settler) if settler else _Direct(newton)
-    return Program(
-        run.init, run.step, run.finish, host=Review(newton, partial(_results, system), compile_)
-    )
+    review = Review(newton, partial(_results, system), compile_, transit)
+    return Program(run.init, run.step, run.finish, host=review)
 
 
 class _Direct(NamedTuple):

@@ -31,7 +31,6 @@ from sweepax.kernels.system import (
 )
 
 _UNROLLED = 64  # elements of all the vectors together
-_STILL = 1e-3  # of its start: the range that a state is credited with, however little it moves
 
 
 class Stretch(NamedTuple):
@@ -112,22 +111,24 @@ class Tangents:
         return tuple(map(jnp.multiply, self._start_of(seed, units[0]), units))
 
     def units(self, point: Point, ranges: Vector = ()) -> Vector:
-        """Sizes each element by its range so far, or else its start, as a share of the largest.
+        """Sizes each element by its start, or its range so far if that is more, beside the largest.
 
         One that starts at zero is sized by how far it goes while the others change by their own.
         """
         model, y = self.model, self.model.start(point)
         sizes = replaced(tuple(map(jnp.abs, y)), {a.state: a.turn + 0 * y[a.state] for a in model.angles})
-        moves = tuple(map(jnp.abs, model.rhs(point, zero_like(y), y)))
-        pace = 1 if model.discrete else largest(tuple(jnp.where(x > 0, dx / x, 0) for x, dx in zip(sizes, moves, strict=True)))
-        sizes = tuple(jnp.where(x > 0, x, dx / pace) for x, dx in zip(sizes, moves, strict=True))
+        if not model.delays:  # whose history is read in too many places to bear this
+            moves = tuple(map(jnp.abs, model.rhs(point, zero_like(y), y)))
+            pairs = [*zip(sizes, moves, strict=True)]
+            rates = tuple(jnp.where(x > 0, dx / x, 0) for x, dx in pairs)
+            pace = 1 if model.discrete else largest(rates)
+            sizes = tuple(jnp.where(x > 0, x, dx / pace) for x, dx in pairs)
         if ranges:
-            pairs = zip(sizes, ranges, strict=False)
-            sizes = tuple(jnp.where(far > 0, larger(far, _STILL * x), x) for x, far in pairs)
+            sizes = tuple(map(larger, ranges, sizes))
         sizes = tuple(jnp.where(x < jnp.inf, x, 0) for x in sizes)
         if model.delays:
-            pairs = zip(model.delays.present(sizes), sizes[model.delays.own :], strict=True)
-            sizes = model.delays.holding(sizes, [tuple(now + 0 * x for now, x in pairs)])
+            lags = zip(model.delays.present(sizes), sizes[model.delays.own :], strict=True)
+            sizes = model.delays.holding(sizes, [tuple(now + 0 * x for now, x in lags)])
         most, least = largest(sizes), float(jnp.finfo(y[0].dtype).tiny) ** 0.2
         return tuple(jnp.where(x > 0, larger(x / most, least), 1) for x in sizes)
 

@@ -11,7 +11,6 @@ from sweepax.errors import InputError
 from sweepax.kernels.analyses.equilibria.delay_roots import FEWEST_NODES, LARGEST, with_roots
 from sweepax.kernels.analyses.equilibria.newton import FOLLOW, MOST_STEPS
 from sweepax.kernels.analyses.stability import stability
-from sweepax.kernels.integrate.delays.lags import without_delays
 from sweepax.kernels.program import Program, Results
 from sweepax.models.kind import Computation, counting
 from sweepax.models.settings import refuse_steps, to_tolerance, with_models_own
@@ -64,9 +63,9 @@ class Stability(Analysis):
         settler = model.stepper(spec.solver) if self.settle else None
         compile_ = partial(on_host, problem)
         system, guessed = model.system(), bool(spec.model.equilibrium)
+        program = stability(system, compile_, guessed, settler)
         if not model.is_delayed_flow:
-            return stability(system, compile_, guessed, settler)
-        program = stability(without_delays(system), compile_, guessed, settler)
+            return program
         program = with_roots(program, system, _roots_kept(problem))
         return with_past(problem, program) if settler else program
 

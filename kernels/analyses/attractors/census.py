@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from sweepax.kernels.analyses.attractors.symmetry import Symmetry
 from sweepax.kernels.analyses.equilibria.conservation import sizes_of
 from sweepax.kernels.program import Results
 from sweepax.kernels.status import Status
@@ -118,6 +119,7 @@ def fully_sampled(runs: Results) -> np.ndarray:
 @dataclass
 class Attractor:
     cloud: Cloud
+    own: Cloud  # the same, unless a symmetry has reduced that
     places: np.ndarray  # some states on it, from which runs go on along it
     period: float
     facts: dict[str, Any] = field(default_factory=dict)  # its results, by name
@@ -143,11 +145,19 @@ class Census:
     """Takes starts in blocks, and labels each with its attractor, as escaped, or as unsettled."""
 
     def __init__(
-        self, system: System, box: np.ndarray, noise: float, starts: int, most: int, workers: int
+        self,
+        system: System,
+        symmetry: Symmetry,
+        box: np.ndarray,
+        noise: float,
+        starts: int,
+        most: int,
+        workers: int,
     ) -> None:
         """`box` has each state's least and greatest start. `noise` is a run's relative error, and
         `most` attractors end the search."""
         self._system, self._most, self._workers = system, most, workers
+        self.symmetry = symmetry
         self._box, self._widths, self._noise = abs(box).max(0), np.ptp(box, axis=0), noise
         self._centre: np.ndarray | None = None
         self.attractors: list[Attractor] = []
@@ -159,11 +169,15 @@ class Census:
     def has_captors(self) -> bool:
         return any(x.captures for x in self.attractors)
 
+    def placed(self, y: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Gives samples and sizes in which the copies that a symmetry makes of a set are one."""
+        return embedded(self._system, self.symmetry.reduced(y), self.symmetry.shared(sizes))
+
     def captors(self, runs: Results) -> np.ndarray:
         """Gives the attractor that has captured each run, if any has."""
         found = np.full(len(runs["status"]), UNSETTLED)
         rows = np.flatnonzero(fully_sampled(runs))
-        samples = embedded(self._system, runs["y"][rows, -3:], self._box)[0]
+        samples = self.placed(runs["y"][rows, -3:], self._box)[0]
         for number, attractor in enumerate(self.attractors):
             if attractor.captures:
                 near = attractor.cloud.distances(samples, self._workers).max(1) <= 1
@@ -177,8 +191,8 @@ class Census:
         self.labels[numbers[runs["status"] == Status.DIVERGED]] = ESCAPED
         self._rows, self._y = numbers[ok], runs["y"][ok]
         self._sizes = self._ranges(runs["begin"][ok], runs["peak"][ok])
-        self._begins = embedded(self._system, runs["begin"][ok], self._sizes)[0]
-        self._samples, sizes = embedded(self._system, self._y, self._sizes)
+        self._begins = self.placed(runs["begin"][ok], self._sizes)[0]
+        self._samples, sizes = self.placed(self._y, self._sizes)
         early, late = np.array_split(self._samples.astype(float), 2, 1)
         self._early, self._late, extent = early, late, np.ptp(self._samples, axis=1)
         self._drift = (abs(late.mean(1) - early.mean(1)) / (extent + _ALIKE * sizes)).max(1)

@@ -19,6 +19,7 @@ from sweepax.kernels.analyses.attractors.census import (
     embedded,
     fully_sampled,
 )
+from sweepax.kernels.analyses.attractors.symmetry import Symmetries
 from sweepax.kernels.analyses.attractors.traces import SIZES
 from sweepax.kernels.analyses.equilibria.newton import Compile
 from sweepax.kernels.analyses.lyapunov import Regime
@@ -149,6 +150,7 @@ class Search:
         self.system, self.starts, self.most, self._stored = system, starts, most, stored
         self._programs, self._compile = programs, compile_
         self._kernels, self._lock = dict[str, Kernel](), threading.Lock()
+        self._symmetries = Symmetries(system)
         self._box = np.zeros((2, system.dimension))
         self._box[:, starts.places] = starts.values.min(0), starts.values.max(0)
 
@@ -167,8 +169,8 @@ class Search:
         box = self._box.astype(values[START].dtype)
         noise = float(np.max(values.get("solver.rtol", np.finfo(box.dtype).eps ** 0.5)))
         censuses = [
-            Census(self.system, box, noise, total, self.most + _SPARE, workers)
-            for _ in range(count)
+            Census(self.system, symmetry, box, noise, total, self.most + _SPARE, workers)
+            for symmetry in self._symmetries(values, box, count)
         ]
         runner = _Runner(self.starts, kernel, values, watch)
         for block in self.starts.blocks(room):
@@ -205,16 +207,15 @@ class Search:
         runs = self._run("trace", given, y + kick(y, sizes, 1 + 0 * y), settle, span, watch)
         found = {}
         for k in np.flatnonzero(fully_sampled(runs)):
-            cloud = Cloud(*embedded(self.system, runs["y"][k], sizes[k]))
-            if cloud.recurs(chaotic=True) and not censuses[points[k]].is_known(cloud):
-                period = (
-                    cloud.period()
-                    if strides[points[k]]
-                    else runs["period"][k] * (not cloud.is_point)
-                )
-                found[k] = Attractor(
-                    cloud, runs["y"][k, TRACE // _TRIAL - 1 :: TRACE // _TRIAL], float(period)
-                )
+            census, samples = censuses[points[k]], runs["y"][k]
+            cloud = own = Cloud(*census.placed(samples, sizes[k]))
+            if cloud.recurs(chaotic=True) and not census.is_known(cloud):
+                if census.symmetry:  # the motion is named as it is, and not as it is reduced
+                    own = Cloud(*embedded(self.system, samples, sizes[k]))
+                strobed = strides[points[k]]
+                period = own.period() if strobed else runs["period"][k] * (not own.is_point)
+                places = samples[TRACE // _TRIAL - 1 :: TRACE // _TRIAL]
+                found[k] = Attractor(cloud, own, places, float(period))
         if rows := [*found]:
             states = np.array([x.state for x in found.values()])
             settle = _whole(span / 4, strides[points])
@@ -228,7 +229,7 @@ class Search:
 
     def _judged(self, attractor: Attractor, run: Results, span: float, strobed: bool) -> bool:
         """Gives a set its regime, and tells whether it can be an attractor."""
-        cloud, regime = attractor.cloud, Regime(int(run["regime"]))
+        cloud, regime = attractor.own, Regime(int(run["regime"]))
         growth = np.atleast_1d(run["lyapunov_spectrum"]) * span
         # A solver rattles round a weakly damped focus. A true cycle would have an exponent of 0.
         still = cloud.is_point or (cloud.is_small and not strobed and growth[0] < -_PLAINLY)
@@ -246,7 +247,7 @@ class Search:
             "period": attractor.period,
         }
         repels = cloud.is_point and growth[0] > 1
-        return cloud.recurs(regime == Regime.CHAOTIC) and not repels
+        return attractor.cloud.recurs(regime == Regime.CHAOTIC) and not repels
 
     def _span(self, values: Values, strides: np.ndarray) -> np.ndarray:
         span = _LONGER * (values["t_end"] - values["analysis.transient"])

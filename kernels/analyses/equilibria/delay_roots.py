@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweepax.kernels.analyses.equilibria.review import CONSERVED
 from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.jaxpr.tracing import precision
@@ -202,7 +203,7 @@ def with_roots(equilibrium: Program, system: System, count: int) -> Program:
             smooth = np.flatnonzero(np.isfinite(linear.matrices).all((1, 2, 3)))
             roots[part[smooth]] = rightmost(linear.of(smooth), count, watch.raise_if_stopped)
             scale[part] = abs(np.diagonal(linear.matrices, 0, 2, 3)).max((1, 2))
-        return results | _verdict(results["status"], roots, scale, y.dtype)
+        return results | _verdict(results, roots, scale, y.dtype)
 
     return replace(equilibrium, host=host)
 
@@ -220,8 +221,12 @@ def _linearised(system: System, point: Point, y: Array) -> Linear:
     return Linear(matrices.swapaxes(0, 1), times)  # type: ignore[arg-type]
 
 
-def _verdict(status: np.ndarray, roots: np.ndarray, scale: np.ndarray, dtype: np.dtype) -> Results:
-    leading = roots[:, 0]
+def _verdict(results: Results, roots: np.ndarray, scale: np.ndarray, dtype: np.dtype) -> Results:
+    """The root at 0 that conserved totals have is neutral, and comes last."""
+    own = results[CONSERVED][:, None] & (abs(roots) <= np.finfo(dtype).eps ** 0.5 * scale[:, None])
+    order = np.argsort(own, axis=1, kind="stable")
+    roots, own = (np.take_along_axis(x, order, 1) for x in (np.where(own, 0, roots), own))
+    status, leading = results["status"], roots[:, 0]
     margin = 64 * np.finfo(dtype).eps * (scale + abs(leading))
     unsure = (status == Status.OK) & np.isnan(leading)
     return {
@@ -230,5 +235,5 @@ def _verdict(status: np.ndarray, roots: np.ndarray, scale: np.ndarray, dtype: np
         "stable": leading.real < -margin,
         "eigenvalue_real": roots.real,
         "eigenvalue_imag": roots.imag,
-        Doubt.ROOT_AT_ZERO.key(): (abs(roots) <= margin[:, None]).any(1),
+        Doubt.ROOT_AT_ZERO.key(): ((abs(roots) <= margin[:, None]) & ~own).any(1),
     }

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweepax.kernels.analyses.equilibria.transit import InTransit
 from sweepax.kernels.angles import difference
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.stepper import first_status
@@ -245,7 +246,10 @@ Compile = Callable[[Program, Values], Kernel]
 class WithinTotals:
     """Each total makes one equation redundant, which gains a term that pulls the total back."""
 
-    def __init__(self, newton: Newton, finish: Finish, compile_: Compile) -> None:
+    def __init__(
+        self, newton: Newton, finish: Finish, compile_: Compile, transit: InTransit | None
+    ) -> None:
+        self._counted = transit.at_rest if transit else lambda point, y: y
         self._plain, self._newton = newton.residual, replace(newton, residual=self._residual)
         self._shapes, self._compile = newton.system.shapes, compile_
         self._program = Program(
@@ -274,7 +278,7 @@ class WithinTotals:
         return Turn(search, search.status != Status.PENDING.value)
 
     def _residual(self, point: Point, y: Vector) -> Vector:
-        pull = point["totals.pull"] @ (flatten(y) - point["totals.start"])
+        pull = point["totals.pull"] @ (flatten(self._counted(point, y)) - point["totals.start"])
         return tuple(map(jnp.subtract, self._plain(point, y), unflatten(pull, self._shapes)))
 
     def _vector(self, point: Point, name: str) -> Vector:

@@ -1,8 +1,11 @@
 """Reviews what Newton's steps found, on the host: its totals, its eigenvalues, and any doubts."""
 
-import numpy as np
+from functools import partial
 
-from sweepax.kernels.analyses.equilibria.conservation import Laws, Singularities, sizes_of
+import numpy as np
+from jax import Array
+
+from sweepax.kernels.analyses.equilibria.conservation import Laws, Singularities, for_each_point, sizes_of
 from sweepax.kernels.analyses.equilibria.newton import (
     BATCH,
     FOLLOW,
@@ -11,25 +14,30 @@ from sweepax.kernels.analyses.equilibria.newton import (
     Newton,
     WithinTotals,
 )
+from sweepax.kernels.analyses.equilibria.transit import InTransit
+from sweepax.kernels.context import Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.program import Kernel, Results, Values, Watch, rows_of
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import places
+from sweepax.kernels.system import flatten, places, unflatten
 
 Y, BEGIN, PEAK, START, FOLLOWED, JACOBIAN = (
     f"stability.{name}" for name in ("y", "begin", "peak", "start", "followed", "jacobian")
 )
-ROOTS, SIZE = "stability.roots", "stability.size"
+ROOTS, SIZE, CONSERVED = "stability.roots", "stability.size", "stability.conserved"
 _FOLLOWING = 300  # steps
 _NEAR = 0.05  # share of a state's size
 _SAMPLE, _ONE_IN = 8, 512  # of a batch's points are followed, and the rest only if one is astray
 
 
 class Review:
-    def __init__(self, newton: Newton, finish: Finish, compile_: Compile) -> None:
+    def __init__(
+        self, newton: Newton, finish: Finish, compile_: Compile, transit: InTransit | None
+    ) -> None:
+        self._transit = transit and for_each_point(partial(_in_transit, transit), 64)
         self._newton, self._discrete = newton, newton.system.discrete
         self._singularities = Singularities(newton.system)
-        self._search_within = WithinTotals(newton, finish, compile_)
+        self._search_within = WithinTotals(newton, finish, compile_, transit)
 
     @np.errstate(all="ignore")
     def __call__(self, kernel: Kernel, values: Values, count: int, watch: Watch) -> Results:
@@ -54,7 +62,7 @@ class Review:
             )
         doubts = {Doubt.OTHER_EQUILIBRIUM.key(): astray, Doubt.CONTINUUM.key(): continuum}
         kept = {name: x for name, x in results.items() if not name.startswith("stability.")}
-        return kept | verdict | doubts
+        return kept | verdict | doubts | {CONSERVED: conserved}
 
     def _singular(self, results: Results) -> np.ndarray:
         """Gives the points whose Jacobian may be singular. Two cheap tests clear most models."""
@@ -73,6 +81,12 @@ class Review:
     def _explain(self, values: Values, results: Results) -> tuple[np.ndarray, np.ndarray]:
         """Mends `results` where totals are conserved. Gives those points, and any continua."""
         laws = self._singularities.laws(values, results[START])
+        if self._transit:
+            # Any other states serve to try the totals on. The stream is fixed.
+            others = sizes_of(results[START]) * np.random.RandomState(0).uniform(0.5, 1.5, laws.rates.shape[1])
+            start, rest, size = self._transit(values, others.astype(results[START].dtype))
+            held = abs(laws.weights @ rest[..., None]) <= np.finfo(rest.dtype).eps ** 0.5 * (abs(laws.weights) @ size[..., None])
+            laws, results[START] = laws._replace(weights=laws.weights * held), start
         conserved, continuum = laws.dependent.sum(-1) > 0, np.zeros(len(laws.rates), bool)
         if (points := np.flatnonzero(conserved)).size:
             own = Laws(*(x[points] for x in laws))
@@ -160,6 +174,11 @@ class Review:
 
     def _is_stable(self, results: Results) -> np.ndarray:
         return spectrum(results[ROOTS], _ok(results), self._discrete, results[Y].dtype)["stable"]
+
+
+def _in_transit(transit: InTransit, point: Point, others: Array) -> tuple[Array, ...]:
+    y = unflatten(others, transit.system.shapes[: transit.system.delays.own])
+    return tuple(map(flatten, (transit.at_start(point), *transit.tangle(point, y))))
 
 
 def _ok(results: Results) -> np.ndarray:

@@ -149,12 +149,11 @@ def test_a_conserved_total_makes_no_torus():
 
 @pytest.mark.parametrize("nonnegative", [[], ["x"]])
 def test_a_flow_that_underflows_and_would_return_is_unresolved(nonnegative):
-    """The logarithm of x is t²/2 - 45t, whose least value is beyond a float."""
+    """The logarithm of x is t²/2 - ct. It is back at 0 when t is 2c."""
     model = inline({"x": "x*(t - c)"}, x=1, parameters={"c": 1}, nonnegative=nonnegative)
-    data = run(analysed(model, "final", {"c": [30, 38, 45, 200], "t_end": [60, 76, 90]}))
-    expected = np.exp(data.t_end * (data.t_end / 2 - data.c)).where(data.status == 1)
-    assert (data.status.sel(c=45) == [1, 1, 9]).all() and (data.status.sel(c=200) == 1).all()
-    assert_allclose(data.x, expected.transpose(*data.x.dims), rtol=1e-4, atol=1e-150)
+    data = run(analysed(model, "final", {"c": [30, 38, 45, 200]}, t_end="min(2*c, 100)"))
+    assert words(data) == ["ok", "unresolved", "unresolved", "ok"]
+    assert_allclose(data.x, [1, np.nan, np.nan, 0], rtol=1e-5)
 
 
 def test_an_infection_that_underflows_through_two_stages():
@@ -162,3 +161,43 @@ def test_an_infection_that_underflows_through_two_stages():
     model = inline(equations, E=1, I=0, absent=0, parameters={"b": 1})
     data = run(analysed(model, "final", {"b": [0.4, 3]}, t_end=6000))
     assert words(data) == ["ok", "unresolved"]
+
+
+def test_exponents_do_not_depend_on_the_units_of_the_states():
+    """The slow state drives one whose unit is 1e20 times smaller, and that soon forgets it."""
+    model = inline({"x": "0*x", "y": "1e20*(z - 1) - (y - 1e20)", "z": "1 - z"}, x=1, y=2e20, z=2)
+    data = run(analysed(model, "lyapunov", transient=20, t_end=40))
+    assert_allclose(data.lyapunov, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("settle", [None, 50])
+def test_a_total_includes_what_is_in_transit(settle):
+    """x + y + the integral of x over the delay is conserved, and the history is exp(t)."""
+    equations = {"x": "2*y - x", "y": "delay(x, tau) - 2*y"}
+    model = inline(equations, x=1, y=0, parameters={"tau": 1}, history={"x": "exp(t)"})
+    data = run(analysed(model, "stability", {"tau": [0.5, 3]}, settle=settle))
+    assert_allclose(data.x, (2 - np.exp(-data.tau)) / (1.5 + data.tau), rtol=1e-7)
+    assert data.stable.all() and (data.eigenvalue_real[:, -1] == 0).all()
+
+
+TURN = [-np.pi, np.pi]
+FAMILIES = {
+    "phases that lock either way": (
+        inline({"a": "1 + sin(2*(b - a))", "b": "1"}, a=0, b=0, angles={"a": TURN, "b": TURN}),
+        {"a": TURN, "b": TURN},
+        [0.5, 0.5],
+    ),
+    "a ring of equilibria round a stable origin": (
+        inline({x: f"-{x}*(r - 1)*(r - 4)" for x in "xy"}, x=1, y=0, define={"r": "x^2 + y^2"}),
+        {"x": [-2, 2], "y": [-2, 2]},
+        [1 - np.pi / 16, np.pi / 16],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_family_that_a_symmetry_makes_is_one_attractor(name):
+    model, box, shares = FAMILIES[name]
+    data = run(analysed(model, "attractors", box=box, t_end=60))
+    assert data.attractor_count == 2
+    assert_allclose(data.basin_fraction[:2], shares, atol=0.04)
