@@ -1,8 +1,8 @@
 """A model as the numerics see it."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial, reduce
 from itertools import accumulate
@@ -99,6 +99,8 @@ class System:
     white: White = ()
     stratonovich: bool = False  # how that is to be read, if not as Itô's
     delays: Any = None  # its `Delays`, if its last states are delayed values
+    watch: Any = None  # gives quantities by key, whose course through each step is wanted
+    observers: Mapping[str, Any] = field(default_factory=dict)  # each is made from its stepper
     project: Callable[[Point, Array, Vector], Vector] | None = None  # onto its constraints
     reactions: Any = None  # its `Reactions`, if it is a jump process
     timing: Any = None  # and then its `Timing`

@@ -10,6 +10,7 @@ where the eigenvalues are found too. A place `z` is the states, and then the par
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, Vector, flatten, unflatten
 
 PROBE, STATE = "branch.probe", "branch.state"  # in a point: 1 to evaluate there, and do no more
-_SEEN = "branch.seen."  # in front of the names of the states and outputs there
+SEEN = "branch.seen."  # in front of the names of the states and outputs there
 _ITERATIONS = 8
 _MOST_STEPS = 20_000
 _BEND = 0.99  # the cosine of the most that a step may turn
@@ -57,7 +58,7 @@ def _with_probe(program: Program, system: System, parameter: str) -> Program:
         matrix = linearise(lambda y: change(p, y), y)[1].matrix
         found = {"value": value, "matrix": matrix, "by_p": by_p}
         found |= {"start": start, "start_by_p": start_by_p}
-        seen = {_SEEN + name: x for name, x in system.observe(point, jnp.zeros_like(p), y).items()}
+        seen = {SEEN + name: x for name, x in system.observe(point, jnp.zeros_like(p), y).items()}
         return program.finish(point, state) | {f"branch.{k}": x for k, x in found.items()} | seen
 
     return replace(program, init=init, finish=finish)
@@ -73,15 +74,24 @@ class _Local(NamedTuple):
     seen: Results
 
 
-class _Curve:
+class Curve:
     """A curve is where the equations balance. `points` has the batch's row for each place."""
 
     def __init__(
-        self, system: System, parameter: str, kernel: Kernel, values: Values, watch: Watch
+        self,
+        system: System,
+        parameter: str,
+        kernel: Kernel,
+        values: Values,
+        watch: Watch,
+        noise: float = 0,
     ) -> None:
+        """`noise` is the error of the equations, if that is more than rounding."""
         self.system, self._parameter, self._kernel = system, parameter, kernel
         self._values, self._watch, self.dtype = values, watch, values[STATE].dtype
         self.tolerance = float(values.get("solver.rtol", np.finfo(self.dtype).eps ** 0.5).max())
+        self.blur = noise or 16 * float(np.finfo(self.dtype).eps)  # of an eigenvalue
+        self.tolerance = noise or self.tolerance
         self._weights = np.zeros((*values[STATE].shape, system.dimension))
         self._varying: Singularities | None = None  # if the totals' weights change along the way
         self._span = 0.0
@@ -133,7 +143,7 @@ class _Curve:
             )
             value = np.where(fixed, (weights @ moved)[..., 0], value)
             matrix = np.where(fixed[..., None], totals, matrix)
-        seen = {k.removeprefix(_SEEN): x for k, x in run.items() if k.startswith(_SEEN)}
+        seen = {k.removeprefix(SEEN): x for k, x in run.items() if k.startswith(SEEN)}
         return _Local(
             value, matrix, own + self.system.discrete * np.eye(own.shape[-1]), weights, seen
         )
@@ -166,11 +176,12 @@ class _Curve:
         """Gives rates that are above 0 for the eigenvalues that grow by more than rounding."""
         rates = abs(roots) - 1 if self.system.discrete else roots.real
         largest = np.fmax.reduce(abs(roots), -1, keepdims=True)
-        return rates - np.finfo(self.dtype).eps * (16 * largest + 256 * abs(roots.imag))
+        rounding = np.finfo(self.dtype).eps * (16 * largest + 256 * abs(roots.imag))
+        return rates - np.maximum(rounding, self.blur * self.system.discrete)
 
     def is_stable(self, local: _Local) -> np.ndarray:
         roots = self.roots(local)
-        verdict = spectrum(roots, np.ones(len(roots), bool), self.system.discrete, self.dtype)
+        verdict = spectrum(roots, np.ones(len(roots), bool), self.system.discrete, self.blur)
         return verdict["stable"]
 
 
@@ -202,7 +213,7 @@ class _Path(NamedTuple):
 
 
 def _tangent(
-    curve: _Curve, points: np.ndarray, z: np.ndarray, way: np.ndarray, scale: np.ndarray
+    curve: Curve, points: np.ndarray, z: np.ndarray, way: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gives the tangent; how many eigenvalues grow, and a sign that changes at a branch point; and
     the eigenvalues' rates in order, with NaN for those that rounding can't tell from zero.
@@ -213,7 +224,7 @@ def _tangent(
     last[:, -1] = 1
     tangent, sign = _solved(local.matrix, scale, way, last)
     rates = np.sort(curve.rates(roots := curve.roots(local)), 1)
-    clear = abs(rates) > 1e3 * np.finfo(curve.dtype).eps * np.fmax.reduce(abs(roots), 1)[:, None]
+    clear = abs(rates) > 64 * curve.blur * np.fmax.reduce(abs(roots), 1)[:, None]
     return _unit(tangent), np.stack([(rates > 0).sum(1), sign], 1), np.where(clear, rates, np.nan)
 
 
@@ -222,7 +233,7 @@ class _Following:
 
     def __init__(
         self,
-        curve: _Curve,
+        curve: Curve,
         z: np.ndarray,
         sizes: np.ndarray,
         between: tuple[float, float],
@@ -382,7 +393,7 @@ _Passed = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _bisected(
-    curve: _Curve,
+    curve: Curve,
     points: np.ndarray,
     a: np.ndarray,
     b: np.ndarray,
@@ -407,7 +418,7 @@ def _bisected(
     return (a + b) / 2, beyond
 
 
-def _located(curve: _Curve, path: _Path) -> _Found:
+def _located(curve: Curve, path: _Path) -> _Found:
     """Finds the bifurcations, in the order in which they are met."""
     same = path.points[1:] == path.points[:-1]
     steps = np.flatnonzero(same & _differ(path.signs[:-1], path.signs[1:]))
@@ -429,7 +440,7 @@ def _differ(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _first(
-    curve: _Curve, path: _Path, steps: np.ndarray, a: np.ndarray, before: np.ndarray
+    curve: Curve, path: _Path, steps: np.ndarray, a: np.ndarray, before: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Finds each step's first bifurcation: its place, one beyond with its signs, and its kind."""
     points, scale, end = path.points[steps], path.scale[steps + 1], path.z[steps + 1]
@@ -475,6 +486,17 @@ class Branch:
 
 
 def branch(stability: Program, system: System, keys: Branch) -> Program:
+    probed = _with_probe(stability, system, keys.parameter)
+    return continued(probed, system, keys, partial(Curve, system, keys.parameter))
+
+
+def continued(
+    stability: Program,
+    system: System,
+    keys: Branch,
+    curve_of: Callable[[Kernel, Values, Watch], Curve],
+) -> Program:
+    """Follows what `stability` finds, along the curve that its kernel gives."""
     laws = Singularities(system)
 
     @np.errstate(all="ignore")
@@ -486,7 +508,7 @@ def branch(stability: Program, system: System, keys: Branch) -> Program:
         ok = first["status"] == Status.OK
         y = np.where(ok[:, None], keys.states(first), np.nan)
         z = np.append(y, np.full((count, 1), start), 1)
-        curve = _Curve(system, keys.parameter, kernel, values, watch)
+        curve = curve_of(kernel, values, watch)
         curve.find_totals(laws, z, span)
         sizes = telling_sizes(y, first["branch.start"]).astype(float)
         following = _Following(curve, z, sizes, keys.between, min(2 / keys.samples, 0.01))
@@ -501,11 +523,11 @@ def branch(stability: Program, system: System, keys: Branch) -> Program:
         ending = {"status": status, "steps": steps, "t_final": first["t_final"]}
         return results | ending | {name: x for name, x in first.items() if is_doubt(name)}
 
-    return replace(_with_probe(stability, system, keys.parameter), host=host)
+    return replace(stability, host=host)
 
 
 def _within_bounds(
-    curve: _Curve, path: _Path, found: _Found, bounded: np.ndarray
+    curve: Curve, path: _Path, found: _Found, bounded: np.ndarray
 ) -> tuple[_Path, _Found]:
     """A branch ends where a nonnegative state reaches zero."""
 
@@ -525,7 +547,7 @@ def _within_bounds(
     return path, found
 
 
-def _samples(curve: _Curve, path: _Path, keys: Branch, first: Results) -> Results:
+def _samples(curve: Curve, path: _Path, keys: Branch, first: Results) -> Results:
     """Gives samples that are evenly spaced along the branch, as its picture shows it."""
     count = len(first["status"])
     edges = np.searchsorted(path.points, np.arange(count + 1))
@@ -557,11 +579,11 @@ def _spaced(z: np.ndarray, scale: np.ndarray, samples: int) -> tuple[np.ndarray,
 
 
 def _seen(
-    curve: _Curve, points: np.ndarray, at: np.ndarray, z: np.ndarray, length: int, first: Results
+    curve: Curve, points: np.ndarray, at: np.ndarray, z: np.ndarray, length: int, first: Results
 ) -> Results:
     """Gives the states and outputs at some places, `stable`, and under no name the parameter."""
     count = len(first["status"])
-    shapes = {k.removeprefix(_SEEN): x.shape[1:] for k, x in first.items() if k.startswith(_SEEN)}
+    shapes = {k.removeprefix(SEEN): x.shape[1:] for k, x in first.items() if k.startswith(SEEN)}
     results = {
         k: np.full((count, length, *x), np.nan, curve.dtype) for k, x in (shapes | {"": ()}).items()
     }
@@ -575,7 +597,7 @@ def _seen(
 
 
 def _bifurcations(
-    curve: _Curve, path: _Path, found: _Found, keys: Branch, first: Results
+    curve: Curve, path: _Path, found: _Found, keys: Branch, first: Results
 ) -> Results:
     points, count = path.points[found.steps], len(first["status"])
     at = np.arange(len(points)) - np.searchsorted(points, points)

@@ -78,7 +78,9 @@ class Freeing:
     An orbit that underflowed to an unstable zero has lost more than those, and is unresolved.
     """
 
-    def __init__(self, program: Program, example: Values, compile_: Compile, system: System) -> None:
+    def __init__(
+        self, program: Program, example: Values, compile_: Compile, system: System
+    ) -> None:
         self._kernel = kernel = compile_(program, example)
         self._freed = Later(partial(compile_, in_context(program, freed=True)))
         self._replay = for_each_point(partial(_replayed, system), _BATCH)
@@ -222,7 +224,9 @@ def _replayed(
         # Errors can't grow far beyond the orbit's size, and so a stable approach forgets them.
         reach = larger(at.reach, largest(y))
         share = smaller(reach * rounding**-1.25 / largest(error), 1)
-        gone = some((new == 0) & (old != 0) & (a == 0) for new, old, a in zip(y, at.y, anchor, strict=True))
+        gone = some(
+            (new == 0) & (old != 0) & (a == 0) for new, old, a in zip(y, at.y, anchor, strict=True)
+        )
         lost = at.underflowed | gone & _underflows(onward, at.y)
         return _Replay(y, tuple(x * share for x in error), reach, at.steps + 1, lost)
 

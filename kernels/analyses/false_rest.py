@@ -62,7 +62,9 @@ def doubting_rest(program: Program, system: System) -> Program:
     return followed_by(reporting(program, more), conclude)
 
 
-def _linearised(system: System, count: int, point: Point, y: Array, t_end: Array) -> tuple[Array, Array]:
+def _linearised(
+    system: System, count: int, point: Point, y: Array, t_end: Array
+) -> tuple[Array, Array]:
     """Gives the way from the end to the start in each element that rests, and the Jacobians.
 
     An element that a bound or a reset may have put on zero is there by right.
@@ -91,7 +93,9 @@ def _returns(
     matrices: np.ndarray, way: np.ndarray, among: np.ndarray, t: np.ndarray, sight: float
 ) -> np.ndarray:
     """Tells where a distance grows by `sight` factors of e, to within as many of where it began."""
-    block = np.nan_to_num(matrices * (among[:, :, None] & among[:, None])[:, None], posinf=0, neginf=0)
+    block = np.nan_to_num(
+        matrices * (among[:, :, None] & among[:, None])[:, None], posinf=0, neginf=0
+    )
     # Only the elements that the distance spreads to count, and not one that was absent all along.
     reached, links = way != 0, (block != 0).any(1)
     for _ in range(way.shape[1]):

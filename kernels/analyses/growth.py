@@ -193,7 +193,9 @@ class DelayGrowth(Growth):
         def including(state: tuple[Array, Array]) -> tuple[Array, Array]:
             row, square = state
             v = tuple(lookup.interpolant(row, count + k).terms[0][0] for k in range(count))
-            v = tuple(x / source.of(units) for x, source in zip(v, system.delays.sources, strict=True))
+            v = tuple(
+                x / source.of(units) for x, source in zip(v, system.delays.sources, strict=True)
+            )
             factor = jnp.where(row < past.mixture.since, past.mixture.matrix[0][0], 1)
             return row + 1, larger(jnp.square(factor * largest(v)), square)
 

@@ -6,7 +6,7 @@ chaos.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from enum import IntEnum
 from functools import cache, partial
@@ -19,10 +19,11 @@ from jax import Array, lax
 
 from sweepax.kernels.analyses.equilibria.conservation import Singularities
 from sweepax.kernels.analyses.growth import DelayGrowth, DelayTangents, Growth, Motion
+from sweepax.kernels.analyses.indicators import Indicators
 from sweepax.kernels.analyses.tangents import tangents_for
 from sweepax.kernels.context import Point
-from sweepax.kernels.integrate.loop import escaped, judge, report
-from sweepax.kernels.integrate.stepper import Stepper, embedded, state_noise
+from sweepax.kernels.integrate.loop import escaped, is_kept, judge, report, reporting
+from sweepax.kernels.integrate.stepper import Position, Stepper, embedded, state_noise
 from sweepax.kernels.jaxpr.graph import Graph
 from sweepax.kernels.jaxpr.tracing import one_point, precision
 from sweepax.kernels.program import (
@@ -40,7 +41,7 @@ from sweepax.kernels.retrying import Compile, Later
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import System, Vector, choose, flatten, larger, shapes_of, unflatten
 
-_START = "lyapunov.start"
+_START, _INDICATORS = "lyapunov.start", "indicators"
 BLOCKS = 16  # the run after the transient is cut into these, and their scatter gives the error
 
 
@@ -60,7 +61,11 @@ class _Blocks(NamedTuple):
 
 
 def lyapunov(
-    stepper_for: Callable[[System], Stepper], system: System, exponents: int, compile_: Compile
+    stepper_for: Callable[[System], Stepper],
+    system: System,
+    exponents: int,
+    compile_: Compile,
+    indicators: Collection[str] = (),
 ) -> Program:
     """Finds the largest `exponents`, an error for the first, and the regime that they show.
 
@@ -70,11 +75,25 @@ def lyapunov(
     def program(system: System, totals: int = 0) -> Program:
         """An autonomous flow always has a zero exponent, so its regime takes a second vector."""
         free_flow = system.autonomous and not system.discrete
-        count = max(exponents, min(1 + free_flow + totals, system.dimension))
+        count = max(1 + free_flow + totals, 2 * ("sali" in indicators))
+        count = max(exponents, min(count, system.dimension))
         lagging = system.delays and not system.discrete
         tangents = (DelayTangents if lagging else tangents_for)(system, count)
-        run = _Run(stepper_for(tangents.system), tangents, exponents, free_flow, totals)
-        return Program(run.init, run.step, run.finish, host=concluding(run.conclude))
+        carrying, observer = tangents.system, Indicators(tangents, system.discrete)
+        if indicators:
+            observers = {**system.observers, _INDICATORS: lambda stepper: observer}
+            carrying = replace(carrying, observers=observers)
+
+        def indicated(point: Point, end: Position, results: dict[str, Array]) -> dict[str, Array]:
+            found, kept = (
+                observer.results(point, end, end.measured[_INDICATORS]),
+                is_kept(results["status"]),
+            )
+            return {name: jnp.where(kept, found[name], jnp.nan) for name in indicators}
+
+        run = _Run(stepper_for(carrying), tangents, exponents, free_flow, totals)
+        plain = Program(run.init, run.step, run.finish, host=concluding(run.conclude))
+        return reporting(plain, indicated) if indicators else plain
 
     @cache
     def later(totals: int | None) -> Later:
@@ -91,7 +110,14 @@ def lyapunov(
         escaped = np.flatnonzero(results["status"] == Status.DIVERGED)
         if escaped.size and _is_linear(system, values):
             again = later(None)(rows_of(values, escaped), len(escaped), watch.part())
-            names = "status", "t_final", "lyapunov", "lyapunov_spectrum", "lyapunov_error"
+            names = (
+                "status",
+                "t_final",
+                "lyapunov",
+                "lyapunov_spectrum",
+                "lyapunov_error",
+                *indicators,
+            )
             results = _with(results, escaped, {name: again[name] for name in names})
         tori = np.flatnonzero(results["regime"] == Regime.QUASIPERIODIC)
         if tori.size and not system.discrete:
@@ -153,7 +179,9 @@ class _Run(NamedTuple):
         none, zeros = position.steps, jnp.zeros(self.tangents.count, position.t.dtype)
         ranges = jnp.zeros_like(flatten(self._growth.place(position)))
         units = self.tangents.units(point)
-        blocks = _Blocks(none, none, position.t, zeros, zeros, zeros, zeros[0], ranges, ranges, units)
+        blocks = _Blocks(
+            none, none, position.t, zeros, zeros, zeros, zeros[0], ranges, ranges, units
+        )
         return Turn(
             (self._growth.afresh(position), blocks), position.status != Status.PENDING.value
         )

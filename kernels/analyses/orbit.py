@@ -22,6 +22,7 @@ from sweepax.kernels.program import Program, Results, Sample, Turn, Values, conc
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Vector, choose, every, larger, largest, smaller, some
 
+PERIOD_TIME = "orbit.period_time"
 _CLOSER = 1e-3  # a return must be this much nearer than every sample before it
 _LASTING = 0.1  # and its drift, over a run as long again, must close less of their gap than this
 _FADED = 1e-6  # a state that has fallen below this share of its peak is measured against that
@@ -40,7 +41,7 @@ class _Returns(NamedTuple):
     nearest: Array  # the least distance among them, in tolerances
     lap: Array  # samples that the latest return took; 0 if there was none
     period: Array  # `lap`, if the return before took as many
-    expires: Array  # when another return is overdue
+    time: Array  # that the latest return took
     origin: Vector  # the first anchor of this series of returns
     t_origin: Array
 
@@ -71,7 +72,7 @@ class _Run(NamedTuple):
         run, done, _ = self.sampled.init(point)
         t, y, _, none, *_ = embedded(self._angles, position_in(run))
         size, never = tuple(map(jnp.abs, y)), jnp.full_like(t, jnp.inf)
-        returns = _Returns(y, t, y, y, none + self.samples, never, none, none, t, y, t)
+        returns = _Returns(y, t, y, y, none + self.samples, never, none, none, 0 * t, y, t)
         return Turn(_State(run, returns, size, y, y, none), done)
 
     def step(self, point: Point, state: _State) -> Turn:
@@ -102,10 +103,11 @@ class _Run(NamedTuple):
 
     def finish(self, point: Point, state: _State) -> dict[str, Array]:
         end = escaped(position_in(state.run))
-        ending = outcome(point, end)
-        holds = (ending["status"] == Status.OK.value) & (end.t <= state.returns.expires)
-        period = jnp.where(holds & ~self._grows(point, end, state), state.returns.period, 0)
-        return ending | {"period": period, "orbit.stored": state.stored}
+        ending, returns = outcome(point, end), state.returns
+        holds = (ending["status"] == Status.OK.value) & (end.t <= returns.t + 1.01 * returns.time)
+        period = jnp.where(holds & ~self._grows(point, end, state), returns.period, 0)
+        time = jnp.where(period > 0, returns.time, jnp.nan)
+        return ending | {"period": period, PERIOD_TIME: time, "orbit.stored": state.stored}
 
     @property
     def _angles(self) -> Angles:
@@ -182,7 +184,7 @@ class _Run(NamedTuple):
             nearest=jnp.full_like(gap, jnp.inf),
             lap=lap,
             period=jnp.where(lap == returns.lap, lap, 0),
-            expires=seen.t + 1.01 * (seen.t - returns.t),
+            time=seen.t - returns.t,
             origin=choose(back, returns.origin, seen.y),
             t_origin=jnp.where(back, returns.t_origin, seen.t),
         )

@@ -12,9 +12,9 @@ from jax import Array, lax
 from sweepax.kernels.analyses.equilibria.newton import Compile, Newton, Search, residual
 from sweepax.kernels.analyses.equilibria.review import Review
 from sweepax.kernels.analyses.equilibria.transit import InTransit
-from sweepax.kernels.integrate.delays.lags import without_delays
 from sweepax.kernels.angles import replaced
 from sweepax.kernels.context import Point
+from sweepax.kernels.integrate.delays.lags import without_delays
 from sweepax.kernels.integrate.loop import escaped, judge, march, report
 from sweepax.kernels.integrate.stepper import Position, Stepper, first_status
 from sweepax.kernels.linear.jacobian import linearise

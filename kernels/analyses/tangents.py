@@ -74,6 +74,17 @@ class Tangents:
         """Gives the squares of the vectors' lengths."""
         return jnp.stack([dot(v, v) for v in self.split(state)[1:]])
 
+    def identity(self, one: Array) -> Vector:
+        """Gives a vector along each element, of this length."""
+        return tuple(one * (i == j) for i in range(self.count) for j in range(self.size))
+
+    def matrix(self, state: Vector) -> Array:
+        """Gives the vectors as rows."""
+        return jnp.stack([flatten(v) for v in self.split(state)[1:]])
+
+    def first_two(self, state: Vector) -> list[Vector]:
+        return self.split(state)[1:3]
+
     def split(self, y: Vector) -> list[Vector]:
         """Gives the model's state, and then each vector."""
         return [y[i : i + self.size] for i in range(0, len(y), self.size)]
@@ -116,7 +127,9 @@ class Tangents:
         One that starts at zero is sized by how far it goes while the others change by their own.
         """
         model, y = self.model, self.model.start(point)
-        sizes = replaced(tuple(map(jnp.abs, y)), {a.state: a.turn + 0 * y[a.state] for a in model.angles})
+        sizes = replaced(
+            tuple(map(jnp.abs, y)), {a.state: a.turn + 0 * y[a.state] for a in model.angles}
+        )
         if not model.delays:  # whose history is read in too many places to bear this
             moves = tuple(map(jnp.abs, model.rhs(point, zero_like(y), y)))
             pairs = [*zip(sizes, moves, strict=True)]
@@ -222,7 +235,16 @@ class _TangentMatrix(Tangents):
         return tuple(x[None] for x in function(tuple(x[0] for x in rows)))
 
     def squares(self, state: Vector) -> Array:
-        return jnp.square(flatten(state[self.size :], 1)).sum(1)
+        return jnp.square(self.matrix(state)).sum(1)
+
+    def identity(self, one: Array) -> Vector:
+        return unflatten(one * np.eye(self.count, dtype=one.dtype), self.model.shapes)
+
+    def matrix(self, state: Vector) -> Array:
+        return flatten(state[self.size :], 1)
+
+    def first_two(self, state: Vector) -> list[Vector]:
+        return [tuple(x[k] for x in state[self.size :]) for k in range(min(self.count, 2))]
 
     def orthogonal(self, state: Vector) -> Vector:
         rows = _gram_schmidt(flatten(state[self.size :], 1))

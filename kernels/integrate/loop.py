@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from sweepax.kernels.context import Point
+from sweepax.kernels.context import ABSENT, Point
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.integrate.stepper import (
     Happenings,
     Position,
     Step,
     Stepper,
+    Wrapper,
     first_status,
     is_jumping,
 )
-from sweepax.kernels.lockstep import repeat_while
+from sweepax.kernels.lockstep import rarely, repeat_while
 from sweepax.kernels.program import Program, Turn
 from sweepax.kernels.status import KEPT, Status
 from sweepax.kernels.system import (
@@ -49,7 +50,7 @@ class Observation(NamedTuple):
 class Observer:
     """An observer watches a run and remembers what it needs. Any number can watch one run.
 
-    One that may reject a step must come before the others, which then see a step of no length.
+    Only one that is within the stepper, as `Observed` puts it, may reject a step.
     """
 
     dense = False  # whether it reads the steps' interpolants
@@ -121,12 +122,9 @@ def follow(
         t_stop = reduce(smaller, (x for x in limits if x is not None), point.t_end)
         taken, memories, row = advance(point, at._replace(observed=()), t_stop), [], None
         for one, memory in watching(at):
-            memory, sample, rejects = one.observe(point, taken, memory)
+            memory, sample, _ = one.observe(point, taken, memory)
             memories.append(memory)
             row = sample or row
-            if rejects is not None:
-                ends = taken.end, taken.start._replace(steps=taken.end.steps)
-                taken = taken._replace(end=lax.cond(rejects, lambda x: x[1], lambda x: x[0], ends))
         return turn(point, taken.end._replace(observed=tuple(memories)), row)
 
     def finish(point: Point, end: Position) -> dict[str, Array]:
@@ -136,6 +134,35 @@ def follow(
         return results
 
     return Program(init, step, finish, samples, dense=any(x.many for x in observers))
+
+
+class Observed(Wrapper):
+    """Shows every step to an observer, whatever loop takes them."""
+
+    def __init__(self, inner: Stepper, key: str, observer: Observer) -> None:
+        super().__init__(inner)
+        self._key, self._observer = key, observer
+
+    def init(self, point: Point) -> Position:
+        start = self.inner.init(point)
+        return self._with(start, self._observer.init(point, start))
+
+    def step(self, point: Point, start: Position, t_stop: Array, dense: bool = False) -> Step:
+        others, observer = dict(start.measured), self._observer
+        memory, bare = others.pop(self._key), start._replace(measured=others or ABSENT)
+        if (limit := observer.limit(point, bare, memory)) is not None:
+            t_stop = smaller(t_stop, limit)
+        step = self.inner.step(point, bare, t_stop, dense or observer.dense)
+        (memory, _, rejects), end = observer.observe(point, step, memory), step.end
+        if rejects is not None:
+            end = rarely(rejects, lambda: bare._replace(steps=step.end.steps), end, cheap=False)
+        return Step(start, self._with(end, memory), step.dense)
+
+    def refresh(self, point: Point, at: Position) -> Position:
+        return self.inner.refresh(point, at)
+
+    def _with(self, at: Position, memory: Any) -> Position:
+        return at._replace(measured={**(at.measured or {}), self._key: memory})
 
 
 def march(
@@ -217,9 +244,13 @@ def _events(point: Point, at: Position) -> dict[str, Array]:
 def report(system: System, point: Point, position: Position) -> dict[str, Array]:
     """Gives the states and outputs, NaN where the point failed, and how it ended."""
     results = outcome(point, position)
-    kept = reduce(jnp.logical_or, (results["status"] == code.value for code in KEPT))
+    kept = is_kept(results["status"])
     observed = system.observe(point, position.t, position.y)
     return {name: jnp.where(kept, value, jnp.nan) for name, value in observed.items()} | results
+
+
+def is_kept(status: Array) -> Array:
+    return reduce(jnp.logical_or, (status == code.value for code in KEPT))
 
 
 def beside(per_point: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class Schedule(ABC):
         )
 
 
-def _reached(at: Position, system: System) -> Array:
+def reached(at: Position, system: System) -> Array:
     """Gives the time up to which samples are due. One at the time of an event is taken after it."""
     if system.discrete:
         return at.t
@@ -84,7 +84,7 @@ class Sampling(Observer):
         return taken.next if self._system.rough else None
 
     def observe(self, point: Point, step: Step, taken: _Taken) -> Observation:
-        t = _reached(step.end, self._system)
+        t = reached(step.end, self._system)
         due, onward = taken.next <= t, partial(self._schedule.passed, point, t, taken.rows)
         after = lax.cond(due, lambda: self._after(point, onward()), lambda: taken)
         read = Partial(self._read, states_in(step, due))

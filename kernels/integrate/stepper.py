@@ -60,6 +60,7 @@ class Position(NamedTuple):
     turns: "Turns" = ABSENT  # that have been taken out of the angles
     past: "Past" = ABSENT  # if a flow has delays
     observed: tuple[Any, ...] = ()  # what each of the run's observers remembers
+    measured: dict[str, Any] = ABSENT  # and what those of its system do
 
 
 class Step(NamedTuple):

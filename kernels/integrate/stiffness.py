@@ -96,7 +96,10 @@ class StiffControl(PIControl):
 
             def gives_up() -> Array:
                 own = start.y[: (len(start.y) - system.tangents) * self.automatic]
-                sinking = (_is_sunk(x) & (x != 0) & (jnp.sign(x) * dx < 0) for x, dx in zip(own, start.slope, strict=False))
+                sinking = (
+                    _is_sunk(x) & (x != 0) & (jnp.sign(x) * dx < 0)
+                    for x, dx in zip(own, start.slope, strict=False)
+                )
                 return some([is_limited() & (to_come > _WORTH * aim.h), *sinking])
 
             stiff = rarely(due, gives_up, due)

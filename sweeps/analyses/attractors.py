@@ -79,6 +79,8 @@ class Attractors(AfterTransient):
     def with_defaults(self, problem: Problem) -> Self:
         """Half of the run is the transient, unless one is given."""
         self.refuse_delays(problem, "its starts have no past. Sweep a start or a history")
+        if self.measures:
+            raise InputError(f"{problem.place}.measures: attractors follows many runs, and not one")
         run = super().with_defaults(problem)
         if "transient" in self.model_fields_set:
             return run

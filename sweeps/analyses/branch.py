@@ -1,4 +1,4 @@
-"""`branch`: an equilibrium followed along a parameter, with its stability and its bifurcations."""
+"""`branch`: an equilibrium or a cycle along a parameter, with its stability and bifurcations."""
 
 import math
 from collections.abc import Mapping
@@ -48,11 +48,11 @@ class Branch(Stability):
         return {self.parameter: Varied(f"{place}.between", np.array(self.between), continuous=True)}
 
     def columns(self, problem: Problem) -> dict[str, tuple[int, ...]]:
-        return {STATE: (problem.model.dimension,), PROBE: ()}
+        return super().columns(problem) | {STATE: (problem.model.dimension,), PROBE: ()}
 
     def computation(self, problem: Problem) -> Computation:
         self.refuse_delays(problem, "it would miss their bifurcations. Sweep stability")
-        model, start = problem.stepped, self.equilibrium(problem)
+        model = problem.stepped
         if self.parameter in model.observed:
             raise InputError(f"{problem.place}.parameter: the results already use this name")
         most = min(max(_FEWEST, 2 * model.dimension), _MOST)
@@ -60,8 +60,13 @@ class Branch(Stability):
         keys = numerics.Branch(
             self.parameter, ends, self.samples, most, model.equations.packing.flat
         )
-        program = numerics.branch(start, model.system(), keys)
-        computation = model.computation(problem.spec, program, "sample")
+        if self.of_cycles:
+            program = self.cycles(problem).branch(keys)
+        else:
+            program = numerics.branch(self.equilibrium(problem), model.system(), keys)
+        computation = self.of_a_lap(
+            problem, model.computation(problem.spec, program, "sample"), "sample"
+        )
         observed = {k: x for k, x in computation.variables.items() if k not in BOOKKEEPING}
         unit = model.unit(self.parameter)
         return computation.adding(
@@ -85,7 +90,7 @@ class Branch(Stability):
         return 8  # its samples are worked out together, in batches of this many for each point
 
     def relative_cost(self) -> float:
-        return 200  # mostly on the host
+        return 200 + 2000 * self.of_cycles  # mostly on the host, or in laps
 
     @classmethod
     def in_words(cls, table: Mapping[str, Any]) -> str:

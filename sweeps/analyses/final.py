@@ -1,9 +1,10 @@
 """`final`: the states and outputs at `t_end`, or where `stop` first holds."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.timed import Stoppable
+from sweepax.analyses.common.timed import Stoppable, Time
+from sweepax.errors import InputError
 from sweepax.kernels.analyses.final import final
 from sweepax.models.kind import Computation
 from sweepax.spec.registry import ANALYSES
@@ -11,8 +12,15 @@ from sweepax.spec.registry import ANALYSES
 
 @ANALYSES.register("final")
 class Final(Stoppable):
+    transient: Time | None = None
+
     models: ClassVar = ("ode", "map", "field", "lattice")
     takes_waiting: ClassVar = True
+
+    def with_defaults(self, problem: Problem) -> Self:
+        if self.transient is not None and not self.measures:
+            raise InputError(f"{problem.place}.transient: in final, this key is for measures")
+        return super().with_defaults(problem)
 
     def stepping(self, problem: Problem) -> Computation:
         spec, model = problem.spec, problem.stepped

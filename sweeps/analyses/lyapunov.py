@@ -1,7 +1,7 @@
 """`lyapunov`: the largest Lyapunov exponents, and the regime that they show."""
 
 from functools import partial
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from sweepax.analyses.common.analysis import (
     Comparison,
     Problem,
     Style,
-    only_as_evidence_of_chaos,
 )
 from sweepax.analyses.common.on_host import on_host
 from sweepax.analyses.common.timed import AfterTransient
@@ -21,7 +20,7 @@ from sweepax.kernels.integrate.loop import beside
 from sweepax.kernels.program import Results, Values, followed_by
 from sweepax.models.kind import Computation, counting, flags
 from sweepax.spec.registry import ANALYSES
-from sweepax.spec.values import Count
+from sweepax.spec.values import Count, one_of
 
 _MANY_TURNS = 4
 
@@ -31,6 +30,7 @@ class Lyapunov(AfterTransient):
     """Keeps tangent vectors orthogonal (Benettin, Galgani, Giorgilli and Strelcyn, 1980)."""
 
     exponents: Count = 1
+    indicators: list[Annotated[str, one_of(["megno", "sali"])]] | None = None
 
     takes_constraints: ClassVar = False
     takes_deferrals: ClassVar = False
@@ -39,6 +39,8 @@ class Lyapunov(AfterTransient):
     styles: ClassVar = {
         "lyapunov": Style(centre=0),
         "lyapunov_spectrum": Style(centre=0),
+        "megno": Style(centre=2),
+        "sali": Style(logarithmic=True),
         "regime": Style(palette=("#ffffff", "#0072b2", "#56b4e9", "#f0e442", "#d55e00")),
     }
 
@@ -55,13 +57,18 @@ class Lyapunov(AfterTransient):
             raise InputError(
                 f"model.events[{index}].stop: a run that stops has no Lyapunov exponents"
             )
+        indicators = dict.fromkeys(self.indicators or (), model.number())
+        if "sali" in indicators and model.dimension < 2:
+            raise InputError(
+                f"{problem.place}.indicators: sali needs a model with two states or more"
+            )
         model.check_tangents()
         stepper_for, compile_ = partial(model.stepper, spec.solver), partial(on_host, problem)
-        program = lyapunov(stepper_for, model.system(), self.exponents, compile_)
+        program = lyapunov(stepper_for, self.system(problem), self.exponents, compile_, indicators)
         program = followed_by(program, _chaotic_or_undecided) if spec.model.noise else program
         rate = partial(model.number, unit=model.rate_unit)
         computation = model.computation(spec, program).adding(
-            lyapunov=rate(), lyapunov_error=rate(), regime=flags(Regime)
+            lyapunov=rate(), lyapunov_error=rate(), regime=flags(Regime), **indicators
         )
         computation = doubting_winding(computation, model, _spoilt)
         if self.exponents == 1:
@@ -70,6 +77,8 @@ class Lyapunov(AfterTransient):
         return computation.adding(inner, lyapunov_spectrum=rate("exponent"))
 
     def _check_delayed(self, problem: Problem) -> None:
+        if self.indicators:
+            raise InputError(f"{problem.place}.indicators: a flow with delays has none")
         if self.exponents > 1:
             raise InputError(
                 f"{problem.place}.exponents: a flow with delays gives only the largest"
@@ -86,7 +95,7 @@ class Lyapunov(AfterTransient):
         margin = 6 * results["lyapunov_error"] + 1 / (results["t_final"] - skipped)
         names = ["lyapunov", *["lyapunov_spectrum"] * (self.exponents > 1)]
         exponents = {name: Compared(results[name], False, margin=margin) for name in names}
-        return only_as_evidence_of_chaos(super().compared(problem, results)) | exponents
+        return self.only_as_evidence_of_chaos(super().compared(problem, results)) | exponents
 
     def footprint(self, problem: Problem) -> int:
         return super().footprint(problem) * (1 + max(2, self.exponents))

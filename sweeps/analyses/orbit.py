@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,18 +15,17 @@ from sweepax.analyses.common.analysis import (
     Problem,
     Style,
     extremes,
-    only_as_evidence_of_chaos,
     per_point,
     unwrapped,
 )
 from sweepax.analyses.common.timed import AfterTransient, Samples
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.errors import InputError, within
-from sweepax.kernels.analyses.orbit import orbit
+from sweepax.kernels.analyses.orbit import PERIOD_TIME, orbit
 from sweepax.kernels.integrate.loop import Observer, beside
 from sweepax.kernels.integrate.observers import Iterates, PoincareSection, Stroboscope
 from sweepax.kernels.integrate.stepper import Position, Stepper
-from sweepax.kernels.program import Results
+from sweepax.kernels.program import Results, Values, followed_by
 from sweepax.kernels.system import Event, Trigger
 from sweepax.models.kind import Computation, counting
 from sweepax.models.stepped import Stepped
@@ -77,6 +77,10 @@ class Orbit(AfterTransient):
             t_sample=model.number("sample", unit=spec.model.units.get("t")),
             period=Variable(np.dtype("int32")),
         )
+        if "period_time" not in (*model.observed, *spec.varied):  # a model may have taken the name
+            program = followed_by(computation.program, _with_period_time)  # type: ignore[arg-type]
+            time = model.number(unit=spec.model.units.get("t"))
+            computation = replace(computation, program=program).adding(period_time=time)
         return doubting_winding(computation, model, _spoilt)
 
     def longest_cycle(self, end: Position, results: dict[str, Array]) -> Array:
@@ -88,7 +92,7 @@ class Orbit(AfterTransient):
         longest = np.fmax.reduce(np.diff(times, append=np.nan), 1)
         dies = results["t_final"] - np.fmax.reduce(times, 1) > 3 * longest
         lasts = np.where(dies | np.isnan(times[:, min(1, self.samples - 1)]), np.nan, 1)
-        found = only_as_evidence_of_chaos(super().compared(problem, results))
+        found = self.only_as_evidence_of_chaos(super().compared(problem, results))
         for name in unwrapped(problem.model):
             found |= extremes(name, results[name] * beside(lasts, results[name]))
         return found | {"period": Compared(results["period"] * lasts)}
@@ -99,7 +103,9 @@ class Orbit(AfterTransient):
     def _sampler(self, problem: Problem) -> tuple[Stepper, Observer]:
         model, solver = problem.stepped, problem.spec.solver
         if model.discrete and not self.moments:
-            return model.stepper(solver), Iterates(_PERIOD_WINDOW * self.samples)
+            return model.stepper(solver, self.system(problem)), Iterates(
+                _PERIOD_WINDOW * self.samples
+            )
         if not self.moments:
             raise InputError(f"{problem.place}: a flow's orbit needs maxima, section or every")
         with within(f"{problem.place}.{self.moments[0]}"):
@@ -111,7 +117,7 @@ class Orbit(AfterTransient):
                 raise InputError(f"must be above 0, not {self.every:g}")
             every = None if self.every is None else model.constant(self.every)
             sections = () if every else (self._section(model),)
-        stepper = model.stepper(solver, model.system(*sections))
+        stepper = model.stepper(solver, self.system(problem, *sections))
         return stepper, Stroboscope(stepper.system, every) if every else PoincareSection()
 
     def _section(self, model: Stepped) -> Event:
@@ -127,6 +133,10 @@ class Orbit(AfterTransient):
     def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
         """Draws orbit diagrams along the longest axis, unless there would be too many."""
         return ["period"] * (math.prod(sorted(data[STATUS].shape)[:-1]) > _DIAGRAMS)
+
+
+def _with_period_time(values: Values, results: Results) -> Results:
+    return results | {"period_time": results[PERIOD_TIME]}
 
 
 def _spoilt(results: Results, name: str, turn: float, turns: np.ndarray) -> np.ndarray:

@@ -7,8 +7,9 @@ import numpy as np
 from sweepax.analyses.common.analysis import Compared, Comparison, Problem, per_point
 from sweepax.analyses.common.timed import AfterTransient, Stoppable
 from sweepax.analyses.common.winding import doubting_winding
-from sweepax.kernels.analyses.statistics import circular, statistics, with_circles
-from sweepax.kernels.analyses.summary import MEASURES
+from sweepax.kernels.analyses.final import final
+from sweepax.kernels.analyses.statistics import statistics, summarising
+from sweepax.kernels.measures.summary import MEASURES
 from sweepax.kernels.program import Results
 from sweepax.models.grids import Goal
 from sweepax.models.kind import Computation
@@ -17,7 +18,7 @@ from sweepax.spec.registry import ANALYSES
 
 @ANALYSES.register("statistics")
 class Statistics(AfterTransient, Stoppable):
-    """Merges the moments of a quintic over each step, as Chan, Golub and LeVeque (1983) do."""
+    """Measures the extremes and moments of everything that the model observes."""
 
     models: ClassVar = ("ode", "map", "lattice")
     takes_waiting: ClassVar = True
@@ -27,9 +28,9 @@ class Statistics(AfterTransient, Stoppable):
         spec, model = problem.spec, problem.stepped
         skipped = self._skipped(problem)
         angles = tuple(a for a in model.equations.angles if a.name not in (*skipped, *model.delays))
-        system = with_circles(self.system(problem, outputs=True), angles)
-        stepper = model.stepper(spec.solver, system)
-        program = circular(statistics(stepper, self.stop_condition(problem), skipped), angles)
+        summaries = summarising(model.equations.system(), angles, skipped)
+        stepper = model.stepper(spec.solver, self.system(problem, more=summaries))
+        program = statistics(final(stepper, self.stop_condition(problem)), summaries, angles)
         computation = model.computation(spec, program).summarising(model.observed)
         return doubting_winding(computation, model, _spoilt, clocks=False)
 

@@ -24,7 +24,7 @@ class Comparisons:
     def boundary(self, whole: Quantity, evaluate: Any, wraps: bool = False) -> Boundary:
         """Gives the boundary of `whole`, the condition itself, by its model's `evaluate`."""
         signals = partial(evaluate, self.signals)
-        return Boundary(whole, signals, tuple(self.strict), self.logic, wraps)
+        return Boundary(tuple(self.strict), self.logic, whole, signals, wraps)
 
     def _read(self, tree: Tree, negated: bool) -> Join | int:
         if isinstance(tree, str) and tree in self._terms:

@@ -93,19 +93,32 @@ class Formulas:
         # An output is a term too, unless a definition has its name.
         homes = dict.fromkeys(model.outputs, "outputs") | dict.fromkeys(model.define, "define")
         homes |= dict.fromkeys(model.reactions, "reactions")
-        self.terms = Terms(outputs | self._parsed("define", keyed.define), homes)
+        self.terms = Terms(
+            outputs | self._parsed("define", keyed.define),
+            {k: f"model.{x}" for k, x in homes.items()},
+        )
         self.outputs = {name: self.tables.guarded(x, self.terms) for name, x in outputs.items()}
         self.tables.watch(outputs.values(), self.terms)
         self.initial = self.table("initial", keyed.initial)
         self.requires = self.table("requires", {text: text for text in model.requires})
         self.forbid("initial", self.initial, self.moving, _START)
 
-    def parse(self, source: Any, place: str = "", scope: Scope | None = None) -> Expression:
+    def parse(
+        self,
+        source: Any,
+        place: str = "",
+        scope: Scope | None = None,
+        more: Iterable[str] = (),
+        further: Calls | None = None,
+    ) -> Expression:
+        """Parses a formula, which may use `more` names and `further` calls than the model's."""
         calls = {**_ONLY_IN_MAPS, **self.randomness.calls(place), **self._calls(self, place)}
-        calls = {k: x for k, x in calls.items() if k not in self._names} | {**self.tables.calls}
+        names = {**self._names, **dict.fromkeys(more)} if more else self._names
+        calls = {k: x for k, x in {**calls, **(further or {})}.items() if k not in names}
+        calls |= self.tables.calls
         if self.model.indices:
-            return parse_indexed(source, self._names, scope or self.arrays.scope, calls)
-        return parse(source, self._names, self._reductions, calls)
+            return parse_indexed(source, names, scope or self.arrays.scope, calls)
+        return parse(source, names, self._reductions, calls)
 
     def table(self, table: str, sources: Mapping[str, Any]) -> dict[str, Expression]:
         parsed = self._parsed(table, sources)
@@ -175,7 +188,7 @@ class Formulas:
         self, expressions: Expressions, point: Point, t: Any, y: Vector, more: Mapping[str, Any]
     ) -> Vector:
         """Evaluates formulas, given the states and `more` values of names that a kind added."""
-        given = {name: x for name, x in {"t": t, **more}.items() if name in self.added}
+        given = {name: x for name, x in {"t": t, **more}.items() if not self.declares(name)}
         if WATCHED in (used := self.terms.reach(expressions)):
             (given[WATCHED],) = self.evaluate([self.tables.watched_guard], point, t, y, more)
         given |= zip(self.states, y, strict=False)
@@ -238,7 +251,7 @@ def _check_names(model: Model) -> None:
     homes: dict[str, str] = {}
     for home, names in tables.items():
         for name in names:
-            _check_spelling(name, f"model.{home}")
+            check_spelling(name, f"model.{home}")
             if name in homes:
                 raise InputError(f"model.{home}.{name}: already declared in model.{homes[name]}")
             homes[name] = home
@@ -250,7 +263,7 @@ def _check_names(model: Model) -> None:
     _check_references(model, states, list(homes))
 
 
-def _check_spelling(name: str, place: str) -> None:
+def check_spelling(name: str, place: str) -> None:
     if not NAME.fullmatch(name) or name.startswith("__") or len(name.encode()) > MAX_NAME:
         raise InputError(
             f"{place}: {brief(name)} can't be a name. Use up to {MAX_NAME} letters, digits and "

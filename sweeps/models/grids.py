@@ -15,7 +15,7 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.grids.fields.grid import Grid
 from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.formulas import Expressions, Formulas
-from sweepax.models.kind import Computation, ModelKind
+from sweepax.models.kind import Computation, ModelKind, More
 from sweepax.spec.schema import SIDES, Model, Spec
 from sweepax.storage.layout import Axis
 
@@ -28,6 +28,7 @@ class Goal(NamedTuple):
     statistics: bool = False
     sample_times: SampleTimes | None = None
     time: Mapping[str, Axis] = {}  # their dimension
+    measured: Any = None  # its `Measured`
 
 
 class Gridded(ModelKind):
@@ -45,8 +46,10 @@ class Gridded(ModelKind):
     def evolution(self, spec: Spec, goal: Goal) -> Computation:
         raise NotImplementedError
 
-    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
-        everywhere = self.at(self.grid.places(self.dtype))
+    def evaluate(
+        self, expressions: Expressions, point: Point, t: Any, y: Vector, more: More = None
+    ) -> Vector:
+        everywhere = self.at(self.grid.places(self.dtype)) | dict(more or {})
         return self.formulas.evaluate(expressions, point, t, y, everywhere)
 
     def at(self, place: Vector) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from sweepax.kernels.integrate.jumps.stepper import Direct, Thinning
 from sweepax.kernels.integrate.jumps.triggers import Timing, Triggers
 from sweepax.kernels.integrate.stepper import Stepper
 from sweepax.kernels.jaxpr.tracing import precision
+from sweepax.kernels.measures.measures import Measures
 from sweepax.kernels.system import Event, Quantity, System, Trigger
 from sweepax.models import settings
 from sweepax.models.dependencies import dependencies_of
@@ -94,10 +95,10 @@ class JumpProcess(Stepped):
         self._watched |= used
         return super().quantity(source, condition)
 
-    def system(self, *watched: Event, outputs: bool = False) -> System:
-        system = replace(super().system(*watched), reactions=self._reactions())
+    def system(self, *watched: Event, measures: Measures | None = None) -> System:
+        system = replace(super().system(*watched, measures=measures), reactions=self._reactions())
         with precision(self.dtype):
-            timing = Timing(system, self.signature, outputs)
+            timing = Timing(system, self.signature)
         for index, event in enumerate(system.events):
             if event.trigger is Trigger.ZERO and timing.wraps[index]:
                 raise InputError(
@@ -106,10 +107,7 @@ class JumpProcess(Stepped):
                 )
         return replace(system, timing=timing)
 
-    def stepper(
-        self, solver: Solver, system: System | None = None, settling: bool = False
-    ) -> Stepper:
-        system = system or self.system()
+    def _stepper(self, solver: Solver, system: System, settling: bool) -> Stepper:
         timing: Timing = system.timing
         if timing.rates_drift:
             stepper: Direct = Thinning(system)

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.expressions.expression import Expression
 from sweepax.expressions.parser import Calls
-from sweepax.kernels.analyses.summary import MEASURES
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import NEUTRAL
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.integrate.breakpoints import Times
+from sweepax.kernels.measures.summary import MEASURES
 from sweepax.kernels.program import Kernel, Program, Values
 from sweepax.kernels.retrying import Compile
 from sweepax.kernels.status import BOOKKEEPING, Status
@@ -84,6 +85,7 @@ def counting(size: int) -> Axis:
     return Axis(np.arange(size))
 
 
+More = Mapping[str, Array] | None
 Length = Literal["short", "long", "until rest"]
 """A run's length sets how many steps it may take by default."""
 
@@ -153,8 +155,24 @@ class ModelKind:
         """Gives the functions that this kind adds, for a formula at this place in the spec."""
         return {}
 
-    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
-        return self.formulas.evaluate(expressions, point, t, y, {})
+    def evaluate(
+        self, expressions: Expressions, point: Point, t: Any, y: Vector, more: More = None
+    ) -> Vector:
+        """Gives the values of some formulas, in which `more` names may stand."""
+        raise NotImplementedError
+
+    def check_measurable(self, expression: Expression, more: Iterable[str]) -> None:
+        """Refuses a formula that this kind can't follow along a run. It may use `more` names."""
+
+    @property
+    def slopes(self) -> Mapping[str, Expression]:
+        return {}
+
+    def driven_by_noise(self, expression: Expression) -> list[str]:
+        """Lists the states in a formula whose paths white noise makes rough."""
+        used, reach = self.terms.reach([expression]), self.terms.reach
+        slopes = () if self.discrete else self.slopes.items()
+        return [x for x, slope in slopes if x in used and reach([slope]) & {*self.model.noise}]
 
     def quantity(self, source: str, condition: bool = False) -> Quantity:
         """Turns a formula whose value changes along a run into a function."""
@@ -180,6 +198,11 @@ class ModelKind:
     def is_noisy(self) -> bool:
         """Tells whether chance acts all along a run."""
         return bool(self.model.noise) or self.counts
+
+    @property
+    def is_smooth(self) -> bool:
+        """Tells whether a run has a path between its steps."""
+        return not (self.discrete or self.is_noisy)
 
     @property
     def is_random(self) -> bool:

@@ -9,7 +9,6 @@ from sweepax.errors import InputError
 from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import FUNCTIONS
 from sweepax.kernels.context import Point
-from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.integrate.breakpoints import Breakpoints, Breaks, within_piece
 from sweepax.kernels.integrate.noise.boundaries import Boundary
 from sweepax.kernels.integrate.noise.brownian import SETTLED
@@ -19,9 +18,9 @@ from sweepax.kernels.integrate.noise.passages import Passages
 from sweepax.kernels.integrate.noise.poles import Poles
 from sweepax.kernels.integrate.noise.stepper import AdaptiveStochastic, FixedStochastic
 from sweepax.kernels.integrate.stepper import Stepper
-from sweepax.kernels.integrate.wrapping import Wrapping
 from sweepax.kernels.jaxpr.switches import Traced
 from sweepax.kernels.jaxpr.tracing import precision
+from sweepax.kernels.measures.measures import Measures
 from sweepax.kernels.system import Event, Quantity, System, Vector
 from sweepax.models import settings
 from sweepax.models.angles import cut_by
@@ -68,7 +67,7 @@ class NoisyFlow(Stepped):
         self.formulas.check_free_of(expression, self.model.noise, NO_VALUE)
         wraps = self._wraps(expression)
         if not condition:
-            return Boundary(whole, lambda *at: (whole(*at),), (False,), wraps=wraps)
+            return Boundary((False,), 0, whole, lambda *at: (whole(*at),), wraps)
         return Comparisons(expression, self.terms).boundary(whole, self.evaluate, wraps)
 
     def _wraps(self, expression: Expression) -> bool:
@@ -76,18 +75,20 @@ class NoisyFlow(Stepped):
         remainder = any(x.uses(FUNCTIONS["mod"]) for x in formulas)
         return remainder or bool(cut_by(self.equations, [expression]))
 
-    def system(self, *watched: Event, outputs: bool = False) -> System:
+    def system(self, *watched: Event, measures: Measures | None = None) -> System:
         """Only traces the switches, of which those in time end steps."""
         noise, given = self.formulas.randomness.noise, self.signature
         model = replace(
-            super().system(*watched), white=tuple(noise.items()), roots=roots_of(self.equations)
+            super().system(*watched, measures=measures),
+            white=tuple(noise.items()),
+            roots=roots_of(self.equations),
         )
 
         def everything(point: Point, t: Array, y: Vector) -> dict[str, Any]:
             return {
                 "rhs": model.rhs(point, t, y),
                 "signals": [event.signal(point, t, y) for event in model.events if event.signal],
-                "outputs": model.observe(point, t, y) if outputs else {},
+                "outputs": model.watch(point, t, y) if model.watch else {},
             }
 
         given = given._replace(
@@ -107,15 +108,13 @@ class NoisyFlow(Stepped):
                     "its equations. Make the switch steep and smooth, as with tanh"
                 )
 
-    def stepper(
-        self, solver: Solver, system: System | None = None, settling: bool = False
-    ) -> Stepper:
-        system = replace(system or self.system(), stratonovich=solver.calculus == "stratonovich")
+    def _stepper(self, solver: Solver, system: System, settling: bool) -> Stepper:
+        system = replace(system, stratonovich=solver.calculus == "stratonovich")
         traced, method = system.switched, NOISY_METHODS[str(solver.method)]
         poles, watched = Poles(traced, traced.graph.results["rhs"]), traced.graph.results["outputs"]
 
         def outputs(point: Point, t: Array, y: Vector) -> Vector:
-            seen = system.observe(point, within_piece(point, t), y)
+            seen = system.watch(point, within_piece(point, t), y)
             return tuple(x for name, x in seen.items() if name not in states)
 
         states = self.equations.packing.leaves
@@ -133,5 +132,4 @@ class NoisyFlow(Stepped):
         times = tuple(x for x in (listed, *(event.schedule for event in system.events)) if x)
         with precision(self.dtype):
             breaks = Breaks(times, system.switched.in_time())
-        stepper = Breakpoints(plain, system, breaks) if times or breaks.switches else plain(system)
-        return Wrapping(stepper) if self.equations.angles else stepper
+        return Breakpoints(plain, system, breaks) if times or breaks.switches else plain(system)

@@ -100,7 +100,9 @@ def finer_tolerances(solver: Solver, level: int, span: float, looks: float) -> t
     finer = {"solver.rtol": min(rounded_down(max(tighter, low)), rtol)}
     if solver.atol:  # it hides the error of a state in a trough, which may be of any depth
         least = float(np.finfo(solver.dtype).tiny) ** (1 / 3)
-        finer["solver.atol"] = min(rounded_down(max(solver.atol * 1e-6**level**2, least)), solver.atol)
+        finer["solver.atol"] = min(
+            rounded_down(max(solver.atol * 1e-6**level**2, least)), solver.atol
+        )
     if not span > 0:
         return finer, 0
     longest = rounded_down(2 * span / max(1, min(looks, _LOOKS[solver.dtype])) / 4 ** (level - 1))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from sweepax.errors import InputError, within
+from sweepax.expressions.expression import Expression
 from sweepax.expressions.operations import COMPARISONS
 from sweepax.expressions.parser import Calls
 from sweepax.kernels.angles import wrap
@@ -19,8 +20,11 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.controls import restarted
 from sweepax.kernels.integrate.breakpoints import Times
 from sweepax.kernels.integrate.delays.room import POINT_ROWS
+from sweepax.kernels.integrate.loop import Observed
 from sweepax.kernels.integrate.stepper import Stepper
+from sweepax.kernels.integrate.wrapping import Wrapping
 from sweepax.kernels.jaxpr.switches import Signature
+from sweepax.kernels.measures.measures import Measures
 from sweepax.kernels.program import followed_by
 from sweepax.kernels.system import Event, Quantity, System, Trigger, Vector, unflatten
 from sweepax.models.angles import keeping_turns, periodic_states, recurring, with_angles
@@ -32,7 +36,7 @@ from sweepax.models.delays import DelayReader, with_delays
 from sweepax.models.equations import Equations, Packing
 from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.function import Function, with_function
-from sweepax.models.kind import Computation, ModelKind, Varied, counting
+from sweepax.models.kind import Computation, ModelKind, More, Varied, counting
 from sweepax.models.noise import with_noise
 from sweepax.models.packing import MOST_LOOSE, packed, unpacking
 from sweepax.spec import schema
@@ -115,11 +119,19 @@ class Stepped(ModelKind):
     def stepper(
         self, solver: Solver, system: System | None = None, settling: bool = False
     ) -> Stepper:
+        stepper = self._stepper(solver, system := system or self.system(), settling)
+        stepper = Wrapping(stepper) if self.equations.angles else stepper
+        for key, observer in system.observers.items():
+            stepper = Observed(stepper, key, observer(stepper))
+        return stepper
+
+    def _stepper(self, solver: Solver, system: System, settling: bool) -> Stepper:
         raise NotImplementedError
 
-    def system(self, *watched: Event, outputs: bool = False) -> System:
-        """Gives a system that finds the `watched` events, and with `outputs` their switches."""
+    def system(self, *watched: Event, measures: Measures | None = None) -> System:
+        """Gives a system that finds the `watched` events, and that takes any `measures`."""
         system = self.equations.system()
+        system = measures.added_to(system) if measures else system
         return replace(
             system,
             start=lambda point: wrap(system.angles, restarted(point, system.start(point))),
@@ -141,8 +153,14 @@ class Stepped(ModelKind):
         captures = {AT_TRIGGER: self.captures.call} if _RESET.match(place) else {}
         return {"delay": partial(self._reader.call, formulas, place), **captures}
 
-    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
-        return self.equations.evaluate(expressions, point, t, y)
+    def evaluate(
+        self, expressions: Expressions, point: Point, t: Any, y: Vector, more: More = None
+    ) -> Vector:
+        return self.equations.evaluate(expressions, point, t, y, more=more)
+
+    @property
+    def slopes(self) -> Mapping[str, Expression]:
+        return self.equations.slopes
 
     def quantity(self, source: str, condition: bool = False) -> Quantity:
         plain = super().quantity(source, condition)

@@ -19,8 +19,7 @@ class Terms:
             cycle = error.args[1][::-1]
             shown = cycle if len(cycle) < 12 else [*cycle[:9], "…", cycle[-1]]
             raise InputError(
-                f"model.{homes[cycle[0]]}.{cycle[0]}: the definitions form a cycle: "
-                + " → ".join(shown)
+                f"{homes[cycle[0]]}.{cycle[0]}: the definitions form a cycle: " + " → ".join(shown)
             ) from None
 
     @property

@@ -60,16 +60,19 @@ class Cells(NamedTuple):
         columns = (column.astype(str).fillna("") for _, column in self.frame.items())
         return pd.concat(columns, ignore_index=True).str.replace("−", "-")
 
-    def numbers(self, decimal: str | None = None, gaps: bool = False) -> np.ndarray:
-        """Gives a row for each column. With `gaps`, an empty cell is called a gap."""
+    def numbers(
+        self, decimal: str | None = None, gaps: bool = False, empty: bool = False
+    ) -> np.ndarray:
+        """Gives a row for each column. An `empty` cell is NaN, or with `gaps` is called a gap."""
         if all(dtype.kind in "iuf" for dtype in self.frame.dtypes):
             values = self.frame.to_numpy(float, na_value=np.nan).T
-            if np.isfinite(values).all():
+            if (np.isfinite(values) | empty & np.isnan(values)).all():
                 return values
         text = self.text()
         plain = text.where(text.str.fullmatch(_NUMBER), "nan").str.replace(",", ".")
         values = plain.to_numpy(object).astype(float)
-        for at in np.flatnonzero(~np.isfinite(values))[:1]:
+        missing = empty and text.str.lower().isin(_MISSING).to_numpy()
+        for at in np.flatnonzero(~(np.isfinite(values) | missing))[:1]:
             raise InputError(f"{self.place(at)}: {_fault(text[at], gaps)}")
         self._check_marks(text, decimal)
         return values.reshape(self.frame.shape[::-1])

@@ -71,7 +71,9 @@ class Judge:
         for k in range(_ROUNDS):
             rows = np.flatnonzero(suspects)
             owed = rows[(rows < needed) & (k < 2) & ~groups.is_chaotic()[rows]]
-            if not (rows := np.union1d(rows[self._rerun.budget.affordable(steps[rows])], owed)).size:
+            if not (
+                rows := np.union1d(rows[self._rerun.budget.affordable(steps[rows])], owed)
+            ).size:
                 break
             nudge = (-1) ** k * (1 - 0.9 * (k * 0.618034 % 1)) * _NUDGE[self._plan.dtype.name]
             moved = {NUDGE: nudge, SHIFT: abs(nudge) * size}
@@ -136,7 +138,8 @@ class _Groups:
         if _any(self.outside()).any():  # only then is it worth finding the floors
             self._starts = scales.starts()
             sizes = [self._sizes[name] for name, x in self._first.items() if x.of]
-            start, end = (reduce(np.fmax, x, 0.0) for x in (self._starts.values(), sizes))
+            zeros = np.zeros((len(self.known), 1))
+            start, end = (reduce(np.fmax, x, zeros) for x in (self._starts.values(), sizes))
             largest = np.where(start > 0, start, end)
             if scales.atol:  # which says that the points share one unit
                 largest = np.full_like(largest, np.nan_to_num(largest).max())

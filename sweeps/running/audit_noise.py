@@ -68,7 +68,9 @@ class Shift(NamedTuple):
 _Shifts = dict[str, Shift]
 
 
-def shifts(name: str, a: Compared, b: Compared, turns: Mapping[str, float], floor: float = 0) -> _Shifts:
+def shifts(
+    name: str, a: Compared, b: Compared, turns: Mapping[str, float], floor: float = 0
+) -> _Shifts:
     """Gives the shifts in a result's mean and deviation, over replicates that gave it twice."""
     runs = np.stack([per_point(a.values), per_point(b.values)])
     if turn := turns.get(a.of or ""):  # about their circular mean
@@ -171,7 +173,9 @@ class NoiseAudit:
         starts = start_sizes(self._plan, self._rerun, point, 1).values()
         # A state that a stop has put on zero is left with the rounding of its start.
         floor = 1e3 * float(np.finfo(self._plan.dtype).eps) * max(map(np.max, starts), default=0)
-        pairs = (shifts(name, a[name], b[name], model.turns, floor * bool(a[name].of)) for name in a)
+        pairs = (
+            shifts(name, a[name], b[name], model.turns, floor * bool(a[name].of)) for name in a
+        )
         found = {key: x for pair in pairs for key, x in pair.items()}
         kept = {variable: x.thinned() for variable, x in found.items()}
         changes = [x.greatest(variable) for variable, x in found.items()]

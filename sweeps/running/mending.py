@@ -59,5 +59,3 @@ def mended(plan: Plan, kernel: Kernel, values: Values, count: int, watch: Watch)
             results[name][rows] = x
         rows, rough = rows[~holds], fine.of(~holds)
     return unresolved(results, rows if ladder else rows[:0])
-
-

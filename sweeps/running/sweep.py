@@ -8,7 +8,14 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from sweepax.errors import InputError
-from sweepax.running.audit_record import AUDIT, PENDING, Findings, as_attribute, mending_in, recorded_audit
+from sweepax.running.audit_record import (
+    AUDIT,
+    PENDING,
+    Findings,
+    as_attribute,
+    mending_in,
+    recorded_audit,
+)
 from sweepax.running.audit_sample import array_reader, store_reader
 from sweepax.running.backends import Options
 from sweepax.running.cluster import Cluster
@@ -17,7 +24,13 @@ from sweepax.running.mending import as_recorded
 from sweepax.running.notices import REUSED, announce, attributes, notices_from, reused_attribute
 from sweepax.running.plan import Plan
 from sweepax.running.progress import Progress, progress_bar, saying_if_slow
-from sweepax.running.provenance import is_of_this_version, record_notices, record_plot, record_resumption, sources
+from sweepax.running.provenance import (
+    is_of_this_version,
+    record_notices,
+    record_plot,
+    record_resumption,
+    sources,
+)
 from sweepax.running.resources import memory
 from sweepax.running.units import points_in_words, size_in_words
 from sweepax.spec.record import Record, differences

@@ -79,6 +79,7 @@ def load(
     tables = with_values(model.tables, lambda name: in_spec if name in own else in_model)
     model = model.model_copy(update={"tables": tables})
     spec = with_arrays(source.model_copy(update={"model": model}), in_spec, in_model)
+    spec = spec.model_copy(update={"analysis": _with_data(spec.analysis, spec.model, in_spec)})
     return _with_design(spec, in_spec, columns).with_inputs(digests(files))
 
 
@@ -97,6 +98,19 @@ def _checked(keys: Mapping[str, Any]) -> Model:
         return Model.model_validate(keys)
     except ValidationError as error:
         raise InputError(f"model.{explain(error)}") from None
+
+
+def _with_data(analysis: Any, model: Model, locate: Locate, place: str = "analysis") -> Any:
+    if inner := getattr(analysis, "of", None):
+        return analysis.model_copy(update={"of": _with_data(inner, model, locate, f"{place}.of")})
+    if not (data := getattr(analysis, "data", None)):
+        return analysis
+    tables = model.parameters, model.initial, model.define, model.outputs, model.reactions
+    with within(f"{place}.data"):
+        own = {Key.of(key).name for table in tables for key in table}
+        return analysis.model_copy(
+            update={"data": data.loaded(locate, analysis.measures or {}, own)}
+        )
 
 
 def _with_design(spec: Spec, locate: Locate, stored: Columns) -> Spec:

@@ -46,7 +46,9 @@ class Symmetry(NamedTuple):
         """Gives the states that a rotation mixes the size of the largest."""
         if self.generator is None:
             return sizes
-        mixed = (abs(self.generator) > 1e-6 * abs(self.generator).max()) | np.eye(sizes.shape[-1], dtype=bool)
+        mixed = (abs(self.generator) > 1e-6 * abs(self.generator).max()) | np.eye(
+            sizes.shape[-1], dtype=bool
+        )
         return (sizes[..., None, :] * mixed).max(-1)
 
 
@@ -80,7 +82,9 @@ class Symmetries:
             found = self._turns(jacobian / size[:, None], blur)
         else:
             change = value - self._system.discrete * states
-            found = _rotation(states / sizes, change / sizes, jacobian * sizes / sizes[:, None], blur)
+            found = _rotation(
+                states / sizes, change / sizes, jacobian * sizes / sizes[:, None], blur
+            )
             if found.generator is not None:
                 found = Symmetry(generator=found.generator * sizes[:, None] / sizes)
         if not found:

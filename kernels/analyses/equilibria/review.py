@@ -5,7 +5,12 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.analyses.equilibria.conservation import Laws, Singularities, for_each_point, sizes_of
+from sweepax.kernels.analyses.equilibria.conservation import (
+    Laws,
+    Singularities,
+    for_each_point,
+    sizes_of,
+)
 from sweepax.kernels.analyses.equilibria.newton import (
     BATCH,
     FOLLOW,
@@ -54,7 +59,7 @@ class Review:
             points = np.flatnonzero(_ok(results) & ~conserved & ~continuum)
             astray[self._astray(kernel, values, results, points, watch)] = True
         y, begin = results[Y], results[BEGIN]
-        verdict = spectrum(results[ROOTS], _ok(results), self._discrete, y.dtype)
+        verdict = self._spectrum(results)
         verdict["stable"] &= ~continuum
         if continuum.any():
             continuum &= (
@@ -83,9 +88,13 @@ class Review:
         laws = self._singularities.laws(values, results[START])
         if self._transit:
             # Any other states serve to try the totals on. The stream is fixed.
-            others = sizes_of(results[START]) * np.random.RandomState(0).uniform(0.5, 1.5, laws.rates.shape[1])
+            others = sizes_of(results[START]) * np.random.RandomState(0).uniform(
+                0.5, 1.5, laws.rates.shape[1]
+            )
             start, rest, size = self._transit(values, others.astype(results[START].dtype))
-            held = abs(laws.weights @ rest[..., None]) <= np.finfo(rest.dtype).eps ** 0.5 * (abs(laws.weights) @ size[..., None])
+            held = abs(laws.weights @ rest[..., None]) <= np.finfo(rest.dtype).eps ** 0.5 * (
+                abs(laws.weights) @ size[..., None]
+            )
             laws, results[START] = laws._replace(weights=laws.weights * held), start
         conserved, continuum = laws.dependent.sum(-1) > 0, np.zeros(len(laws.rates), bool)
         if (points := np.flatnonzero(conserved)).size:
@@ -173,7 +182,11 @@ class Review:
         return np.linalg.norm(change / sizes, axis=-1)
 
     def _is_stable(self, results: Results) -> np.ndarray:
-        return spectrum(results[ROOTS], _ok(results), self._discrete, results[Y].dtype)["stable"]
+        return self._spectrum(results)["stable"]
+
+    def _spectrum(self, results: Results) -> Results:
+        blur = 16 * float(np.finfo(results[Y].dtype).eps)
+        return spectrum(results[ROOTS], _ok(results), self._discrete, blur)
 
 
 def _in_transit(transit: InTransit, point: Point, others: Array) -> tuple[Array, ...]:
@@ -216,12 +229,15 @@ def within_totals(jacobian: np.ndarray, weights: np.ndarray, wanted: np.ndarray)
     return roots
 
 
-def spectrum(roots: np.ndarray, found: np.ndarray, discrete: bool, dtype: np.dtype) -> Results:
-    """Orders and judges eigenvalues, leading first. A total's own is neutral, and comes last."""
+def spectrum(roots: np.ndarray, found: np.ndarray, discrete: bool, blur: float) -> Results:
+    """Orders and judges eigenvalues, which are known to a share `blur` of the largest.
+
+    The leading one comes first. A total's own is neutral, and comes last.
+    """
     neutral, rates = float(discrete), abs(roots) if discrete else roots.real
     order = np.lexsort((-roots.imag, -rates))
     roots = np.take_along_axis(roots, order, -1)
-    margin = 16 * np.finfo(dtype).eps * np.fmax.reduce(abs(roots), -1)
+    margin = blur * np.fmax.reduce(abs(roots), -1)
     roots[found[:, None] & np.isnan(roots)] = neutral
     leading = abs(roots[:, 0]) if discrete else roots[:, 0].real
     return {

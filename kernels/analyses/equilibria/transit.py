@@ -10,7 +10,7 @@ from jax import Array
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.delays.lags import Delays
-from sweepax.kernels.system import System, Vector, zero_like
+from sweepax.kernels.system import System, Vector, total, zero_like
 
 _PARTS = 256  # of a delay. A jump in the history costs at most one part's share of its effect
 
@@ -40,7 +40,7 @@ class InTransit(NamedTuple):
                 return self._term(point, k, tuple(past[lag.source] for lag in delays.lags))
 
             each = np.tile(weights / 2 / _PARTS, _PARTS).astype(delay.dtype)
-            terms = jax.vmap(term)(shares.astype(delay.dtype))
+            terms = jax.vmap(term)(jnp.asarray(shares, delay.dtype))
             return tuple(jnp.tensordot(each, x, 1) for x in terms)
 
         return self._added(point, start[: delays.own], mean)
@@ -58,8 +58,8 @@ class InTransit(NamedTuple):
             parts += [self._term(point, k, x) for x in (delays.present(other), then)]
         signs = [1, -1] * (len(parts) // 2)
         columns = [*zip(*parts, strict=False)][: delays.own]
-        rest = tuple(sum(sign * x for sign, x in zip(signs, own, strict=True)) for own in columns)
-        return rest, tuple(sum(map(jnp.abs, own)) for own in columns)  # type: ignore[misc]
+        rest = tuple(total(map(jnp.multiply, signs, own)) for own in columns)
+        return rest, tuple(total(map(jnp.abs, own)) for own in columns)
 
     @property
     def _delays(self) -> Delays:

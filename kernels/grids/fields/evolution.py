@@ -22,9 +22,10 @@ from sweepax.kernels.integrate.loop import report
 from sweepax.kernels.integrate.methods.method import slope_at
 from sweepax.kernels.integrate.stepper import Position, first_status
 from sweepax.kernels.status import Status
-from sweepax.kernels.system import Vector, choose, largest
+from sweepax.kernels.system import Vector, choose, largest, smaller
 
 BURST_CELLS = 2**29  # the most cell passes in a burst, so that a run stops promptly
+LIMIT = "measures.limit"  # in a point: bursts are single steps, which end by this time
 _PASSES = 2**15  # and the most passes, since many small grids go together
 
 
@@ -46,6 +47,10 @@ class Evolution(ABC):
 
     @abstractmethod
     def review(self, point: Point, state: GridState, moved: tuple[Vector, Burst]) -> GridState: ...
+
+    @abstractmethod
+    def ordered(self, point: Point, state: GridState) -> GridState:
+        """Orders the next burst."""
 
     def finish(self, point: Point, state: GridState) -> dict[str, Array]:
         status = first_status((state.status == 0, Status.OK), otherwise=state.status)
@@ -72,6 +77,7 @@ class Evolution(ABC):
 
     def _next_stop(self, point: Point, state: GridState) -> Array:
         target, piece = self._target(point, state.memory.samples), state.order.piece
+        target = smaller(point[LIMIT], target) if LIMIT in point else target
         return limited(piece, target) if piece else target
 
     def _piece_from(self, point: Point, piece: Piece, t: Array) -> Piece:
@@ -133,9 +139,12 @@ class Controlled(Evolution):
             shorter = memory._replace(length=jnp.maximum(spent // 4, 1))
             retry = state._replace(row=jnp.full_like(state.row, -1), memory=shorter)
             after = choose(resting & (clock.steps > state.order.clock.steps + 1), retry, after)
-        left = jnp.where(after.status == 0, after.memory.length, 0)
-        order = after.order._replace(until=self._next_stop(point, after), left=left)
-        return after._replace(order=order)
+        return self.ordered(point, after)
+
+    def ordered(self, point: Point, state: GridState) -> GridState:
+        left = jnp.where(state.status == 0, 1 if LIMIT in point else state.memory.length, 0)
+        order = state.order._replace(until=self._next_stop(point, state), left=left)
+        return state._replace(order=order)
 
     @property
     def _longest(self) -> int:

@@ -16,7 +16,7 @@ from sweepax.kernels.context import Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.grids.fields.control import SAFETY
-from sweepax.kernels.grids.fields.evolution import BURST_CELLS, Evolution
+from sweepax.kernels.grids.fields.evolution import BURST_CELLS, LIMIT, Evolution
 from sweepax.kernels.grids.fields.noise import Moment, added, passage
 from sweepax.kernels.grids.fields.rates import Rates, grid_rates, peak
 from sweepax.kernels.grids.fields.stencil import Burst, Stencil
@@ -274,7 +274,7 @@ class Paced(Evolution):
         shorter = jnp.maximum(order.steps.astype(t.dtype) / (4 * parts), 1)
         back = memory._replace(h=jnp.where(spoilt, h, memory.h), length=shorter)
         retry = state._replace(row=jnp.full_like(state.row, -1), memory=back)
-        return self._ordered(point, choose(again, retry, ahead))
+        return self.ordered(point, choose(again, retry, ahead))
 
     def finish(self, point: Point, state: GridState) -> dict[str, Array]:
         return super().finish(point, state) | self._doubts(point, state)
@@ -303,7 +303,7 @@ class Paced(Evolution):
     def _watchful(self) -> bool:
         return self.steady is not None
 
-    def _ordered(self, point: Point, state: GridState) -> GridState:
+    def ordered(self, point: Point, state: GridState) -> GridState:
         """Orders whole steps as far as they go, and then a burst of one short step."""
         t, memory = state.order.t, state.memory
         target = self._next_stop(point, state)
@@ -312,7 +312,7 @@ class Paced(Evolution):
         allowed = (point.max_steps - memory.steps).astype(t.dtype)
         count = jnp.clip(jnp.minimum(whole, allowed), 1, jnp.floor(memory.length))
         h = jnp.where(whole < 1, target - t, memory.h)
-        count = jnp.where(state.status == 0, count, 0)
+        count = jnp.where(state.status == 0, jnp.ones_like(count) if LIMIT in point else count, 0)
         order = state.order._replace(h=h, steps=count.astype(int))
         if self.stencil.noise:
             order = self._with_noise(state, order)

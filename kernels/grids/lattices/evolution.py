@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.analyses.summary import Summary
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.lattices.lattice import CERTAIN, Lattice, Steps, branch, key_of
 from sweepax.kernels.grids.program import GridProgram, GridState
 from sweepax.kernels.integrate.stepper import first_status
+from sweepax.kernels.measures.summary import Summary
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Quantity, Vector, choose
 

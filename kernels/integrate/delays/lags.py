@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweepax.kernels.analyses.summary import along_first
 from sweepax.kernels.context import Point
 from sweepax.kernels.system import Shapes, System, Vector, eps, every, zero_like
 
@@ -126,7 +125,7 @@ def as_read(delays: Delays, point: Point, y: Vector) -> Vector:
     times, values = delays.times(point), []
     for lag, now, register in zip(delays.lags, delays.present(y), y[delays.own :], strict=False):
         age = jnp.round(times[lag.delay])
-        ages = along_first(np.arange(1, len(register) + 1, dtype=age.dtype), register.ndim)
+        ages = np.arange(1, len(register) + 1, dtype=age.dtype).reshape(-1, *[1] * now.ndim)
         values.append(jnp.where(age == 0, now, jnp.where(ages == age, register, 0).sum(0)))
     return y[: delays.own] + tuple(values)
 

@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate.breakpoints import within_piece
-from sweepax.kernels.integrate.delays.lags import own_states
 from sweepax.kernels.integrate.methods.method import slope_at
 from sweepax.kernels.jaxpr.rules import Levels, Modes
 from sweepax.kernels.jaxpr.switches import Choice, Signature, Switches, Traced
@@ -36,9 +35,8 @@ def first_of(flags: Array) -> Array:
     return flags & (places == jnp.where(flags, places, len(flags)).min())
 
 
-def with_switches(model: System, given: Signature, outputs: bool = False) -> System:
-    """Finds the switches, in `outputs` too if asked. A model with none is given back as it is."""
-    own = own_states(model)
+def with_switches(model: System, given: Signature) -> System:
+    """Finds the switches, in what is watched too. A model with none is given back as it is."""
 
     def everything(point: Point, t: Array, y: Vector) -> dict[str, Any]:
         signals = [e.signal(point, t, y) if e.signal else t for e in model.events]
@@ -46,7 +44,7 @@ def with_switches(model: System, given: Signature, outputs: bool = False) -> Sys
         return {
             "rhs": model.rhs(point, t, y),
             "signals": signals,
-            "outputs": dict([*model.observe(point, t, y).items()][own:]) if outputs else {},
+            "outputs": model.watch(point, t, y) if model.watch else {},
             "zeros": list(map(jnp.sign, zeros)),
             "history": model.delays.histories(point, t) if model.delays else (),
         }
@@ -150,7 +148,7 @@ class Switched:
         return some(found)
 
     def outputs(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
-        """Gives the outputs with their switches held, if they have any. Sliding mixes them too."""
+        """Gives what is watched with its switches held, if they have any. Sliding mixes them too."""
         t = within_piece(point, t)
         return self._mixed("outputs", point, t, y)[0] if self.in_states.count_in("outputs") else {}
 

@@ -37,7 +37,7 @@ _STATE = "held.{}"  # in a point
 class Timing:
     """Finds how the rates, the signals and any outputs follow the time while the states rest."""
 
-    def __init__(self, system: System, given: Signature, outputs: bool) -> None:
+    def __init__(self, system: System, given: Signature) -> None:
         states = {_STATE.format(k): shape for k, shape in enumerate(given.shapes)}
 
         def everything(point: Point, t: Array, _: Vector) -> dict[str, object]:
@@ -46,7 +46,7 @@ class Timing:
                 "rates": system.reactions.rates(point, t, y),
                 "signals": [x.signal(point, t, y) if x.signal else () for x in system.events],
                 "sides": [_side(x, point, t, y) for x in system.events],
-                "outputs": system.observe(point, t, y) if outputs else {},
+                "outputs": system.watch(point, t, y) if system.watch else {},
             }
 
         names, inputs = [*given.parameters, *states], {**given.inputs, **states}

@@ -18,17 +18,11 @@ class Join(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Boundary:
-    """Stands in for an event's `when`, as comparisons of some signals with zero."""
+class Condition:
+    """A condition joins comparisons of some signals with zero."""
 
-    quantity: Quantity
-    signals: Callable[[Point, Array, Vector], Vector]
     strict: tuple[bool, ...]  # whether each must be above zero, and not just reach it
-    logic: Join | int = 0
-    wraps: bool = False  # a signal may leap as an angle or a remainder does, which is no crossing
-
-    def __call__(self, point: Point, t: Array, y: Vector) -> Array:
-        return self.quantity(point, t, y)
+    logic: Join | int
 
     def each(self, signals: Sequence[Array]) -> list[Array]:
         return [x > 0 if strict else x >= 0 for x, strict in zip(signals, self.strict, strict=True)]
@@ -41,6 +35,18 @@ class Boundary:
         return _folded(self.logic, times, jnp.maximum, jnp.minimum)
 
 
+@dataclass(frozen=True)
+class Boundary(Condition):
+    """Stands in for an event's `when`."""
+
+    quantity: Quantity
+    signals: Callable[[Point, Array, Vector], Vector]
+    wraps: bool = False  # a signal may leap as an angle or a remainder does, which is no crossing
+
+    def __call__(self, point: Point, t: Array, y: Vector) -> Array:
+        return self.quantity(point, t, y)
+
+
 def boundaries(system: System) -> dict[int, Boundary]:
     """Gives a system's boundaries by the number of their event."""
     return {i: x.signal for i, x in enumerate(system.events) if isinstance(x.signal, Boundary)}
@@ -49,7 +55,7 @@ def boundaries(system: System) -> dict[int, Boundary]:
 class Look(NamedTuple):
     """Holds a boundary's signals over a step, each turned so that it is met by rising through 0."""
 
-    boundary: Boundary
+    boundary: Any  # a `Condition`
     before: Vector
     after: Vector
     variances: Vector  # that the noise adds in the step
@@ -57,7 +63,7 @@ class Look(NamedTuple):
 
     @classmethod
     def of(
-        cls, boundary: Boundary, before: Vector, after: Vector, variances: Vector, chance: Array
+        cls, boundary: Condition, before: Vector, after: Vector, variances: Vector, chance: Array
     ) -> "Look":
         ends = zip(boundary.each(before), boundary.each(after), strict=True)
         bridges = (_touches(*x, chance) for x in zip(before, after, variances, strict=True))

@@ -248,7 +248,9 @@ class Reach:
         most = jax.tree.map(larger, *bends)
         return [
             _Span(a, smaller(a, b), larger(a, b), abs(da), abs(r), curve, *strays)
-            for a, b, da, r, curve, strays in zip(start, end, travel, reach, curves, most, strict=True)
+            for a, b, da, r, curve, strays in zip(
+                start, end, travel, reach, curves, most, strict=True
+            )
         ]
 
 

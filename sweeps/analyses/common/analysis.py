@@ -33,11 +33,6 @@ class Compared(NamedTuple):
 Comparison = dict[str, Compared]
 
 
-def only_as_evidence_of_chaos(paths: Comparison) -> Comparison:
-    """Keeps the paths to show sensitivity to the start, and never counts them as changed."""
-    return {name: x._replace(margin=np.inf) for name, x in paths.items() if x.pathwise}
-
-
 def unwrapped(model: ModelKind) -> list[str]:
     """Lists the states and outputs but for angles, whose samples' statistics jump as one wraps."""
     return [name for name in model.observed if name not in model.turns]

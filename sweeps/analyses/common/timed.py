@@ -17,15 +17,20 @@ from sweepax.errors import InputError, within
 from sweepax.expressions.parser import constant
 from sweepax.kernels.analyses.false_cycles import doubting_cycles, short_cycle
 from sweepax.kernels.analyses.false_rest import doubting_rest
-from sweepax.kernels.integrate.loop import reporting
+from sweepax.kernels.context import Point
+from sweepax.kernels.integrate.loop import is_kept, reporting
 from sweepax.kernels.integrate.noise.bounds import reflections
 from sweepax.kernels.integrate.stepper import Position
+from sweepax.kernels.measures.measures import Measures
 from sweepax.kernels.program import Program, Results
 from sweepax.kernels.system import Event, Quantity, System, Trigger
 from sweepax.models.grids import Goal, Gridded
 from sweepax.models.kind import Computation, Length, Varied
+from sweepax.models.measures import Measured
+from sweepax.spec.data import Data
 from sweepax.spec.design import POINT
-from sweepax.spec.values import Count, NotNegative, at_most
+from sweepax.spec.indices import Key
+from sweepax.spec.values import Count, Formula, NotNegative, at_most
 
 MAX_SAMPLES = 10_000_000
 Samples = Annotated[Count, at_most(MAX_SAMPLES)]
@@ -77,9 +82,12 @@ def combinations(problem: Problem, formulas: Mapping[str, str]) -> dict[str, np.
 
 class Timed(Analysis):
     t_end: Time | None = None
+    measures: dict[str, Formula] | None = None
+    data: Data | None = None
 
     takes_noise: ClassVar[bool] = True
     integrates: ClassVar[bool] = True
+    averages: ClassVar[bool] = False  # and so needs some time after any transient
 
     def stepping(self, problem: Problem) -> Computation:
         """Gives the computation for a flow or a map."""
@@ -88,8 +96,20 @@ class Timed(Analysis):
     def computation(self, problem: Problem) -> Computation:
         self.check_times(problem, self.ends(problem))
         checked = self.checked(problem, self.stepping(problem))
+        if measured := self.measured(problem):
+            checked = _with_measures(checked, measured)
         checked = replace(checked, program=with_past(problem, checked.program))
         return problem.stepped.with_counts(checked, isinstance(self, AfterTransient))
+
+    def measured(self, problem: Problem) -> Measured | None:
+        place = f"{problem.place}.measures"
+        return Measured(problem.model, place, self.measures, self.data) if self.measures else None
+
+    def system(self, problem: Problem, *watched: Event, more: Measures | None = None) -> System:
+        """Gives the system, which finds the `watched` events and takes the measures, and `more`."""
+        if measured := self.measured(problem):
+            more = measured.measures.joined(more or Measures())
+        return problem.stepped.system(*watched, measures=more)
 
     def checked(self, problem: Problem, computation: Computation) -> Computation:
         """Adds the doubts and further results that follow from a run's end."""
@@ -115,6 +135,10 @@ class Timed(Analysis):
 
     def with_defaults(self, problem: Problem) -> Self:
         run = super().with_defaults(problem)
+        if self.measures and problem.spec.model.kind == "lattice":
+            raise InputError(f"{problem.place}.measures: a lattice has none. Use statistics")
+        if self.data and "sum_rows" not in str(self.measures):
+            raise InputError(f"{problem.place}.data: no measure reads it, with sum_rows")
         if "t_end" in problem.varied:
             return run.model_copy(update={"t_end": None})
         if (t_end := problem.spec.set.get("t_end", self.t_end)) is None:
@@ -122,6 +146,8 @@ class Timed(Analysis):
         return run.model_copy(update={"t_end": t_end})
 
     def default_end(self, problem: Problem, why: str = "") -> float:
+        if self.data:
+            return float(self.data.table[self.data.time][-1])
         if not problem.spec.model.t_end:
             raise InputError(f"{problem.place}.t_end: this key is required{why}")
         return problem.spec.model.t_end
@@ -134,12 +160,38 @@ class Timed(Analysis):
         found = super().compared(problem, results) | {"t_final": Compared(results["t_final"])}
         if problem.spec.model.events:  # one may fall on either side of the end
             found["events"] = Compared(results["events"], margin=1)
-        return found
+        measured = self.measured(problem)
+        return found | {x: Compared(results[x]) for x in (measured.well_posed if measured else ())}
+
+    def only_as_evidence_of_chaos(self, paths: Comparison) -> Comparison:
+        """Keeps the paths to show sensitivity to the start, and counts only measures as changed."""
+        measures = {Key.of(text).name for text in self.measures or ()}
+        return {k: x if k in measures else x._replace(margin=np.inf) for k, x in paths.items()}
 
     def check_times(self, problem: Problem, ends: Varied) -> None:
         if problem.model.discrete and ends.continuous:
             raise InputError("analysis.parameter: this t_end is whole, and can't be bisected")
         _check_time(problem, ends)
+        if self.data:
+            rows = Varied(f"{problem.place}.data", self.data.table[self.data.time])
+            _check_time(problem, rows)
+            if (first := ends.values.min()) < rows.values[-1]:
+                raise InputError(
+                    f"{ends.place}: {first:g} is before the last row of the data, at "
+                    f"{rows.values[-1]:g}. Leave t_end out, or delete the later rows"
+                )
+        if getattr(self, "transient", None) is not None:
+            self._check_transient(problem, ends)
+
+    def _check_transient(self, problem: Problem, ends: Varied) -> None:
+        starts = Varied(f"{problem.place}.transient", self.times(problem, "transient"))
+        _check_time(problem, starts)
+        last, first = np.broadcast_arrays(ends.values, starts.values)
+        for at in np.flatnonzero(last <= first if self.averages else last < first)[:1]:
+            raise InputError(
+                f"{ends.place}: {last.flat[at]:g} leaves no time after the transient of "
+                f"{first.flat[at]:g}. t_end counts from 0, and includes the transient"
+            )
 
     def formulas(self) -> dict[str, str]:
         return {key: x for key, x in self if key in ("t_end", "transient") and isinstance(x, str)}
@@ -154,6 +206,13 @@ class Timed(Analysis):
     def ends(self, problem: Problem) -> Varied:
         own = Varied(f"{problem.place}.t_end", self.times(problem, "t_end"))
         return problem.varied.get("t_end", own)._replace(values=own.values)
+
+
+def _with_measures(computation: Any, measured: Measured) -> Computation:
+    def more(point: Point, end: Position, results: dict[str, Array]) -> dict[str, Array]:
+        return measured.results(point, end.t, end.measured, is_kept(results["status"]))
+
+    return measured.added_to(computation, reporting(computation.program, more))
 
 
 def _check_time(problem: Problem, times: Varied) -> None:
@@ -173,7 +232,8 @@ class Stoppable(Timed):
     snapshots: StrictBool | None = None
 
     def goal(self, problem: Problem) -> Goal:
-        return Goal(problem.place, self.stop_condition(problem), bool(self.snapshots))
+        stop, snapshots = self.stop_condition(problem), bool(self.snapshots)
+        return Goal(problem.place, stop, snapshots, measured=self.measured(problem))
 
     def computation(self, problem: Problem) -> Computation:
         if not isinstance(problem.model, Gridded):
@@ -186,11 +246,10 @@ class Stoppable(Timed):
             raise InputError(f"{problem.place}.snapshots: this key is for lattices")
         return super().with_defaults(problem)
 
-    def system(self, problem: Problem, outputs: bool = False) -> System:
-        """Gives the system, which finds `stop`, and with `outputs` the switches in those too."""
+    def system(self, problem: Problem, *watched: Event, more: Measures | None = None) -> System:
         stop = self.stop_condition(problem)
         stops = [Event(Trigger.CONDITION, stop, stop=True, counted=False)] if stop else []
-        return problem.stepped.system(*stops, outputs=outputs)
+        return super().system(problem, *watched, *stops, more=more)
 
     def stop_condition(self, problem: Problem) -> Quantity | None:
         with within(f"{problem.place}.stop"):
@@ -201,18 +260,6 @@ class AfterTransient(Timed):
     transient: Time = 0.0
 
     length: ClassVar[Length] = "long"
-    averages: ClassVar[bool] = False  # and so needs some time after the transient
 
     def checked(self, problem: Problem, computation: Computation) -> Computation:
         return with_windings(super().checked(problem, computation), problem.stepped)
-
-    def check_times(self, problem: Problem, ends: Varied) -> None:
-        super().check_times(problem, ends)
-        starts = Varied(f"{problem.place}.transient", self.times(problem, "transient"))
-        _check_time(problem, starts)
-        last, first = np.broadcast_arrays(ends.values, starts.values)
-        for at in np.flatnonzero(last <= first if self.averages else last < first)[:1]:
-            raise InputError(
-                f"{ends.place}: {last.flat[at]:g} leaves no time after the transient of "
-                f"{first.flat[at]:g}. t_end counts from 0, and includes the transient"
-            )

@@ -18,10 +18,11 @@ from sweepax.expressions.expression import Expression, apply
 from sweepax.expressions.operations import BINARY
 from sweepax.expressions.parser import Calls, Site
 from sweepax.kernels.context import Point
-from sweepax.kernels.controls import STEP_SHARE, with_nudged_start
+from sweepax.kernels.controls import with_nudged_start
 from sweepax.kernels.grids.fields.control import Even, Tolerant
 from sweepax.kernels.grids.fields.evolution import Controlled, Evolution
 from sweepax.kernels.grids.fields.field import Edges, Field
+from sweepax.kernels.grids.fields.measuring import measuring
 from sweepax.kernels.grids.fields.methods import NAMES, method_named
 from sweepax.kernels.grids.fields.noise import Noise
 from sweepax.kernels.grids.fields.pace import Pace, Paced
@@ -48,7 +49,7 @@ from sweepax.models import settings
 from sweepax.models.comparisons import Comparisons
 from sweepax.models.formulas import Expressions, Formulas, states_of
 from sweepax.models.grids import Goal, Gridded
-from sweepax.models.kind import Computation, Length, ModelKind
+from sweepax.models.kind import Computation, Length, ModelKind, More
 from sweepax.models.noise import NO_VALUE, check_white
 from sweepax.models.reductions import Reduced
 from sweepax.models.settings import MOST_STEPS, Settings, refuse
@@ -103,7 +104,7 @@ class FieldEquations(Gridded):
         formulas = self.formulas
         self._places = {dim for dim in self.dims if dim in formulas.added}
         self._cap = model.solver.dt if model.solver else None
-        self.slopes = formulas.table("equations", model.equations)
+        self._slopes = formulas.table("equations", model.equations)
         for name, slope in self.slopes.items():
             if self.terms.reduces(slope):
                 raise InputError(f"model.equations.{name}: an equation {_REDUCED}")
@@ -196,9 +197,23 @@ class FieldEquations(Gridded):
             Reduced(quantity, self.formulas.parse(source), self.formulas) if condition else quantity
         )
 
-    def evaluate(self, expressions: Expressions, point: Point, t: Any, y: Vector) -> Vector:
+    @property
+    def slopes(self) -> Mapping[str, Expression]:
+        return self._slopes
+
+    def check_measurable(self, expression: Expression, more: Iterable[str]) -> None:
+        def value(point: Point, t: Array, y: Vector) -> Array:
+            return self.evaluate([expression], point, t, y, dict.fromkeys(more, t))[0]
+
+        self._check_fluxes()
+        if self.shapes(value).ndim:
+            raise InputError("a measure needs one number for the field. Take its mean, max or min")
+
+    def evaluate(
+        self, expressions: Expressions, point: Point, t: Any, y: Vector, more: More = None
+    ) -> Vector:
         used, t = self.terms.reach(expressions), jnp.asarray(t, self.dtype)
-        more = self.at(self.grid.places(self.dtype))
+        more = self.at(self.grid.places(self.dtype)) | dict(more or {})
         if not used.isdisjoint([*self._bends, *self._fluxes]):
             spot = self.field.everywhere(point, t, y)
             more |= dict(zip(self._bends, self.field.laplacians(spot), strict=True))
@@ -256,7 +271,7 @@ class FieldEquations(Gridded):
             self._fluxes[name] = Flux("influx", state, (flux,), "model.grid.flux")
             self.formulas.added.append(name)
             self.formulas.moving.append(name)
-            self.slopes = self.slopes | {state: Expression(apply(BINARY["+"], slope.tree, name))}
+            self._slopes = self._slopes | {state: Expression(apply(BINARY["+"], slope.tree, name))}
 
     def _check_fluxes(self) -> None:
         others = [name for name in self.formulas.moving if name not in self.states]
@@ -419,7 +434,13 @@ class FieldEquations(Gridded):
             if value.ndim
         }
         variables = {**basic.variables, **spread}
-        return replace(basic, variables=variables).adding({**goal.time, **self.places()})
+        whole: Any = replace(basic, variables=variables).adding({**goal.time, **self.places()})
+        if not (measured := goal.measured):
+            return whole
+        system = measured.measures.added_to(evolution.stencil.field.system, self.is_noisy)
+        adaptive = self._is_controlled(spec.solver)
+        program = measuring(whole.program, evolution, system, adaptive, measured.results)
+        return measured.added_to(whole, program)
 
     def _evolution(self, solver: Solver, goal: Goal) -> Evolution:
         own, stop = self, None

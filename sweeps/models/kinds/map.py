@@ -7,12 +7,12 @@ import numpy as np
 from sweepax.errors import InputError
 from sweepax.expressions.parser import Calls
 from sweepax.kernels.analyses.false_cycles import Freeing
-from sweepax.kernels.program import Kernel, Program, Values
-from sweepax.kernels.retrying import Compile
 from sweepax.kernels.controls import with_nudged_start
 from sweepax.kernels.integrate.integrator import Iterate
 from sweepax.kernels.integrate.stepper import Stepper
-from sweepax.kernels.integrate.wrapping import Wrapping
+from sweepax.kernels.measures.measures import Measures
+from sweepax.kernels.program import Kernel, Program, Values
+from sweepax.kernels.retrying import Compile
 from sweepax.kernels.system import Event, System
 from sweepax.models.counts import Counts
 from sweepax.models.equations import Equations
@@ -57,11 +57,8 @@ class Map(Stepped):
     ) -> Kernel:
         return Freeing(program, example, compile_, self.system())
 
-    def system(self, *watched: Event, outputs: bool = False) -> System:
-        return with_nudged_start(super().system(*watched))
+    def system(self, *watched: Event, measures: Measures | None = None) -> System:
+        return with_nudged_start(super().system(*watched, measures=measures))
 
-    def stepper(
-        self, solver: Solver, system: System | None = None, settling: bool = False
-    ) -> Stepper:
-        stepper = Iterate(system or self.system(), changes=settling)
-        return Wrapping(stepper) if self.equations.angles else stepper
+    def _stepper(self, solver: Solver, system: System, settling: bool) -> Stepper:
+        return Iterate(system, changes=settling)

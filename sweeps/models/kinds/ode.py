@@ -8,8 +8,8 @@ from sweepax.kernels.integrate.flow import ode_stepper
 from sweepax.kernels.integrate.methods.catalogue import METHODS
 from sweepax.kernels.integrate.stepper import Stepper
 from sweepax.kernels.integrate.stiffness import StiffControl
-from sweepax.kernels.integrate.wrapping import Wrapping
 from sweepax.kernels.jaxpr.tracing import precision
+from sweepax.kernels.measures.measures import Measures
 from sweepax.kernels.program import Kernel, Program, Values
 from sweepax.kernels.retrying import FIRST_LIMIT, Compile, Persistent
 from sweepax.kernels.system import Event, System
@@ -72,19 +72,15 @@ class Flow(Stepped):
         looks = min(spare, 2**11) if self.autonomous or self.delays else spare
         return settings.finer_tolerances(solver, level, span, looks)
 
-    def system(self, *watched: Event, outputs: bool = False) -> System:
-        model = super().system(*watched)
+    def system(self, *watched: Event, measures: Measures | None = None) -> System:
+        model = super().system(*watched, measures=measures)
         with precision(self.dtype):
-            return with_switches(with_nudged_start(model), self.signature, outputs)
+            return with_switches(with_nudged_start(model), self.signature)
 
-    def stepper(
-        self, solver: Solver, system: System | None = None, settling: bool = False
-    ) -> Stepper:
+    def _stepper(self, solver: Solver, system: System, settling: bool) -> Stepper:
         listed = solver.breakpoints
         breakpoints = self.times(listed, "solver.breakpoints") if listed else None
         method = METHODS[str(solver.method)]
         adaptive = StiffControl if solver.method == "auto" else PIControl
         control = adaptive(solver.atol is None, settling) if method.adaptive else FixedSteps()
-        system = system or self.system()
-        stepper = ode_stepper(system, method, control, breakpoints, bool(solver.max_dt))
-        return Wrapping(stepper) if self.equations.angles else stepper
+        return ode_stepper(system, method, control, breakpoints, bool(solver.max_dt))

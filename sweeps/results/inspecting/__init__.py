@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 
 from sweepax.kernels.program import Watch
+from sweepax.models.settings import Settings
 from sweepax.results.inspecting.dataset import assembled, warn_of
 from sweepax.results.inspecting.point import Point, plan_behind, point_in
 from sweepax.results.inspecting.replay import Replay
@@ -18,7 +19,6 @@ from sweepax.running.audit_record import LADDER
 from sweepax.running.audit_sample import with_settings
 from sweepax.running.executor import interruptibly
 from sweepax.running.mending import as_recorded
-from sweepax.models.settings import Settings
 from sweepax.running.provenance import sources
 from sweepax.spec.loading import Source
 from sweepax.spec.stored import dataset_of

@@ -58,13 +58,15 @@ class Replay:
         assert stepper
         return Recorder(plan, stepper, self._options)
 
-    def free_call(self, values: Values, start: np.ndarray, t_end: float, watch: Watch) -> Call:
+    def free_call(
+        self, values: Values, start: np.ndarray, t_end: float, watch: Watch, resumed: bool = False
+    ) -> Call:
         """Runs the model alone. NaN in `start` stands for the model's own."""
         given = dict(self.free.plan.sample(1))
         for name in given.keys() & values.keys():
             if not name.startswith("solver."):
                 given[name] = values[name].reshape(given[name].shape)
-        own = {START: start[None], RESUMED: [0], "t_end": [t_end]}
+        own = {START: start[None], RESUMED: [resumed], "t_end": [t_end]}
         given |= {name: np.asarray(x, self.plan.dtype) for name, x in own.items()}
         return self.free.call(given, watch)
 

@@ -33,7 +33,7 @@ from sweepax.results.inspecting.replay import Replay
 _MOST = 7  # attractors that are shown at once
 _NUDGE = 0.01  # of each state's size
 _E_FOLDINGS, _TURNS, _STIFFEST = 12, 60, 3e5  # what a run lasts, and two limits to that
-_STRETCHES, _USUAL_END = 6, 100.0
+_STRETCHES, _USUAL_END, _LAPS = 6, 100.0, 3
 _SHARE = 12  # times the rows of one stage alone, that all of them share
 
 
@@ -219,12 +219,15 @@ def _label(found: Results, attractor: int) -> str:
 
 @runs_of.register
 def _near_equilibrium(analysis: Stability, scene: Scene) -> Shown:
-    states = _own_states(scene)
-    found = scene.results([*states, "status", "stable", "eigenvalue_real", "eigenvalue_imag"])
+    names = [*_own_states(scene), "status", "stable", *["period_time"] * analysis.of_cycles]
+    found = scene.results([*names, "eigenvalue_real", "eigenvalue_imag"])
     level = {name: x[0] for name, x in found.items() if name in scene.model.observed}
     if found["status"][0] != Status.OK:
         path = scene.free_path(analysis.settle or scene.model.model.t_end or _USUAL_END)
         return Shown("a run from the start, as no equilibrium was found", [Run("", path)], found)
+    if analysis.of_cycles:
+        run = Run("", _laps(scene, level, found["period_time"][0], scene.values))
+        return Shown(f"laps of the {'' if found['stable'][0] else 'un'}stable cycle", [run], found)
     t_end = _duration(scene, found["eigenvalue_real"][0] + 1j * found["eigenvalue_imag"][0])
     t_end = max(t_end, scene.model.model.t_end or 0)
     runs = [Run("from the start", scene.free_path(analysis.settle or t_end), level)]
@@ -239,7 +242,8 @@ def _near_equilibrium(analysis: Stability, scene: Scene) -> Shown:
 @runs_of.register
 def _along_branch(analysis: Branch, scene: Scene) -> Shown:
     name = analysis.parameter
-    found = scene.results([*_own_states(scene), name, "stable", "status"])
+    names = [*_own_states(scene), name, "stable", "status", *["period_time"] * analysis.of_cycles]
+    found = scene.results(names)
     known, stable = np.flatnonzero(np.isfinite(found[name][0])), found["stable"][0]
     if not known.size:
         values = scene.at(name, analysis.between[0])
@@ -266,12 +270,24 @@ def _from_samples(scene: Scene, found: Results, samples: list[int]) -> list[Run]
     roots = (
         scene.replay.eigenvalues(x, _flat(scene, y)) for x, y in zip(points, levels, strict=True)
     )
-    t_end = max(_duration(scene, x) for x in roots)
+    cycles = scene.analysis.of_cycles
+    t_end = 0.0 if cycles else max(_duration(scene, x) for x in roots)
     for k, level, values in zip(samples, levels, points, strict=True):
         kind = "stable" if found["stable"][0, k] else "unstable"
-        path = scene.free_path(t_end, _nudged(scene, level, values), values)
-        runs.append(Run(f"sample {k}: {name} = {found[name][0, k]:.5g}, {kind}", path, level))
+        label = f"sample {k}: {name} = {found[name][0, k]:.5g}, {kind}"
+        if cycles:
+            runs.append(Run(label, _laps(scene, level, found["period_time"][0, k], values)))
+        else:
+            path = scene.free_path(t_end, _nudged(scene, level, values), values)
+            runs.append(Run(label, path, level))
     return runs
+
+
+def _laps(scene: Scene, level: Results, period: float, values: Values) -> Path:
+    """A cycle's state is the one after any event at its start."""
+    start = _flat(scene, level)
+    call = scene.replay.free_call(values, start, _LAPS * period, scene.watch, resumed=True)
+    return scene.replay.free.path(call, scene.watch)
 
 
 def _own_states(scene: Scene) -> list[str]:

@@ -8,13 +8,13 @@ from helpers import run_program
 from numpy.testing import assert_allclose
 
 from sweepax.kernels.analyses.final import final
-from sweepax.kernels.analyses.statistics import Statistics
+from sweepax.kernels.analyses.statistics import statistics, summarising
 from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.context import Point
 from sweepax.kernels.integrate import control
 from sweepax.kernels.integrate.integrator import Integrator
 from sweepax.kernels.integrate.interpolant import Interpolant, hermite, nested
-from sweepax.kernels.integrate.loop import follow
+from sweepax.kernels.integrate.loop import Observed, follow
 from sweepax.kernels.integrate.methods.catalogue import METHODS
 from sweepax.kernels.integrate.methods.method import Attempt
 from sweepax.kernels.integrate.methods.runge_kutta import Tableau
@@ -167,10 +167,13 @@ def test_a_mistyped_tableau_is_refused():
 
 
 def test_statistics_and_samples_watch_one_run(backend):
-    stepper = Integrator(SPIRAL, METHODS["tsit5"], control.PIControl(automatic=True))
+    summaries = summarising(replace(SPIRAL, names=("x",)), (), ())
+    system = summaries.added_to(SPIRAL)
+    stepper = Integrator(system, METHODS["tsit5"], control.PIControl(automatic=True))
+    ((key, observer),) = system.observers.items()
     sampling = Sampling(SPIRAL, SampleTimes(501, 0.01, whole=False), SPIRAL.observe)
     values = {"t_end": 6.0, "analysis.transient": 1.0, "solver.dt": 0.0, "solver.rtol": 1e-8}
-    program = follow(stepper, Statistics(stepper, ()), sampling)
+    program = statistics(follow(Observed(stepper, key, observer(stepper)), sampling), summaries, ())
     found = run_program(program, values | {"solver.max_steps": [10**5] * 2}, backend)
     assert_allclose(found["x"][1], exact(np.linspace(1, 6, 501))[0], atol=1e-7)
     assert_allclose(found["x_max"], exact(np.linspace(1, 6, 10**6))[0].max(), atol=1e-7)

@@ -101,7 +101,10 @@ def lattice(sweep=None, start=None, **way):
         (field("laplacian(u)"), "Did you mean 'laplace'"),
         (field("-mean(u)"), "^model.equations.u: an equation can't use the mean"),
         (field(u="laplace(u)"), r"^model.initial.u: depends on 'laplace\(u\)'"),
-        (field(solver={"method": "tsit5"}), "^solver.method: a field takes rkc, rk4, heun or euler"),
+        (
+            field(solver={"method": "tsit5"}),
+            "^solver.method: a field takes rkc, rk4, heun or euler",
+        ),
         (field(solver={"dt": 0.4}), "^solver.dt: 0.4 is unstable. .* limit is 0.348162"),
         (field(analysis=LYAPUNOV), "^analysis.kind: lyapunov isn't for a field"),
         (field(analysis={"stop": "u > 1"}), "^analysis.stop: it has a value for every cell"),

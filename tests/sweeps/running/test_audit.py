@@ -132,7 +132,8 @@ def test_reused_points_that_are_wrong_are_caught(model):
 
 def test_reused_noisy_points_that_are_wrong_are_caught():
     spec = ode({"x": "-x + xi/10"}, {"x": 1}, 3, noise=["xi"]) | {"sweep": {"seed": [0, 1]}}
-    assert not findings(run(spec, reuse=(wrong := run(spec)), audit=True))["changed"]
+    wrong = run(spec)
+    assert not findings(run(spec, reuse=wrong, audit=True))["changed"]
     wrong["x"] += 10
     with pytest.warns(UserWarning, match="2 changed.*don't give the stored values"):
         run(spec, reuse=wrong, audit=True)

@@ -1,0 +1,1 @@
+"""Reductions of a run, which are worked out as it goes."""
