@@ -1,4 +1,4 @@
-"""The states at evenly spaced times, and whether those are too far apart to follow them.
+"""The states at given times, and whether evenly spaced ones are too far apart to follow them.
 
 A sine that is sampled twice a cycle travels π/2 times as far as the line through its samples, and
 further still if it is sampled less often. Small and brief swings count for as little as they show.
@@ -53,8 +53,19 @@ class SampleTimes(Schedule):
         return jnp.maximum(passed, known)
 
 
-def trajectory(stepper: Stepper, times: SampleTimes, stop: Quantity | None, most: int) -> Program:
-    """Samples a run. `most` is the most samples that could be asked for."""
+class ListedTimes(Schedule):
+    """The times rise. After the last comes `t_end`, to which a grid is then taken."""
+
+    def __init__(self, times: np.ndarray) -> None:
+        self.samples, self._times = len(times), times
+
+    def time(self, point: Point, sample: Array) -> Array:
+        listed = jnp.asarray(self._times, point.t_end.dtype)[jnp.minimum(sample, self.samples - 1)]
+        return jnp.where(sample < self.samples, listed, point.t_end)
+
+
+def trajectory(stepper: Stepper, times: Schedule, stop: Quantity | None, most: int) -> Program:
+    """Samples a run. `most` is the most samples that could be asked for, or 0 for no advice."""
     system = stepper.system
     doubts = _FEWEST <= times.samples < most
     observers = [Sampling(system, times, system.observe)] + [_Path(stepper, times)] * doubts
@@ -79,7 +90,7 @@ class _Path(Observer):
 
     skips = True
 
-    def __init__(self, stepper: Stepper, times: SampleTimes) -> None:
+    def __init__(self, stepper: Stepper, times: Schedule) -> None:
         self._stepper, self._system, self._intervals = stepper, stepper.system, times.samples - 1
 
     def init(self, point: Point, start: Position) -> Vector:

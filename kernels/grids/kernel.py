@@ -164,7 +164,9 @@ class GridKernel:
         self, point: Point, state: GridState, holds: np.ndarray, output: "_Output"
     ) -> None:
         status, rows = np.asarray(state.status), np.asarray(state.row)
-        due, done = (holds >= 0) & (rows >= 0), (holds >= 0) & (status != Status.PENDING)
+        # A run that ends after its last sample has no row for its end.
+        due = (holds >= 0) & (rows >= 0) & (rows < self._program.samples)
+        done = (holds >= 0) & (status != Status.PENDING)
         if not (due | done).any():
             return
         results, lanes = self._finish(point, state), np.flatnonzero(due | done)

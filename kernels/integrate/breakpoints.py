@@ -39,27 +39,44 @@ def just_after(t: Array) -> Array:
 
 
 class Times(NamedTuple):
-    """These moments follow from the parameters: they are listed, or are the multiples of one."""
+    """These moments follow from the parameters: they are listed, or are `every` apart.
+
+    Those begin at `start`, or else at 0, and there are no more of them than the `limit`.
+    """
 
     listed: Callable[[Point], Vector] = lambda point: ()
     every: Callable[[Point], Array] | None = None
+    start: Callable[[Point], Array] | None = None
+    limit: Callable[[Point], Array] | None = None
 
     def passed(self, point: Point, t: Array) -> Array:
         """Counts those from 0 to `t`, both included."""
         if self.every:
-            return jnp.floor(just_after(t) / self.every(point)).astype(int) + 1
-        passed = ((x >= 0) & (x <= just_after(t)) for x in self.listed(point))
-        return sum(passed, jnp.zeros((), int))
+            since = just_after(t) - self.start(point) if self.start else just_after(t)
+            passed = jnp.floor(since / self.every(point)) + 1
+            passed = larger(passed, 0) if self.start else passed
+            return (smaller(passed, self._most(point, t)) if self.limit else passed).astype(int)
+        listed = ((x >= 0) & (x <= just_after(t)) for x in self.listed(point))
+        return sum(listed, jnp.zeros((), int))
 
     def following(self, point: Point, t: Array) -> Array:
         if self.every:
-            return self.passed(point, t).astype(t.dtype) * self.every(point)
+            passed = self.passed(point, t).astype(t.dtype)
+            time = passed * self.every(point)
+            time = time + self.start(point) if self.start else time
+            return jnp.where(passed < self._most(point, t), time, jnp.inf) if self.limit else time
         later = (jnp.where(x > just_after(t), x, jnp.inf) for x in self.listed(point))
         return reduce(smaller, later, jnp.full_like(t, jnp.inf))
 
     def are_valid(self, point: Point) -> Array:
         known = reduce(jnp.logical_and, (x == x for x in self.listed(point)), jnp.asarray(True))
+        for key in filter(None, (self.start, self.limit)):
+            known &= key(point) >= 0
         return known & (self.every(point) > 0) if self.every else known
+
+    def _most(self, point: Point, t: Array) -> Array:
+        """Rounds the limit down, unless it is whole but for rounding, as 0.3/0.1 is."""
+        return jnp.floor(just_after(jnp.asarray(self.limit and self.limit(point), t.dtype)))
 
 
 class Breaks(NamedTuple):

@@ -26,7 +26,8 @@ class Forcing:
     ) -> "Forcing | None":
         """Gives none if the time enters in some way that doesn't repeat."""
         model, found = formulas.model, [*slopes]
-        if "t" not in formulas.time or callable(model.equations) or any(x.at for x in model.events):
+        listed = any(x.at or x.count is not None for x in model.events)
+        if "t" not in formulas.time or callable(model.equations) or listed:
             return None
         for event in model.events:
             found += formulas.table("reset", event.reset).values()

@@ -10,9 +10,9 @@ from jax import Array
 
 from sweepax.errors import InputError
 from sweepax.expressions.parser import Calls, Site
-from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.fields.grid import Grid
+from sweepax.kernels.integrate.observers import Schedule
 from sweepax.kernels.system import Quantity, Vector
 from sweepax.models.formulas import Expressions, Formulas
 from sweepax.models.kind import Computation, ModelKind
@@ -26,7 +26,7 @@ class Goal(NamedTuple):
     snapshots: bool
     rest: Literal["absolute", "relative"] | None = None  # the test for it
     statistics: bool = False
-    sample_times: SampleTimes | None = None
+    sample_times: Schedule | None = None
     time: Mapping[str, Axis] = {}  # their dimension
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -250,8 +250,7 @@ def _event(equations: Equations, model: Stepped, keys: schema.Event, place: str)
     elif keys.at is not None:
         event = Event(Trigger.TIME, schedule=model.times(keys.at, f"model.{place}.at"))
     else:
-        with within(f"model.{place}.every"):
-            event = Event(Trigger.TIME, schedule=Times(every=model.constant(keys.every)))
+        event = Event(Trigger.TIME, schedule=_regimen(model, keys, f"model.{place}"))
     for word in ("persistent", "at_start"):
         if getattr(keys, word) is False and event.trigger is not Trigger.CONDITION:
             raise InputError(f"model.{place}.{word}: it needs a `when` that is a comparison")
@@ -262,6 +261,14 @@ def _event(equations: Equations, model: Stepped, keys: schema.Event, place: str)
         at_start=keys.at_start is not False,
         deferral=deferral(model, keys, captures, f"model.{place}"),
     )
+
+
+def _regimen(model: ModelKind, keys: schema.Event, place: str) -> Times:
+    def given(key: str) -> Callable[[Point], Array] | None:
+        with within(f"{place}.{key}"):
+            return None if (source := getattr(keys, key)) is None else model.constant(source)
+
+    return Times(every=given("every"), start=given("start"), limit=given("count"))
 
 
 def _when(model: ModelKind, source: str, direction: int, place: str) -> Event:

@@ -12,10 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sweepax.errors import InputError, brief, suggestion
+from sweepax.plots.labels import columns as columns_of
 from sweepax.plots.labels import label, literal, setting
 from sweepax.plots.styles import spec_of
 from sweepax.spec.design import POINT
 from sweepax.spec.plot import Plot
+from sweepax.spec.stored import labels_in
 
 _OURS, _NOTES = "sweepax-title", "sweepax-notes"  # by which a later call knows these texts
 _NEEDS = {
@@ -104,6 +106,8 @@ class Canvas:
     ) -> None:
         """Adds a title that names the model and whatever is fixed, a legend and the notes."""
         fixed = [str(name) for name, x in data.coords.items() if not x.ndim and name != POINT]
+        if labels := labels_in(data):  # which tell a point without its many columns
+            fixed = [x for x in fixed if x in labels or x not in columns_of(data)]
         parts = [*(self.setting(data, name) for name in fixed), data.attrs.get("replicates")]
         model = literal(spec_of(data).get("model", {}).get("name", ""))
         usual = ": ".join(filter(None, (model, ", ".join(filter(None, parts)))))

@@ -6,24 +6,26 @@ A coordinate of words is drawn at 0, 1, … and named on the ticks.
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray
 from matplotlib.axis import Axis
 
 from sweepax.plots.styles import spec_of
 from sweepax.spec.design import POINT
+from sweepax.spec.stored import labels_in
 
 _WORDS, _TICKS = "labels", 25  # the attribute that keeps them, and the most that an axis shows
-_NAMED = 6
+_NAMED, _NAMING = 6, 3
 
 
 def numbered(data: xarray.Dataset) -> xarray.Dataset:
-    worded = {name: x for name, x in data.coords.items() if x.dtype.kind in "OUT"}
-    return data.assign_coords(
-        {
-            name: (x.dims, np.arange(x.size).reshape(x.shape), {_WORDS: x.values.ravel().tolist()})
-            for name, x in worded.items()
-        }
-    )
+    """Numbers each coordinate's words in the order in which they first come."""
+    found = {}
+    for name, x in data.coords.items():
+        if x.dtype.kind in "OUT":
+            codes, words = pd.factorize(x.values.ravel().astype(object))
+            found[name] = x.dims, codes.reshape(x.shape), {_WORDS: words.tolist()}
+    return data.assign_coords(found)
 
 
 def is_worded(coordinate: xarray.DataArray) -> bool:
@@ -44,10 +46,20 @@ def categories(x: xarray.DataArray) -> dict[int, str] | None:
 
 def setting(data: xarray.Dataset, name: str, called: str | None = None) -> str:
     """Words a coordinate that has one value left. A sample's point is known by its columns."""
-    if name == POINT and not called and 0 < len(own := columns(data)) <= 3:
+    if name == POINT and not called and (own := naming_columns(data)):
         return ", ".join(setting(data, column) for column in own)
     value, words = data[name].item(), data[name].attrs.get(_WORDS)
-    return f"{called or name} = {literal(words[value]) if words else format(value, '.4g')}"
+    return f"{called or name} = {literal(in_short(words[value] if words else value))}"
+
+
+def in_short(value: float | str, digits: int = 4) -> str:
+    """Whole numbers may be labels, and keep all their digits."""
+    return str(value) if isinstance(value, str | int) else f"{value:.{digits}g}"
+
+
+def naming_columns(data: xarray.Dataset) -> list[str]:
+    """Names what a point is known by: its labels, or else its columns, if those are few."""
+    return labels_in(data)[:_NAMING] or (own := columns(data)) * (len(own) <= _NAMING)
 
 
 def columns(data: xarray.Dataset) -> list[str]:
@@ -55,7 +67,7 @@ def columns(data: xarray.Dataset) -> list[str]:
     if POINT not in data.coords:
         return []
     spec = spec_of(data)
-    others = (POINT, *spec.get("sweep", ()))
+    others = (POINT, *spec.get("sweep", ()), *labels_in(data))
     found = [str(k) for k, x in data.coords.items() if x.dims == data[POINT].dims]
     ranges = spec.get("sample", {}).get("ranges")
     found = [name for name in ranges or found if name in found and name not in others]
@@ -66,7 +78,8 @@ def columns(data: xarray.Dataset) -> list[str]:
 
 def name_ticks(axis: Axis, coordinate: xarray.DataArray) -> None:
     if words := coordinate.attrs.get(_WORDS):
-        places = coordinate.values[:: -(-coordinate.size // _TICKS)]
+        places = np.unique(coordinate.values)
+        places = places[:: -(-len(places) // _TICKS)]
         turned = axis.axis_name == "x" and len(places) > 5  # type: ignore[attr-defined]
         axis.set_ticks(places, [literal(words[k]) for k in places], rotation=90 * turned)
     elif coordinate.dtype.kind == "i" and axis.get_scale() == "linear":

@@ -17,6 +17,7 @@ from sweepax.plots.labels import columns, numbered, omitted_columns, omitted_sta
 from sweepax.plots.styles import main_results, spec_of, style_of
 from sweepax.spec.design import POINT
 from sweepax.spec.indices import Key
+from sweepax.spec.stored import labels_in
 from sweepax.storage.layout import STATUS
 
 SEED = "seed"
@@ -66,6 +67,7 @@ def view_of(
     pooled = not against and has_replicates(data, names, axes)
     dims = [str(dim) for dim in data[names[0]].dims if not (pooled and dim == SEED)]
     sampled = columns(data) if POINT in dims else []
+    sampled += [name for name in labels_in(data) if name in axes and POINT in dims]
     _check_axes(axes, dims, sampled)
     if against:
         kind, main, hue, rest = _portrait_roles(data, dims, axes)

@@ -23,6 +23,8 @@ from sweepax.readers.files import MAX_TABLE_BYTES, read_bytes, read_text
 from sweepax.readers.labels import Labelled, are_labels, check_shape, counts
 
 _NUMBER = r"[-+−]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+−]?[0-9]+)?"
+_WHOLE = r"0|-?[1-9][0-9]{0,14}"
+_DECIMAL = r"-?(?:0|[1-9][0-9]{0,14})(?:[.,][0-9]+)?"
 _SPACES = r"\s+"
 _DELIMITERS = (";", "\t", ",", "|", _SPACES)  # with one column the first serves, so 0,5 is a number
 _GROUPED = r"[-+−]?\d{1,3}([.,'’\s]\d{3})+([.,]\d+)?"
@@ -47,6 +49,7 @@ class Cells(NamedTuple):
     frame: pd.DataFrame
     delimiter: str = ""
     wording: str = "row {row}, column {column}"
+    typed: bool = False  # its source tells text from numbers, as a DataFrame does
 
     def only(self, *names: str) -> "Cells":
         return self._replace(frame=self.frame[list(names)])
@@ -73,6 +76,24 @@ class Cells(NamedTuple):
             raise InputError(f"{self.place(at)}: {_fault(text[at], gaps)}")
         self._check_marks(text, decimal)
         return values.reshape(self.frame.shape[::-1])
+
+    def labels(self, name: str, decimal: str | None) -> np.ndarray:
+        """Gives a column as text, or as numbers if that loses nothing: 007 and 7 stay apart."""
+        cells = self.only(*_chosen(list(self.frame), [name]))
+        column = cells.frame[name]
+        text = column.astype(str).fillna("").where(column.notna(), "").reset_index(drop=True)
+        for at in np.flatnonzero(text == "")[:1]:
+            raise InputError(f"{cells.place(at)}: the cell is empty")
+        if column.dtype.kind in "iu" or (not self.typed and text.str.fullmatch(_WHOLE).all()):
+            if (whole := text.map(int)).dtype == np.int64:
+                return whole.to_numpy()
+        elif column.dtype.kind == "f" or (not self.typed and text.str.fullmatch(_DECIMAL).all()):
+            values = cells.numbers(decimal)[0]
+            if len(np.unique(values)) == text.nunique():
+                return values
+        for at in np.flatnonzero(text.str.contains("\0", regex=False))[:1]:
+            raise InputError(f"{cells.place(at)}: a label can't hold the character NUL")
+        return np.array(text.tolist(), "T")
 
     def _check_marks(self, text: pd.Series, decimal: str | None) -> None:
         """A file has one decimal mark, and it must be plain that this doesn't mark thousands."""
@@ -210,7 +231,7 @@ def columns_of(table: Any, known: list[str], wanted: Names) -> Cells:
         table = table.reset_index([x for x in table.index.names if x in known and x not in table])
     names = getattr(table, "column_names", None) or getattr(table, "columns", table)
     columns = {str(name): table[name] for name in _chosen(list(names), wanted)}
-    return Cells(side_by_side(columns).rename(lambda row: row + 1))
+    return Cells(side_by_side(columns).rename(lambda row: row + 1), typed=True)
 
 
 def side_by_side(columns: dict[str, Any]) -> pd.DataFrame:

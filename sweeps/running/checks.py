@@ -16,7 +16,7 @@ from sweepax.kernels.jaxpr.tracing import precision
 from sweepax.kernels.program import Values
 from sweepax.models.kind import ModelKind
 from sweepax.models.tables import Call
-from sweepax.spec.design import POINT
+from sweepax.spec.design import OTHER_COLUMN, POINT
 from sweepax.spec.schema import Spec
 from sweepax.storage.layout import Axis
 
@@ -40,7 +40,7 @@ def check_names(spec: Spec, settable: list[str]) -> None:
                 start = f"{name}_init"
                 advice = suggestion(start if start in settable else name, settable)
                 if table == "points":
-                    advice = f"To leave it out, list the others in points.columns. {advice}"
+                    advice = f"{OTHER_COLUMN} {advice}"
                 raise InputError(f"{table}: {brief(name)} is not a parameter or a start. {advice}")
     for name in spec.columns.keys() & spec.sweep.keys():
         raise InputError(f"sweep.{name}: it is also in {design}. Keep one of the two")

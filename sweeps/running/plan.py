@@ -45,6 +45,16 @@ ASKED = "asked"  # the attribute
 
 
 @dataclass(frozen=True)
+class _Rows(Axis):
+    """The axis of a table's points has columns of labels too, which reach no kernel."""
+
+    labels: tuple[str, ...] = ()
+
+    def varying(self, dim: str) -> Mapping[str, Axis]:
+        return {name: x for name, x in self.columns.items() if name not in self.labels}
+
+
+@dataclass(frozen=True)
 class Plan:
     spec: Spec  # as it was loaded: enough to make the plan again
     record: Record
@@ -185,6 +195,8 @@ def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
     whole = spec.analysis.computation(problem)
     for name in {*axes, *spec.varied} & {*whole.variables, *whole.inner}:
         raise InputError(f"sweep.{name}: the results already use this name")
+    for name in spec.labels.keys() & {*axes, *whole.variables, *whole.inner}:
+        raise InputError(f"points.labels: the results already use the name {name}. Rename it")
     kept = whole.keeping(spec.analysis.keep)
     for key in (run := spec.analysis.innermost).formulas():  # for checks that try a few points
         shared = {**shared, _TIMES[key]: run.times(problem, key).min().astype(dtype)[...]}
@@ -241,13 +253,14 @@ def _axes(spec: Spec, model: ModelKind, dtype: np.dtype) -> dict[str, Axis]:
     if len(spec.sweep) > MAX_AXES:
         raise InputError(f"sweep: there are {len(spec.sweep)} axes; the limit is {MAX_AXES}")
 
-    axes, points = {}, 1
+    axes, points = dict[str, Axis](), 1
     if spec.columns:
         for name, values in spec.columns.items():
             with within(f"{'points' if spec.points else 'sample.ranges'}.{name}"):
                 points = len(narrowed(name, values, dtype))
         columns = {name: model.axis(name, values) for name, values in spec.columns.items()}
-        axes[POINT] = Axis(np.arange(points), columns=columns)
+        columns |= {name: Axis(values) for name, values in spec.labels.items()}
+        axes[POINT] = _Rows(np.arange(points), columns=columns, labels=tuple(spec.labels))
     for name, axis in spec.sweep.items():
         with within(f"sweep.{name}"):
             values = axis_values(axis)

@@ -4,6 +4,7 @@ An axis is a list of values, or a range in exact decimals.
 """
 
 import hashlib
+import json
 import math
 import os
 import warnings
@@ -16,6 +17,8 @@ import numpy as np
 from pydantic import BeforeValidator, PlainValidator, model_validator
 
 from sweepax.errors import InputError, brief, suggestion, within
+from sweepax.expressions.parser import NAME
+from sweepax.spec.distributions import DISTRIBUTION, Distribution, distribution_in, quantiles
 from sweepax.spec.files import Locate
 from sweepax.spec.values import (
     BadKey,
@@ -32,6 +35,10 @@ from sweepax.spec.values import (
 
 MAX_VALUES = 10_000_000
 POINT = "point"
+OTHER_COLUMN = (
+    "To carry it along, name it in points.labels. To leave it out, list the others in "
+    "points.columns."
+)
 
 Columns = dict[str, np.ndarray]
 
@@ -148,29 +155,53 @@ class Design(Table):
     digest: str | None = None  # of the values, as a store records it
 
 
+def _label_names(value: Any) -> Any:
+    """A label's name becomes that of an array in the store."""
+    names = [value] if isinstance(value, str) else value
+    for name in (x for x in names if isinstance(x, str)) if isinstance(names, list | tuple) else ():
+        if not NAME.fullmatch(name) or name.startswith("__") or len(name.encode()) > 240:
+            raise ValueError(
+                f"{brief(name)} can't name a coordinate. Give the column a name of letters, "
+                "digits and underscores"
+            )
+    return names
+
+
 class Points(TableFile, Design):
     table: Any = None  # in Python: a DataFrame, or columns by name
     columns: list[str] | None = None
+    labels: Annotated[list[str], BeforeValidator(_label_names)] | None = None
 
     def values(self, locate: Locate, known: list[str]) -> Columns:
+        """Gives the columns of numbers, and then those of labels."""
         from sweepax.readers.tables import columns_of, read_columns
 
         if (self.file is None) == (self.table is None):
             raise InputError("points: give either a file, or in Python a table")
+        labels = self.labels or []
+        for name in (name for name in labels if name in known):
+            raise InputError(f"points.labels: the column {name} sets a value, and is kept anyway")
+        named, wanted = [*known, *labels], self.columns and [*self.columns, *labels]
         with within("points" if self.file is None else f"points.file: {self.file}"):
             if self.file is None:
-                cells = columns_of(self.table, known, self.columns)
+                cells = columns_of(self.table, named, wanted)
             else:
-                cells = read_columns(locate(self.file), known, self.columns, self.sheet)
-                lowered = {name.lower() for name in known}
-                for name in (x for x in cells.frame if x.lower() not in lowered):
+                cells = read_columns(locate(self.file), named, wanted, self.sheet)
+            carried = {name: cells.labels(name, self.decimal) for name in labels}
+            cells = cells.only(*(x for x in cells.frame if x not in labels))
+            lowered = {name.lower() for name in known}
+            for name, column in cells.frame.items():
+                # The plan checks a DataFrame's numbers, whose elements may be spelt in other ways.
+                if name.lower() not in lowered and (self.file or column.dtype.kind not in "iuf"):
                     raise InputError(
-                        f"the column {brief(name)} is not a parameter or a start. To leave it "
-                        f"out, list the others in points.columns. {suggestion(name, known)}"
+                        f"the column {brief(name)} is not a parameter or a start. {OTHER_COLUMN} "
+                        f"{suggestion(name, known)}"
                     )
             if not 0 < len(cells.frame) <= MAX_VALUES:
                 raise InputError(f"the table needs from 1 to {MAX_VALUES:,} rows of values")
-            return dict(zip(cells.frame, cells.numbers(self.decimal), strict=True))
+            if cells.frame.empty:
+                raise InputError("the table has only labels, and no parameter or start")
+            return dict(zip(cells.frame, cells.numbers(self.decimal), strict=True)) | carried
 
 
 def as_points(value: Any) -> Any:
@@ -188,6 +219,14 @@ def as_span(value: Any) -> Any:
             f"expected [low, high], or a table with start and stop, not {brief(value)}"
         )
     return value
+
+
+def _sampled(value: Any) -> "Span | Distribution":
+    if isinstance(value, Mapping) and DISTRIBUTION in value:
+        return distribution_in(value)
+    if isinstance(value, Mapping) and value and not value.keys() & {"start", "stop"}:
+        raise ValueError("give start and stop, or a distribution with its arguments")
+    return Span.model_validate(as_span(value))
 
 
 def _seed(value: Any) -> int:
@@ -219,7 +258,7 @@ class Sample(Design):
     method: Annotated[str, one_of(["sobol", "lhs", "uniform", "saltelli"])] = "sobol"
     num: Annotated[Count, at_most(MAX_VALUES)]
     seed: Annotated[int, BeforeValidator(_seed)] = 0
-    ranges: dict[str, Annotated[Span, BeforeValidator(as_span)]]
+    ranges: dict[str, Annotated[Any, PlainValidator(_sampled)]]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -245,9 +284,11 @@ class Sample(Design):
                 paired = self.method == "saltelli"
                 shares = engine(size * (1 + paired), rng=random).random(self.num)
             shares = _crossed(*np.hsplit(shares, 2)) if paired else shares
-        return {
-            name: span.at(x) for (name, span), x in zip(self.ranges.items(), shares.T, strict=True)
-        }
+        columns = {}
+        for (name, own), x in zip(self.ranges.items(), shares.T, strict=True):
+            with within(f"sample.ranges.{name}"):
+                columns[name] = own.at(x) if isinstance(own, Span) else quantiles(own, x)
+        return columns
 
 
 def _crossed(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -260,5 +301,8 @@ def _crossed(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def digest(columns: Columns) -> str:
     summed = hashlib.sha256()
     for name in sorted(columns):
-        summed.update(f"{name}\0".encode() + (columns[name] + 0.0).astype("<f8").tobytes())
+        if (values := columns[name]).dtype.kind in "OUT":
+            summed.update(f"{name}\0{json.dumps(values.tolist())}".encode())
+        else:
+            summed.update(f"{name}\0".encode() + (values + 0.0).astype("<f8").tobytes())
     return summed.hexdigest()[:16]

@@ -110,7 +110,9 @@ def _with_design(spec: Spec, locate: Locate, stored: Columns) -> Spec:
     if design.digest not in (None, digest(columns)):
         place = "points" if spec.points else "sample"
         raise InputError(f"{place}.digest: the values are no longer those that it was made from")
-    return spec.with_columns(columns)
+    labels = {name: columns[name] for name in (spec.points and spec.points.labels) or ()}
+    numbers = {name: x for name, x in columns.items() if name not in labels}
+    return spec.with_columns(numbers).with_labels(labels)
 
 
 def _settable(model: Model) -> list[str]:

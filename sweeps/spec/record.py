@@ -33,7 +33,7 @@ def record(spec: Spec, function: str | None) -> Record:
     for key in ("points", "sample"):
         if keys := getattr(spec, key):
             design[key] = keys.model_dump(exclude_none=True, exclude={"table"})
-            design[key]["digest"] = digest(spec.columns)
+            design[key]["digest"] = digest(spec.columns | spec.labels)
     whole = {
         **design,
         "model": {**model, "equations": function} if function else model,

@@ -149,6 +149,8 @@ class Event(Table):
     when: str | None = None
     at: Annotated[list[Formula], BeforeValidator(_as_list), at_most_items(1000)] | None = None
     every: Formula | None = None
+    start: Formula | None = None
+    count: Formula | None = None
     direction: Direction = 0
     chain: StrictBool | None = None
     delay: Formula | None = None
@@ -172,8 +174,14 @@ class Event(Table):
             raise BadKey("chain", "only a `when` can be set off by another event")
         if isinstance(self.every, float) and self.every <= 0:
             raise BadKey("every", f"must be above 0, not {self.every:g}")
-        if isinstance(self.delay, float) and self.delay < 0:
-            raise BadKey("delay", f"must be 0 or more, not {self.delay:g}")
+        for key in ("start", "count"):
+            if getattr(self, key) is not None and self.every is None:
+                raise BadKey(key, f"only an event with `every` has a {key}")
+        for key in ("start", "count", "delay"):
+            if isinstance(value := getattr(self, key), float) and value < 0:
+                raise BadKey(key, f"must be 0 or more, not {value:g}")
+        if isinstance(self.count, float) and self.count % 1:
+            raise BadKey("count", f"expected a whole number, not {self.count:g}")
         if self.shuffle and self.priority is None:
             raise BadKey("shuffle", "only an event with a `priority` can tie with another")
         return self
@@ -271,6 +279,7 @@ class Spec(Table):
     solver: Solver = Solver()
     plot: Plot = Plot()
     _columns: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _labels: dict[str, Any] = PrivateAttr(default_factory=dict)
     _inputs: dict[str, str] = PrivateAttr(default_factory=dict)
 
     def __init__(self, /, **tables: Any) -> None:
@@ -282,6 +291,11 @@ class Spec(Table):
     def with_columns(self, columns: dict[str, Any]) -> "Spec":
         spec = self.model_copy()
         spec._columns = columns
+        return spec
+
+    def with_labels(self, labels: dict[str, Any]) -> "Spec":
+        spec = self.model_copy()
+        spec._labels = labels
         return spec
 
     def with_inputs(self, inputs: dict[str, str]) -> "Spec":
@@ -298,6 +312,11 @@ class Spec(Table):
     def columns(self) -> dict[str, Any]:
         """Gives the values of `points` or `sample`, once the spec is loaded."""
         return self._columns
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        """Gives the columns of `points` that are only carried along, once the spec is loaded."""
+        return self._labels
 
     @property
     def varied(self) -> list[str]:

@@ -48,12 +48,15 @@ def columns_in(data: "xarray.Dataset") -> Columns:
         raise InputError(f"the dataset has lost its coordinate {POINT}")
     along = data[POINT].dims
     names = [x for x in data[STATUS].coords if data[x].dims == along and x != POINT]
+    others = *record["sweep"], *labels_in(data)
     order = list(record.get("sample", {}).get("ranges", names))
-    return {
-        str(x): np.atleast_1d(data[x].values)
-        for x in order
-        if x in names and x not in record["sweep"]
-    }
+    return {str(x): np.atleast_1d(data[x].values) for x in order if x in names and x not in others}
+
+
+def labels_in(data: "xarray.Dataset") -> list[str]:
+    """Names the coordinates that the dataset's `points` only carry along."""
+    names = json.loads(data.attrs.get("spec", "{}")).get("points", {}).get("labels", ())
+    return [name for name in names if name in data.coords]
 
 
 def tables_in(data: "xarray.Dataset", changes: Changes) -> dict[str, Any]:
@@ -72,11 +75,12 @@ def tables_in(data: "xarray.Dataset", changes: Changes) -> dict[str, Any]:
     if columns := columns_in(data):
         if tables.get("sample", {}).get("digest") != digest(columns):
             tables.pop("sample", None)
-            tables["points"] = {"table": columns}
+            labels = {name: np.atleast_1d(data[name].values) for name in labels_in(data)}
+            tables["points"] = {"table": columns | labels, "labels": list(labels) or None}
         if under("sample", changes):
             tables.get("sample", {}).pop("digest", None)
         if "points.file" in changes:
-            tables["points"] = {}
+            tables["points"] = {"labels": labels_in(data) or None}
     for name, table in tables["model"].get("tables", {}).items():
         keys = {key.rpartition(".")[2] for key in under(f"model.tables.{name}", changes)}
         for key in ["digest"] * bool(keys & {"file", "x", "y"}) + ["x", "y"] * ("file" in keys):

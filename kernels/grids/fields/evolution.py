@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.analyses.steady_state import Extremes, rests
-from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.context import ABSENT, Piece, Point
 from sweepax.kernels.grids.fields.stencil import Burst, Stencil
 from sweepax.kernels.grids.program import GridProgram, GridState
 from sweepax.kernels.integrate.breakpoints import is_over, limited
 from sweepax.kernels.integrate.loop import report
 from sweepax.kernels.integrate.methods.method import slope_at
+from sweepax.kernels.integrate.observers import Schedule
 from sweepax.kernels.integrate.stepper import Position, first_status
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Vector, choose, largest
@@ -34,7 +34,7 @@ class Evolution(ABC):
 
     stencil: Stencil
     steady: str | None = None  # the test for rest: "absolute" or "relative"
-    sample_times: SampleTimes | None = None
+    sample_times: Schedule | None = None
 
     def program(self, observed: list[str]) -> GridProgram:
         times = self.sample_times

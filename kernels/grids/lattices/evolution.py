@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from sweepax.kernels.analyses.summary import Summary
-from sweepax.kernels.analyses.trajectory import SampleTimes
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.lattices.lattice import CERTAIN, Lattice, Steps, branch, key_of
 from sweepax.kernels.grids.program import GridProgram, GridState
+from sweepax.kernels.integrate.observers import Schedule
 from sweepax.kernels.integrate.stepper import first_status
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Quantity, Vector, choose
@@ -33,7 +33,7 @@ class Evolution:
     keyed: tuple[str, ...]
     statistics: bool = False
     stop: Quantity | None = None
-    sample_times: SampleTimes | None = None
+    sample_times: Schedule | None = None
 
     def program(self, observed: list[str]) -> GridProgram:
         samples, sampled = (

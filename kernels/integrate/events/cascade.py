@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.controls import RESUMED
-from sweepax.kernels.integrate.breakpoints import just_after
+from sweepax.kernels.integrate.breakpoints import Times, just_after
 from sweepax.kernels.integrate.events import queues
 from sweepax.kernels.integrate.events.queues import Queues
 from sweepax.kernels.integrate.stepper import Happenings
@@ -110,10 +110,19 @@ def with_times(
 
 
 def first_counts(system: System, point: Point) -> Vector:
-    """A run that goes on from another has had its periodic events for t = 0."""
+    """A run that goes on from another has had its periodic events for t = 0.
+
+    Events with a count aren't periodic. Each run has them all, as it has listed ones.
+    """
     none = jnp.zeros((), int)
     resumed = none + (point.get(RESUMED, 0) > 0)
-    return tuple(resumed if x.schedule and x.schedule.every else none for x in system.events)
+
+    def had(times: Times | None) -> Array:
+        if not times or not times.every or times.limit:
+            return none
+        return resumed * (times.start(point) == 0) if times.start else resumed
+
+    return tuple(had(event.schedule) for event in system.events)
 
 
 def tallied(old: Happenings, point: Point, t: Array, end: Cascade, before: Vector) -> Happenings:

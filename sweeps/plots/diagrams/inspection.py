@@ -42,7 +42,7 @@ from sweepax.plots.diagrams.inspection_panels import (
     settled_range,
     usual_pair,
 )
-from sweepax.plots.labels import literal
+from sweepax.plots.labels import in_short, literal
 from sweepax.spec.registry import ANALYSES
 
 _SIZE, _PANELS, _LINE = (10, 6.6), 5, 0.024  # a line of text's share of the height
@@ -231,7 +231,7 @@ def _below(figure: Figure, runs: list[Run], notes: list[str], columns: int, alar
 def _title(trajectory: xarray.Dataset) -> str:
     facts, model = facts_of(trajectory), json.loads(trajectory.attrs["spec"])["model"].get("name")
     fixed = [name for name in facts["place"] if name in trajectory.coords]
-    place = [f"{name} = {trajectory[name].item():.6g}" for name in fixed[:_PLACES]]
+    place = [f"{name} = {in_short(trajectory[name].item(), 6)}" for name in fixed[:_PLACES]]
     place += ["…"] * (len(fixed) > _PLACES)
     first = " at ".join(filter(None, [model, ", ".join(place)]))
     lines = first, f"{facts['analysis']}: {facts['what']}"

@@ -69,7 +69,8 @@ class Refinement:
             tables["set"] |= {name: self._columns[name][0].item() for name in fixed}
         elif "points" in tables:
             table = tables["points"]["table"]
-            tables["points"] = {"table": {name: x.tolist() for name, x in table.items()}}
+            listed = {"table": {name: x.tolist() for name, x in table.items()}}
+            tables["points"] = {key: x for key, x in (tables["points"] | listed).items() if x}
         return tables
 
     def _plot(self, old: dict[str, Any]) -> dict[str, Any]:
@@ -136,7 +137,9 @@ class Refinement:
         ranges = dict(old.get("ranges", {}))
         for name, (low, high) in self._spans.items():
             scale = "log" if is_logarithmic(columns[name]) else "linear"
-            ranges[name] = {"scale": scale} | ranges.get(name, {}) | {"start": low, "stop": high}
+            if "start" in ranges.get(name, {}):  # a distribution gives way to an even spread
+                scale = ranges[name]["scale"]
+            ranges[name] = {"scale": scale, "start": low, "stop": high}
         inside = np.all(
             [(columns[k] >= a) & (columns[k] <= b) for k, (a, b) in self._spans.items()], 0
         )

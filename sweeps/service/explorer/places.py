@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sweepax.errors import InputError, brief
+from sweepax.plots.labels import in_short
 from sweepax.service.explorer.messages import Ends, Places, Point
 from sweepax.storage.layout import STATUS
 
@@ -45,4 +46,4 @@ def enclosed(coordinate: "xarray.DataArray", ends: Ends) -> np.ndarray:
 def in_words(part: "xarray.DataArray") -> str:
     """Words the coordinates that have one value left."""
     fixed = (x for x in part.coords.values() if not x.ndim)
-    return ", ".join(f"{x.name} = {x.item():.7g}" for x in fixed)
+    return ", ".join(f"{x.name} = {in_short(x.item(), 7)}" for x in fixed)

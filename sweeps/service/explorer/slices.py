@@ -26,7 +26,14 @@ from sweepax.plots.axis import edges, fitted, is_log, usable
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.colours import NO_VALUE, Continuous, cell_colours, colouring, line_colours
 from sweepax.plots.derived import derived
-from sweepax.plots.labels import categories, columns, label, omitted_columns
+from sweepax.plots.labels import (
+    categories,
+    columns,
+    in_short,
+    label,
+    naming_columns,
+    omitted_columns,
+)
 from sweepax.plots.options import merged, selection
 from sweepax.plots.scales import Scale, padded
 from sweepax.plots.styles import spec_of, style_of
@@ -64,7 +71,6 @@ _DIRECTION, _RUN_STATUS = "direction", "run_status"  # of a ramp
 # The most values along each axis that a browser draws at once.
 _MOST = {"map": (512, 512), "scatter": (8192,), "lines": (4096, 8), "dots": (800, 128), "value": ()}
 _SLIDER_STOPS = 1000
-_NAMED = 3  # columns, at most, that a point's slider tells
 _EVERYWHERE = -np.inf, np.inf
 _CLEAR, _BAR_STOPS = 2**16 - 1, 65  # the shade of a pending cell, and the colours that make a bar
 _DASHES = {"-": "solid", "--": "dash"}
@@ -360,10 +366,10 @@ def _slider(canvas: Canvas, data: xarray.Dataset, dim: str, place: int) -> Coord
     made = _described(
         canvas, data, dim, order[np.isin(order, [*_evenly(order, _SLIDER_STOPS), place])]
     )
-    if dim == POINT and len(own := columns(data)) <= _NAMED:
-        rows = zip(made.places, *(data[name].values[made.places] for name in own), strict=True)
-        said = ", ".join(f"{name} = {{:.4g}}" for name in own)
-        made.words = [f"{place} ({said.format(*row)})" for place, *row in rows]
+    if dim == POINT and (own := naming_columns(data)):
+        said = ([f"{x} = {in_short(v)}" for v in data[x].values[made.places].tolist()] for x in own)
+        rows = zip(made.places, *said, strict=True)
+        made.words = [f"{place} ({', '.join(row)})" for place, *row in rows]
     return made
 
 
