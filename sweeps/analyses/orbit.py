@@ -1,6 +1,7 @@
 """`orbit`: the last iterates, maxima, Poincaré section or stroboscopic map, and their period."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -125,8 +126,16 @@ class Orbit(AfterTransient):
 
     @classmethod
     def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
-        """Draws orbit diagrams along the longest axis, unless there would be too many."""
-        return ["period"] * (math.prod(sorted(data[STATUS].shape)[:-1]) > _DIAGRAMS)
+        """Draws orbit diagrams along the longest axis, unless there would be too many.
+
+        They are of what has its maxima taken, and not of what a section holds still.
+        """
+        names = ["period"] * (math.prod(sorted(data[STATUS].shape)[:-1]) > _DIAGRAMS)
+        if maxima := table.get("maxima"):
+            return [*names, re.sub(r"^\s*-\s*(?=[\w\[\], ]+$)", "", maxima).strip()]
+        held = set(re.findall(r"\w+", table.get("section", "")))
+        sampled = (str(k) for k, x in data.items() if "sample" in x.dims and k != "t_sample")
+        return names + [name for name in sampled if held and name not in held]
 
 
 def _spoilt(results: Results, name: str, turn: float, turns: np.ndarray) -> np.ndarray:

@@ -144,6 +144,12 @@ def plot(
     ] = None,
     select: Select = None,
     against: Annotated[str | None, _flag("X", "A phase portrait, with this across.")] = None,
+    reduce: Annotated[
+        Texts, _flag("NAME=HOW", "Sum up a dimension by its min, max, mean, median or sum.")
+    ] = None,
+    histogram: Annotated[
+        bool | None, typer.Option(help="Draw the distribution over the seeds or the points.")
+    ] = None,
     log: Annotated[Texts, _flag("A,B", "Give these a logarithmic scale.")] = None,
     linear: Annotated[Texts, _flag("A,B", "Give these a linear scale.")] = None,
     limits: Annotated[Texts, _flag("NAME=LOW:HIGH", "A scale's ends. One may be left out.")] = None,

@@ -14,6 +14,7 @@ from sweepax.plots.canvas import Canvas
 from sweepax.plots.labels import categories, is_worded, name_ticks
 from sweepax.plots.scales import Scale, is_logarithmic, padded
 from sweepax.plots.styles import scale_for
+from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
 _MARGIN = 0.04  # of an axis, beyond the limits that are chosen for it
@@ -33,6 +34,8 @@ def coordinate(canvas: Canvas, ax: Axes, side: str, x: xarray.DataArray) -> None
     """Sets up the x or y axis. Call it after drawing, whose extent is the default."""
     if is_log(canvas, x):
         ax.set(**{f"{side}scale": "log"})
+    if is_worded(x) and x.dims == (POINT,):  # a few labels shouldn't lie on the frame
+        ax.set(**{f"{side}lim": (x.values.min() - 0.5, x.values.max() + 0.5)})
     if not is_worded(x) and (limits := canvas.forced([str(x.name)])["limits"]) != (None, None):
         ax.set(**{f"{side}lim": limits})
     name_ticks(getattr(ax, f"{side}axis"), x)

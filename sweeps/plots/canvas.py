@@ -22,6 +22,8 @@ from sweepax.spec.stored import labels_in
 _OURS, _NOTES = "sweepax-title", "sweepax-notes"  # by which a later call knows these texts
 _NEEDS = {
     "against": "this picture has no phase portrait",
+    "reduce": "this picture has no dimension to reduce",
+    "histogram": "this picture has no runs to count",
     "cmap": "this picture has no colours that stand for numbers",
     "contours": "they need a heat map of one variable that isn't a flag or a count",
 }

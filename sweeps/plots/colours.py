@@ -7,7 +7,14 @@ import numpy as np
 import xarray
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, TwoSlopeNorm, to_rgba
+from matplotlib.colors import (
+    LinearSegmentedColormap,
+    ListedColormap,
+    LogNorm,
+    Normalize,
+    TwoSlopeNorm,
+    to_rgba,
+)
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
@@ -15,7 +22,8 @@ from sweepax.analyses.common.analysis import Style
 from sweepax.kernels.status import Status
 from sweepax.plots.axis import fitted, usable
 from sweepax.plots.canvas import Canvas
-from sweepax.plots.labels import categories, label
+from sweepax.plots.labels import categories, is_categorical, label
+from sweepax.plots.periods import REST, RESTING, colour_of, rest_in_words, with_rest
 from sweepax.plots.scales import Scale
 from sweepax.plots.styles import style_of
 from sweepax.storage.layout import STATUS
@@ -24,6 +32,7 @@ from sweepax.storage.layout import STATUS
 CYCLE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#f0e442", "#000000")
 NO_VALUE = "#d0c8b8"  # at a point that is ok
 _CHANNELS = np.array([[0.0, 0.45, 1.0], [1.0, 0.55, 0.0]])  # blue and orange, which add to white
+_LISTED, _TICKED = 10, 40  # the most periods in a legend, and that are named beside a bar
 _GREY, _GREEN, _BEYOND = "#808080", "#009e73", ("#ff66ff", "#e8000b")  # the last: below, above
 
 
@@ -84,39 +93,52 @@ def _beside(canvas: Canvas) -> Any:
 
 
 class Categories:
-    """Shows flags and periods in a legend. Of periods, the commonest get a colour each."""
+    """Shows flags and periods in a legend, or many periods on a bar of their own."""
 
     failed = _GREY
 
-    def __init__(self, data: xarray.Dataset, name: str) -> None:
-        x, style, values = data[name], style_of(name), usable(data, name).values
-        words = categories(x)
-        self._others = "other numbers" if style.many else f"other {style.counts}s"
-        if words is None:
-            found, counts = np.unique(values[values > 0].astype(int), return_counts=True)
-            common = sorted(found[np.argsort(-counts, kind="stable")][: len(CYCLE) - 1].tolist())
-            words = {0: f"no {style.counts}"} | {n: _counted(style, n) for n in common}
-        elif x.dtype == bool:
-            words = {code: f"{label(x)}: {word}" for code, word in words.items()}
-        palette = style.palette or ("#ffffff", *CYCLE)
-        if len(words) > len(palette):
-            palette = tuple(colormaps["viridis"](np.linspace(0, 1, len(words))))
-        self._entries = [
-            (*entry, to_rgba(c)) for entry, c in zip(words.items(), palette, strict=False)
-        ]
-        self._present = set(np.unique(values[~np.isnan(values)]).tolist())
+    def __init__(self, canvas: Canvas, data: xarray.Dataset, name: str) -> None:
+        x, style = data[name], style_of(name)
+        values = usable(data.assign({name: with_rest(data, name)}), name).values.astype(float)
+        present = np.unique(values[~np.isnan(values)]).astype(int).tolist()
+        self._label, self._counts = canvas.label(x) if style.counts else "", bool(style.counts)
+        if (words := categories(x)) is None:
+            words = {n: _counted(style, n) for n in present}
+            words |= {0: f"no {style.counts}", REST: rest_in_words(data) or ""}
+            colours = {n: colour_of(n or REST * style.many) for n in present}
+            if 0 in present and rest_in_words(data) and RESTING not in data:
+                canvas.note("Without t_sample and t_final, rest can't be told from chaos.")
+        else:
+            if x.dtype == bool:
+                words = {code: f"{label(x)}: {word}" for code, word in words.items()}
+            palette: Any = style.palette or ("#ffffff", *CYCLE)
+            if len(words) > len(palette):
+                palette = colormaps["viridis"](np.linspace(0, 1, len(words)))
+            colours = dict(zip(words, palette, strict=False))
+        self._entries = {n: (words[n], to_rgba(colours[n])) for n in present if n in words}
 
     def __call__(self, values: Sequence[np.ndarray]) -> np.ndarray:
         colours = np.zeros((*values[0].shape, 4)) + to_rgba("black")
-        for code, _, colour in self._entries:
+        for code, (_, colour) in self._entries.items():
             colours[values[0] == code] = colour
         return colours
 
     def key(self, canvas: Canvas) -> list[Patch]:
-        shown = [(word, colour) for code, word, colour in self._entries if code in self._present]
-        if self._present - {0, *(entry[0] for entry in self._entries)}:
-            shown.append((self._others, to_rgba("black")))
-        return [Patch(facecolor=colour, edgecolor="0.3", label=word) for word, colour in shown]
+        """A canvas with no panels, as the explorer has, gets every entry in its legend."""
+        numbers = [n for n in self._entries if n > 0]
+        if not (self._counts and canvas.axes and len(numbers) > _LISTED):
+            numbers = []
+        else:
+            self._bar(canvas, numbers)
+        listed = (entry for code, entry in self._entries.items() if code not in numbers)
+        return [Patch(facecolor=colour, edgecolor="0.3", label=word) for word, colour in listed]
+
+    def _bar(self, canvas: Canvas, numbers: list[int]) -> None:
+        cmap = ListedColormap([self._entries[n][1] for n in numbers])
+        mapper = ScalarMappable(Normalize(-0.5, len(numbers) - 0.5), cmap)
+        bar = canvas.axes[0].figure.colorbar(mapper, ax=_beside(canvas), label=self._label)
+        places = range(0, len(numbers), -(-len(numbers) // _TICKED))
+        bar.set_ticks(places, labels=[str(numbers[k]) for k in places], fontsize="x-small")
 
 
 def _counted(style: Style, n: int) -> str:
@@ -151,24 +173,19 @@ class Channels:
 Colouring = Continuous | Categories | Channels
 
 
-def is_categorical(x: xarray.DataArray) -> bool:
-    return bool(categories(x) or (style_of(x.name).counts and x.dtype.kind == "i"))
-
-
 def colouring(canvas: Canvas, data: xarray.Dataset, names: Sequence[str]) -> Colouring:
     if len(names) == 2:
         return Channels(canvas, data, names)
     (name,) = names
-    return Categories(data, name) if is_categorical(data[name]) else Continuous(canvas, data, name)
+    return (Categories if is_categorical(data[name]) else Continuous)(canvas, data, name)
 
 
 def cell_colours(
     data: xarray.Dataset, names: Sequence[str], dims: Sequence[str], by: Colouring
 ) -> np.ndarray:
     """Failed points have their own colour, and pending ones are clear."""
-    *values, status = (
-        x.transpose(*dims).values for x in xarray.broadcast(*(data[n] for n in (*names, STATUS)))
-    )
+    shown = xarray.broadcast(*(with_rest(data, name) for name in names), data[STATUS])
+    *values, status = (x.transpose(*dims).values for x in shown)
     colours = by(values)
     if STATUS not in names:
         colours[np.isnan(np.array(values, float)).any(0)] = to_rgba(NO_VALUE)

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from sweepax.kernels.status import Status
+from sweepax.plots import histogram
 from sweepax.plots.axis import coordinate, edges, is_log, mark, mark_clipped, quantity, usable
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.colours import (
@@ -28,8 +29,9 @@ from sweepax.plots.colours import (
 )
 from sweepax.plots.labels import literal
 from sweepax.plots.scales import Scale
-from sweepax.plots.styles import spec_of, style_of
-from sweepax.plots.view import BAND, SEED, View, band_edge, declared, view_of
+from sweepax.plots.styles import declared, spec_of, style_of
+from sweepax.plots.summaries import BAND, SEED, SHADED, band_edge, band_words
+from sweepax.plots.view import View, view_of
 from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
@@ -43,8 +45,14 @@ _OUTLINED: Any = [patheffects.withStroke(linewidth=2.2, foreground="white", alph
 
 def draw(canvas: Canvas, data: xarray.Dataset, **instead: Any) -> None:
     """`instead` has the `variables` or `axes` to use where the options give none."""
-    names, axes = (canvas.option(key) or instead.get(key) for key in ("variables", "axes"))
-    view = view_of(data, names, axes, canvas.option("against"))
+    names = canvas.option("variables") or instead.get("variables")
+    if canvas.option("histogram"):
+        histogram.draw(canvas, data, names)
+        return
+    how, _ = canvas.option("reduce"), canvas.option("against")
+    gone = [x for x in instead.get("axes", ()) if data[x].dims[0] in how]
+    axes = canvas.option("axes") or [x for x in instead.get("axes", ()) if x not in gone]
+    view = view_of(data, names, axes, canvas.options)
     canvas.note(*view.notes)
     coloured = view.kind in ("map", "scatter")
     by = colouring(canvas, view.data, view.variables) if coloured else None
@@ -101,7 +109,10 @@ def _graphs(canvas: Canvas, view: View, parts: list[_Panel]) -> None:
 def _bars(canvas: Canvas, view: View) -> None:
     (ax,), data, names = canvas.axes, view.data, view.variables
     texts, values = [canvas.label(data[x]) for x in names], [usable(data, x).item() for x in names]
-    ax.bar_label(ax.bar(texts, values, 0.4, color=CYCLE[0]))
+    ax.bar_label(ax.bar(texts, values, 0.4, color=CYCLE[0]), fmt="%.4g", padding=2)
+    for place, name in ((k, x) for k, x in enumerate(names) if band_edge(x, 0) in data):
+        low, high = (data[band_edge(name, side)].item() for side in (0, 1))
+        ax.plot([place + 0.12] * 2, [low, high], "_-", color="black")
     ax.set_xlim(-1, len(names))
     if (forced := canvas.forced(names))["log"]:
         ax.set_yscale("log")
@@ -175,9 +186,11 @@ def _keys(canvas: Canvas, view: View, by: Colouring | None) -> list[Any]:
     handles: list[Any] = by.key(canvas) if by else []
     if not by and (view.hue or len(view.variables) > len(canvas.axes)):
         handles = canvas.axes[0].get_legend_handles_labels()[0]
-    if not by and ("replicates" in view.data.attrs or view.main == [SEED]):
-        words = "the mean, and {:.0%} to {:.0%} of the seeds".format(*BAND)
-        handles.append(Patch(color="0.85", label=words))
+    usual = band_words() if view.main == [SEED] else None
+    bands = dict.fromkeys(view.data[name].attrs.get(SHADED, usual) for name in view.variables)
+    for words in filter(None, () if by else bands):
+        whisker = Line2D([], [], color="black", marker="|", markersize=8, label=words)
+        handles.append(Patch(color="0.85", label=words) if view.main else whisker)
     for name in view.variables if view.kind != "orbit" else ():
         absent = view.data[name].isnull() & (view.data[STATUS] == Status.OK)
         if by and absent.any():

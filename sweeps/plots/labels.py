@@ -10,7 +10,8 @@ import pandas as pd
 import xarray
 from matplotlib.axis import Axis
 
-from sweepax.plots.styles import spec_of
+from sweepax.plots.styles import spec_of, style_of
+from sweepax.plots.summaries import SUMMARY
 from sweepax.spec.design import POINT
 from sweepax.spec.stored import labels_in
 
@@ -34,7 +35,8 @@ def is_worded(coordinate: xarray.DataArray) -> bool:
 
 def label(x: xarray.DataArray) -> str:
     name = x.attrs.get("long_name", x.name)
-    return literal(f"{name} ({x.attrs['units']})" if "units" in x.attrs else str(name))
+    text = f"{name} ({x.attrs['units']})" if "units" in x.attrs else str(name)
+    return literal(x.attrs.get(SUMMARY, "{}").replace("{}", text, 1))
 
 
 def categories(x: xarray.DataArray) -> dict[int, str] | None:
@@ -42,6 +44,10 @@ def categories(x: xarray.DataArray) -> dict[int, str] | None:
     if "flag_meanings" in x.attrs:
         return dict(zip(x.attrs["flag_values"], x.attrs["flag_meanings"].split(), strict=True))
     return {0: "no", 1: "yes"} if x.dtype == bool else None
+
+
+def is_categorical(x: xarray.DataArray) -> bool:
+    return bool(categories(x) or (style_of(x.name).counts and x.dtype.kind == "i"))
 
 
 def setting(data: xarray.Dataset, name: str, called: str | None = None) -> str:

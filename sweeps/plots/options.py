@@ -14,7 +14,7 @@ _OF_THE_VARIABLES = ("against", "contours", "title")  # these would be false of 
 
 
 def parsed(
-    select: Texts, limits: Texts, labels: Texts, contours: str | None, **others: Any
+    select: Texts, limits: Texts, labels: Texts, reduce: Texts, contours: str | None, **others: Any
 ) -> dict[str, Any]:
     """Gives the arguments of `plot`, from flags or from a query."""
     names = {key: parse_names(others[key]) for key in ("variables", "axes", "log", "linear")}
@@ -22,6 +22,7 @@ def parsed(
         "select": parse_selection(select or []) or None,
         "limits": parse_pairs("limits", limits, "NAME=LOW:HIGH"),
         "labels": parse_pairs("labels", labels, "NAME=TEXT"),
+        "reduce": parse_pairs("reduce", parse_names(reduce), "NAME=HOW, as in V=min"),
     }
     return Plot.of(**others | names | tables, contours=parse_contours(contours)).given
 
@@ -31,7 +32,12 @@ def merged(stored: Plot, given: Plot) -> Plot:
     kept = stored.given
     if given.variables and given.variables != stored.variables:
         kept = {key: x for key, x in kept.items() if key not in _OF_THE_VARIABLES}
-    select = {name: x for name, x in stored.select.items() if name not in given.axes}
+    for key in ["histogram"] * bool(given.against) + ["against"] * bool(given.histogram):
+        kept.pop(key, None)
+    kept["axes"] = [x for x in stored.axes if x not in given.reduce]
+    kept["reduce"] = {dim: x for dim, x in stored.reduce.items() if dim not in given.axes}
+    shown = *given.axes, *given.reduce
+    select = {name: x for name, x in stored.select.items() if name not in shown}
     limits = {
         name: ends
         for name, ends in stored.limits.items()

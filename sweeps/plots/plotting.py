@@ -41,6 +41,8 @@ def plot(
     axes: Names = None,
     select: Selection | None = None,
     against: str | None = None,
+    reduce: Mapping[str, str] | None = None,
+    histogram: bool | None = None,
     log: Names = None,
     linear: Names = None,
     limits: Mapping[str, Sequence[float | None]] | None = None,
@@ -61,6 +63,8 @@ def plot(
         select: for each coordinate, a value, a list of them, or a slice that includes both ends.
             Any dimension that is left over is shown at its first value.
         against: the variable to put across, for a phase portrait.
+        reduce: for each dimension to sum up, in turn: "min", "max", "mean", "median" or "sum".
+        histogram: whether to draw the distribution over the seeds or the points.
         log: the coordinates and variables that get a logarithmic scale.
         linear: those that get a linear one. Any others get the scale that suits their values.
         limits: the low and high ends of scales, by name. None leaves an end free.
@@ -84,7 +88,9 @@ def plot(
     path = None if out is None else picture_path(out)
     shown = {"variables": variables, "axes": axes, "select": select, "against": against}
     scales = {"log": log, "linear": linear, "limits": limits, "cmap": cmap, "contours": contours}
-    given = Plot.of(**shown, **scales, title=title, labels=labels)
+    given = Plot.of(
+        **shown, **scales, reduce=reduce, histogram=histogram, title=title, labels=labels
+    )
     dataset = data if isinstance(data, xarray.Dataset) else opened(data)
     with reading_values():
         picture = _over_defaults(dataset, given, ax)

@@ -9,6 +9,7 @@ import xarray
 
 from sweepax.analyses.common.analysis import Style
 from sweepax.plots.scales import Scale, scale_of
+from sweepax.spec.indices import Key
 from sweepax.spec.registry import ANALYSES
 
 _COMMON = {"steps": Style(logarithmic=True)}
@@ -17,6 +18,16 @@ _LOOSEST = 1e-7  # the largest relative difference that is put down to the solve
 
 def spec_of(data: xarray.Dataset) -> dict[str, Any]:
     return json.loads(data.attrs.get("spec", "{}"))
+
+
+def model_of(data: xarray.Dataset) -> dict[str, Any]:
+    return spec_of(data).get("model", {})
+
+
+def declared(data: xarray.Dataset, *tables: str) -> list[str]:
+    """Gives the names in some of the model's tables."""
+    keys = (key for table in tables for key in model_of(data).get(table, ()))
+    return list(dict.fromkeys(Key.of(key).name for key in keys))
 
 
 def style_of(name: object) -> Style:
@@ -52,8 +63,11 @@ def _negligible(spec: dict[str, Any], name: str, values: np.ndarray, tolerance: 
 
 
 def main_results(data: xarray.Dataset) -> list[str]:
-    """Names the analysis's main results. Without a spec, each kind is asked, wrappers first."""
+    """Gives the analysis's main results, as names or expressions, which it may not have kept.
+
+    Without a spec, each kind is asked, wrappers first.
+    """
     table = spec_of(data).get("analysis", {})
     kinds = [ANALYSES[table["kind"]]] if table.get("kind") in ANALYSES else [*ANALYSES.values()]
     kinds.sort(key=lambda kind: "of" not in kind.model_fields)
-    return [name for kind in kinds for name in kind.picture(table, data) if name in data]
+    return [name for kind in kinds for name in kind.picture(table, data)]

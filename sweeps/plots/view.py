@@ -3,30 +3,46 @@
 Replicates along `seed` are drawn as their mean, and a band that holds most of them.
 """
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import reduce
 
 import numpy as np
 import xarray
 
 from sweepax.errors import InputError, brief, suggestion
-from sweepax.kernels.status import Status
-from sweepax.plots.labels import columns, numbered, omitted_columns, omitted_states, omitted_values
-from sweepax.plots.styles import main_results, spec_of, style_of
+from sweepax.plots.derived import derived
+from sweepax.plots.labels import (
+    columns,
+    is_categorical,
+    numbered,
+    omitted_columns,
+    omitted_states,
+    omitted_values,
+)
+from sweepax.plots.periods import resting
+from sweepax.plots.styles import declared, main_results, model_of, spec_of, style_of
+from sweepax.plots.summaries import (
+    RUNS,
+    SEED,
+    affordable,
+    averaged,
+    check_reductions,
+    is_outcome,
+    loaded,
+    reduced,
+)
 from sweepax.spec.design import POINT
-from sweepax.spec.indices import Key
+from sweepax.spec.plot import Plot
 from sweepax.spec.stored import labels_in
 from sweepax.storage.layout import STATUS
-
-SEED = "seed"
-BAND = (0.05, 0.95)
 
 _PIXELS, _POINTS, _SAMPLES = 1200, 20_000, 500  # at most, along one dimension
 _PANELS, _TILES = 12, 10
 _LINES = 8  # at most, in one panel
-_MOST_VALUES = 2**25  # that a picture reads, of one variable
+_REMAINS = 1e-4  # of the largest state
+_FEW = 5  # values of an axis, which are lines and not the rows of a heat map
 
 _Roles = tuple[str, list[str], str | None, list[str]]
 """Roles are the kind of picture, its main axes, the dimension that colours lines, and the rest."""
@@ -46,26 +62,49 @@ class View:
     notes: Sequence[str] = ()  # on what is left out
 
 
-def view_of(
+def chosen(
     data: xarray.Dataset,
     variables: Sequence[str] | None,
-    axes: Sequence[str] | None,
-    against: str | None = None,
-) -> View:
-    names = list(
-        dict.fromkeys(
-            variables or (_partner(data, against) if against else default_variables(data))
-        )
-    )
-    read, axes = [*names, *filter(None, [against])], list(axes or ())
-    notes, others = list[str](), [] if variables else unshown(data, read)
+    against: str | None,
+    how: Mapping[str, str],
+    pooling: bool = True,
+) -> tuple[xarray.Dataset, list[str], list[str]]:
+    """Gives only the variables to draw, reduced as `how` says, with their names and any notes.
+
+    With `pooling`, a last mean or median over runs is left for the picture, which adds its band.
+    """
+    usual = variables or (_partner(data, against) if against else default_variables(data))
+    names = list(dict.fromkeys(usual))
+    read, data = [*names, *filter(None, [against])], reduce(derived, names, data)
+    notes = omitted_states([] if variables else unshown(data, read))
     data = numbered(data[[*dict.fromkeys([*read, STATUS])]])
     for name in (name for name in read if data[name].dims != data[names[0]].dims):
         key = "against" if name == against else "variables"
         raise InputError(f"{key}: {names[0]} and {name} have different dimensions")
-    whole = data = data.isel({dim: 0 for dim, size in data.sizes.items() if size == 1})
-    pooled = not against and has_replicates(data, names, axes)
-    dims = [str(dim) for dim in data[names[0]].dims if not (pooled and dim == SEED)]
+    check_reductions(data, read, how)
+    if how := {x: how[x] for x in how if not (pooling and x == _pooled(data, how))}:
+        data, left_out = reduced(data, read, how)
+        notes = left_out + notes
+    return data, names, notes
+
+
+def _pooled(data: xarray.Dataset, how: Mapping[str, str]) -> str | None:
+    last = next(reversed(list(how)), "")
+    runs = last in RUNS and last in data[STATUS].dims and data.sizes[last] > 1
+    return last if runs and how[last] in ("mean", "median") else None
+
+
+def view_of(
+    data: xarray.Dataset, variables: Sequence[str] | None, axes: Sequence[str] | None, options: Plot
+) -> View:
+    source, axes, against, how = data, list(axes or ()), options.against, options.reduce
+    data, names, others = chosen(data, variables, against, how, pooling=not against)
+    single = {str(dim): 0 for dim, size in data.sizes.items() if size == 1}
+    whole = data = data.isel(single)
+    pooled, notes = None if against else _pooled(data, how), list[str]()
+    if not (pooled or against) and has_replicates(data, names, axes):
+        pooled = SEED
+    dims = [str(dim) for dim in data[names[0]].dims if dim != pooled]
     sampled = columns(data) if POINT in dims else []
     sampled += [name for name in labels_in(data) if name in axes and POINT in dims]
     _check_axes(axes, dims, sampled)
@@ -76,6 +115,8 @@ def view_of(
     too_many = kind == "lines" and hue in crowded(data)
     if too_many and not axes and len(names) == 1 and main[0] in dims:
         kind, main, hue = "map", [*main, str(hue)], None
+    elif kind == "map" and not axes and (lines := as_lines(data, names, main, options)):
+        kind, main, hue = "lines", lines[:1], lines[1]
     if len(names) > {"lines": _LINES, "portrait": _LINES, "map": 2}.get(kind, 1):
         raise InputError(
             "variables: too many for this picture. Lines take eight, and a heat map two"
@@ -83,13 +124,32 @@ def view_of(
     tiles = [] if hue is not None and len(names) > 1 else rest[:2]
     view = View(kind, data, names, main, hue, tiles, against)
     most = _most(view, dims)
-    data = data.isel({x: _thinned(data[x].values, most[x]) if x in most else 0 for x in dims})
+    picks = {x: thinned(data[x].values, most[x]) if x in most else 0 for x in dims}
+    data = data.isel(picks)
     if pooled:
-        data = averaged(_loaded(affordable_seeds(data, names)), names)
+        runs = loaded(affordable(data, names, pooled))
+        data = averaged(runs, names, pooled, how.get(pooled, "mean"))
+    elif names == ["period"] and kind in ("map", "scatter") and not how:
+        data = data.assign(resting(source, {**single, **picks}))
     if set(main) & set(sampled):
         notes += omitted_columns([name for name in sampled if name not in main])
-    notes += omitted_values(whole, data) + omitted_states(others)
-    return replace(view, data=_loaded(data), notes=notes)
+    notes += omitted_values(whole, data) + others
+    return replace(view, data=loaded(data), notes=notes)
+
+
+def as_lines(
+    data: xarray.Dataset, names: Sequence[str], sides: list[str], options: Plot
+) -> list[str]:
+    """Gives the long side and the short one, if a heat map would be only a few stripes.
+
+    It stays one for categories, for two channels, and where an option is meant for a heat map.
+    """
+    short, long = sorted(sides, key=lambda dim: data.sizes[dim])
+    few = data.sizes[short] <= _FEW < data.sizes[long] and set(sides) <= set(data[STATUS].dims)
+    asked = options.contours or short in (*options.log, *options.linear, *options.limits)
+    share = data[names[0]].dtype == bool and has_replicates(data, names, sides)
+    coded = is_categorical(data[names[0]]) and not share
+    return [long, short] * (few and not (names[1:] or asked or coded))
 
 
 def _check_axes(axes: list[str], dims: list[str], sampled: list[str]) -> None:
@@ -119,8 +179,8 @@ def along_one_axis(data: xarray.Dataset) -> tuple[xarray.Dataset, str | None]:
     """Loads the data along the sweep's longest axis, if any, at the others' first values."""
     dims = sorted(map(str, data[STATUS].dims), key=lambda dim: -data.sizes[dim])
     swept = dims[0] if dims and data.sizes[dims[0]] > 1 else None
-    picks = {x: _thinned(data[x].values, _PIXELS) if x == swept else 0 for x in dims}
-    return _loaded(data.isel(picks)), swept
+    picks = {x: thinned(data[x].values, _PIXELS) if x == swept else 0 for x in dims}
+    return loaded(data.isel(picks)), swept
 
 
 def unsampled(data: xarray.Dataset) -> xarray.Dataset:
@@ -167,7 +227,7 @@ def _roles(data: xarray.Dataset, dims: list[str], axes: list[str]) -> _Roles:
     if swept and any(style_of(dim).dots for dim in inner):
         main = axes[:1] or swept[:1]
         few = [
-            x for x in inner if x in _model_of(data).get("indices", ()) and x not in crowded(data)
+            x for x in inner if x in model_of(data).get("indices", ()) and x not in crowded(data)
         ]
         return "orbit", main, None, [x for x in dict.fromkeys(axes + swept + few) if x not in main]
     if POINT in swept and not inner and not axes:
@@ -181,7 +241,7 @@ def _roles(data: xarray.Dataset, dims: list[str], axes: list[str]) -> _Roles:
     return "lines", main, rest[0] if rest else None, rest[1:]
 
 
-def _thinned(values: np.ndarray, most: int) -> np.ndarray | slice:
+def thinned(values: np.ndarray, most: int) -> np.ndarray | slice:
     """Gives evenly chosen places, in order of value."""
     order = np.argsort(values, kind="stable")
     if len(order) <= most and (np.diff(order) == 1).all():
@@ -189,35 +249,21 @@ def _thinned(values: np.ndarray, most: int) -> np.ndarray | slice:
     return order[np.unique(np.linspace(0, len(order) - 1, most).round().astype(int))]
 
 
-def _loaded(data: xarray.Dataset) -> xarray.Dataset:
-    """Loads the status first, so that it vouches for values in a store that is being written."""
-    status = data[STATUS].compute()
-    return data.compute().assign({STATUS: status})
-
-
-def _model_of(data: xarray.Dataset) -> dict[str, Any]:
-    return spec_of(data).get("model", {})
-
-
 def crowded(data: xarray.Dataset) -> list[str]:
     """Names the indices that have too many elements for a line each."""
-    return [name for name in _model_of(data).get("indices", ()) if data.sizes.get(name, 0) > _LINES]
-
-
-def declared(data: xarray.Dataset, *tables: str) -> list[str]:
-    """Gives the names in some of the model's tables."""
-    keys = (key for table in tables for key in _model_of(data).get(table, ()))
-    return list(dict.fromkeys(Key.of(key).name for key in keys))
+    return [name for name in model_of(data).get("indices", ()) if data.sizes.get(name, 0) > _LINES]
 
 
 def default_variables(data: xarray.Dataset) -> list[str]:
     states = [name for name in declared(data, "states", "initial") if name in data]
     outputs = [name for name in declared(data, "outputs") if name in data]
     others = [str(name) for name in data if name not in (STATUS, "t_final", "steps")]
-    if main := main_results(data) + ["sites"] * ("sites" in data):
-        return main[:1]
+    for name in main_results(data) + ["sites"] * ("sites" in data):
+        with suppress(InputError):  # it wasn't kept
+            derived(data, name)
+            return [name]
     run = spec_of(data).get("analysis", {})
-    if _model_of(data).get("noise") and run.get("kind") == "final" and run.get("stop"):
+    if model_of(data).get("noise") and run.get("kind") == "final" and run.get("stop"):
         return ["t_final" if "t_final" in data else STATUS]  # a time of first passage
     axes = [size for size in data[STATUS].shape if size > 1]
     extended = [
@@ -231,8 +277,16 @@ def default_variables(data: xarray.Dataset) -> list[str]:
     means = [name for name in means if name in data]
     dotted = [name for name in extended if any(style_of(dim).dots for dim in data[name].dims)]
     gridded = [name for name in extended if len(axes) < 2 or name in dotted]
+    if data[STATUS].size == 1 and run.get("kind") == "steady_state":
+        gridded = _survivors(data, gridded)
     scalars = [name for name in outputs + states if name not in extended]
     return [*gridded, *means, *scalars, *others, STATUS][:1]
+
+
+def _survivors(data: xarray.Dataset, names: list[str]) -> list[str]:
+    """Leaves out the states that have died out, whose remains have only the solver's pattern."""
+    sizes = {name: np.fmax.reduce(abs(data[name].values), None) for name in names}
+    return [name for name, x in sizes.items() if not x < _REMAINS * max(sizes.values())]
 
 
 def _partner(data: xarray.Dataset, across: str) -> list[str]:
@@ -260,39 +314,10 @@ def has_replicates(data: xarray.Dataset, names: Sequence[str], axes: Sequence[st
     """Tells whether to average the seeds. Flags have no mean, and a grid says more alone."""
     inner = set(data[names[0]].dims) - set(data[STATUS].dims)
     return (
-        data[names[0]].ndim > 1
-        and SEED in data[STATUS].dims
-        and SEED not in (*axes, *_model_of(data).get("parameters", ()))
+        SEED in data[STATUS].dims
+        and SEED not in (*axes, *model_of(data).get("parameters", ()))
         and not any("flag_meanings" in data[name].attrs for name in names)
         and not set(names) & set(declared(data, "angles"))
         and not inner & {"sample", "y"}
+        and (data[names[0]].ndim > 1 or all(is_outcome(data, name) for name in names))
     )
-
-
-def affordable_seeds(data: xarray.Dataset, names: Sequence[str]) -> xarray.Dataset:
-    each = data[names[0]].size // data.sizes[SEED]
-    return data.isel({SEED: slice(max(2, _MOST_VALUES // each))})
-
-
-def band_edge(name: str, side: int) -> str:
-    return f"{name} at {BAND[side]}"
-
-
-def averaged(data: xarray.Dataset, names: Sequence[str]) -> xarray.Dataset:
-    """Averages the replicates that are ok. Where none is, a point keeps the status of one."""
-    ok, found = data[STATUS] == Status.OK, {}
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of empty slices
-        for name in names:
-            kept = data[name].where(ok)
-            found[name] = kept.mean(SEED, keep_attrs=True)
-            band = kept.quantile(BAND, SEED, skipna=bool(kept.isnull().any()))
-            found |= {band_edge(name, side): band.isel(quantile=side, drop=True) for side in (0, 1)}
-    status = data[STATUS].max(SEED, keep_attrs=True).where(~ok.any(SEED), Status.OK.value)
-    words = f"mean of {data.sizes[SEED]:,} seeds"
-    if left_out := int((~ok).sum()):
-        words += f", leaving out {left_out:,} of {ok.size:,} runs that aren't ok"
-    t_end = spec_of(data).get("analysis", {}).get("t_end")
-    timed = "t_final" in names and isinstance(t_end, float)
-    if timed and (late := int((data["t_final"] >= t_end).sum())):
-        words += f", of which {late:,} runs count as t_end since they never stopped"
-    return xarray.Dataset(found | {STATUS: status}, attrs=data.attrs | {"replicates": words})

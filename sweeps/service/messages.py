@@ -71,6 +71,7 @@ class Checked(Outline):
 class Sweep(Outline):
     id: str
     state: State
+    store: str | None = Field(None, description="Its name, where `sweepax view` shows it.")
     points_done: int
     status: dict[str, int] = Field(description="Points by status, when it last stopped.")
     error: str | None = Field(description="Why it failed.")

@@ -291,6 +291,8 @@ async def plot(
     axes: Names = None,
     select: Select = None,
     against: str | None = None,
+    reduce: Annotated[list[str] | None, Query(description="NAME=HOW, as in V=min")] = None,
+    histogram: bool | None = None,
     log: Names = None,
     linear: Names = None,
     limits: Annotated[list[str] | None, Query(description="NAME=LOW:HIGH")] = None,

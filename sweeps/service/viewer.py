@@ -83,6 +83,7 @@ class _ViewedJobs(Jobs):
 
     def get(self, id: str) -> Sweep:
         sweep = super().get(id)
+        sweep.store = self.store(id).name
         if id != VIEWED:
             sweep.notices.append(f"its store is {self.store(id)}")
         return sweep

@@ -10,13 +10,14 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     PlainValidator,
+    StrictBool,
     ValidationError,
     model_validator,
 )
 
 from sweepax.errors import InputError, brief, suggestion
 from sweepax.expressions.parser import constant
-from sweepax.spec.values import BadKey, Table, at_most_items, explain, number
+from sweepax.spec.values import BadKey, Table, at_most_items, explain, number, one_of
 
 PLOT = "plot"  # the attribute of a store that keeps the table
 _CONTOURS = 100
@@ -105,6 +106,8 @@ class Plot(Table):
     axes: Names = []
     select: dict[str, Annotated[Any, PlainValidator(_wanted)]] = {}
     against: str | None = None
+    reduce: dict[str, Annotated[str, one_of(["min", "max", "mean", "median", "sum"])]] = {}
+    histogram: StrictBool | None = None
     log: Names = []
     linear: Names = []
     limits: dict[str, Annotated[Any, PlainValidator(_limits)]] = {}
@@ -120,6 +123,14 @@ class Plot(Table):
                 raise BadKey("log", f"{brief(name)} is also in linear")
             if any(end is not None and end <= 0 for end in self.limits.get(name, ())):
                 raise BadKey("limits", f"those of {brief(name)} must be above 0 on a log scale")
+        return self
+
+    @model_validator(mode="after")
+    def _one_picture(self) -> Self:
+        if self.histogram and self.against:
+            raise BadKey("histogram", "can't be combined with against")
+        for name in self.reduce.keys() & self.axes:
+            raise BadKey("reduce", f"{brief(name)} is also in axes")
         return self
 
     @classmethod
@@ -138,6 +149,11 @@ class Plot(Table):
     def given(self) -> dict[str, Any]:
         return {key: x for key, x in self if x is not None and key in self.model_fields_set}
 
+    @property
+    def arranges(self) -> bool:
+        """Tells whether it asks for another picture than an analysis's own diagram."""
+        return bool(self.axes or self.against or self.reduce or self.histogram)
+
     def attribute(self) -> dict[str, str]:
         """The table is kept apart from the recorded spec, since it changes no result."""
         if not isinstance(self.cmap, str | None):
@@ -146,7 +162,7 @@ class Plot(Table):
 
 
 def parse_pairs(key: str, texts: Sequence[str] | None, form: str) -> dict[str, str] | None:
-    """Reads NAME=VALUE, as flags and queries give `limits` and `labels`."""
+    """Reads NAME=VALUE, as flags and queries give `limits`, `labels` and `reduce`."""
     pairs = {}
     for text in texts or ():
         name, *value = (part.strip() for part in _EQUALS.split(text, 1))

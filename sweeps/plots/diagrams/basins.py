@@ -18,7 +18,8 @@ from sweepax.plots.axis import coordinate, edges, is_log
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.colours import CYCLE
 from sweepax.plots.labels import categories, numbered, omitted_values
-from sweepax.plots.view import along_one_axis, declared, unsampled
+from sweepax.plots.styles import declared
+from sweepax.plots.view import along_one_axis, unsampled
 from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
@@ -36,7 +37,7 @@ def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None
     names = options.variables
     plane = sum(size > 1 for size in data[STATUS].shape) > 1 or whole.sizes.get(POINT, 1) > 1
     own = "basin_fraction" in data and set(names) <= {"basin", "basin_fraction"}
-    if options.axes or options.against or not own or (plane and not names):
+    if options.arranges or not own or (plane and not names):
         return figure.draw(canvas, data)
     data, swept = along_one_axis(whole)
     tracks = _Tracks(data, swept)

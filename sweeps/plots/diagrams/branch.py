@@ -16,7 +16,9 @@ from sweepax.plots.axis import coordinate, quantity
 from sweepax.plots.canvas import Canvas
 from sweepax.plots.colours import CYCLE, line_colours
 from sweepax.plots.labels import columns, numbered, omitted_states, omitted_values
-from sweepax.plots.view import along_one_axis, declared, unsampled, unshown
+from sweepax.plots.styles import declared, spec_of
+from sweepax.plots.summaries import SUMMARY
+from sweepax.plots.view import along_one_axis, unsampled, unshown
 from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
@@ -33,10 +35,10 @@ _BRANCHES, _STACKED = 8, 4
 def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None:
     parameter, options, whole = table["parameter"], canvas.options, numbered(unsampled(data))
     names, marked = options.variables, {"bifurcation_at", "bifurcation_kind"} <= set(data)
-    own = [x for x in names or declared(data, "outputs", "initial") if x in data]
-    own = [x for x in own if "sample" in data[x].dims and x != "stable"][: _STACKED if names else 1]
+    own = [x for x in names or declared(data, "outputs", "initial") if _parts(data, x)[0] in data]
+    own = [x for x in own if "sample" in data[_parts(data, x)[0]].dims and x != "stable"]
     lined = own and {parameter, "stable"} <= set(data)
-    if options.axes or options.against or (names and not lined) or not (marked or lined):
+    if options.arranges or (names and not lined) or not (marked or lined):
         return figure.draw(canvas, data)
     if marked and not names and whole.sizes.get(POINT, 1) > 1 and len(columns(whole)) > 1:
         met = (data["bifurcation_kind"] > 0).any(data[STATUS].dims).sum()
@@ -47,14 +49,36 @@ def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None
         handles = _curves(canvas, data, swept, table)
         canvas.note(*omitted_values(whole, data))
     else:
+        own = own[:_STACKED] if names else [_varying(data, own)]
         left = [x for x in names if x not in own] if names else unshown(data, own)
         canvas.note(*omitted_states(left))
         for ax, name in zip(canvas.panels(len(own), sharex=True), own, strict=True):
-            part, hue = _few(data, name, swept)
+            part, hue = _few(data, _parts(data, name)[0], swept)
             handles = _diagram(canvas, ax, part, name, parameter, hue)
             canvas.note(*omitted_values(whole, part))
         ax.set_xlabel(canvas.label(data[parameter]))
     return canvas.finish(data, handles)
+
+
+def _parts(data: xarray.Dataset, name: str) -> list[str]:
+    """Names the variables that are drawn for this one. A cycle is drawn as its two extremes."""
+    extremes = [f"{name}_min", f"{name}_max"]
+    cycles = "period_time" in data or spec_of(data)["analysis"].keys() & {"every", "section"}
+    return extremes if cycles and set(extremes) <= set(data) else [name]
+
+
+def _varying(data: xarray.Dataset, names: list[str]) -> str:
+    """Picks the first that changes along the branch by more than Newton's method leaves."""
+    finite = {}
+    for name in names:
+        values = np.stack([data[x].values for x in _parts(data, name)])
+        finite[name] = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    noise = np.finfo(data[_parts(data, names[0])[0]].dtype).eps ** 0.5
+    largest = max(abs(x).max() for x in finite.values())
+    varying = (
+        k for k, x in finite.items() if np.ptp(x) > noise * max(abs(x).max(), noise * largest)
+    )
+    return next(varying, names[0])
 
 
 def _few(data: xarray.Dataset, name: str, swept: str | None) -> tuple[xarray.Dataset, str | None]:
@@ -73,22 +97,16 @@ def _diagram(
         Line2D([], [], color="black", label="stable"),
         Line2D([], [], color="black", linestyle="--", label="unstable"),
     ]
-    kinds = set[int]()
+    kinds, drawn = set[int](), _parts(data, name)
     for pick, colour in enumerate(line_colours(canvas, data.sizes[hue]) if hue else ["black"]):
         part = data.isel({hue: pick}) if hue else data
-        x, y, stable = part[parameter].values, part[name].values, part["stable"].values
-        is_angle = name in declared(data, "angles")
-        wraps = abs(np.diff(y, append=y[-1])) > np.ptp(y) / 2 if is_angle else False
-        for style, shown in (("-", stable), ("--", ~stable)):
-            shown = (shown | np.append(False, shown[:-1])) & ~np.asarray(wraps)
-            ax.plot(x, np.where(shown, y, np.nan), style, color=colour)
+        for each in drawn:
+            _line(ax, part, each, parameter, colour, name in declared(data, "angles"))
+            kinds |= _marks(ax, part, each)
         handles += [Line2D([], [], color=colour, label=canvas.setting(part, hue))] if hue else []
-        if {f"{name}_bifurcation", "bifurcation_at", "bifurcation_kind"} <= set(part):
-            for kind, (_, marker, own) in _KINDS.items():
-                found = part["bifurcation_kind"].values == kind
-                at = (part[key].values[found] for key in ("bifurcation_at", f"{name}_bifurcation"))
-                ax.plot(*at, marker, color=own, markeredgecolor="black", markersize=7, zorder=3)
-                kinds |= {kind} if found.any() else set()
+    if drawn[1:]:  # one variable, so that the options know the axis by the state's name
+        both = xarray.concat([data[x] for x in drawn], "extreme")
+        data = data.assign({name: both.assign_attrs({SUMMARY: "{}, minimum and maximum"})})
     ax.set_ylabel(canvas.label(data[name]))
     followed = data.drop_vars(STATUS).assign({STATUS: Status.OK.value})  # as far as each went
     _parameter_axis(canvas, ax, parameter, data[parameter].values)
@@ -99,6 +117,27 @@ def _diagram(
         for word, marker, colour in map(_KINDS.__getitem__, sorted(kinds))
     ]
     return handles + _failures(data)
+
+
+def _line(
+    ax: Axes, data: xarray.Dataset, name: str, parameter: str, colour: Any, is_angle: bool
+) -> None:
+    x, y, stable = data[parameter].values, data[name].values, data["stable"].values
+    wraps = abs(np.diff(y, append=y[-1])) > np.ptp(y) / 2 if is_angle else False
+    for style, shown in (("-", stable), ("--", ~stable)):
+        shown = (shown | np.append(False, shown[:-1])) & ~np.asarray(wraps)
+        ax.plot(x, np.where(shown, y, np.nan), style, color=colour)
+
+
+def _marks(ax: Axes, data: xarray.Dataset, name: str) -> set[int]:
+    """Marks the bifurcations, and gives the kinds that there are."""
+    if not {f"{name}_bifurcation", "bifurcation_at", "bifurcation_kind"} <= set(data):
+        return set()
+    kinds = data["bifurcation_kind"].values
+    for kind, (_, marker, colour) in _KINDS.items():
+        at = (data[key].values[kinds == kind] for key in ("bifurcation_at", f"{name}_bifurcation"))
+        ax.plot(*at, marker, color=colour, markeredgecolor="black", markersize=7, zorder=3)
+    return _KINDS.keys() & set(kinds.tolist())
 
 
 def _curves(

@@ -7,9 +7,11 @@ import xarray
 
 from sweepax.plots import figure
 from sweepax.plots.canvas import Canvas
+from sweepax.plots.derived import derived
 from sweepax.plots.labels import omitted_states
 from sweepax.plots.styles import style_of
-from sweepax.plots.view import SEED, default_variables, unsampled, unshown
+from sweepax.plots.summaries import SEED
+from sweepax.plots.view import default_variables, unsampled, unshown
 from sweepax.spec.design import POINT
 from sweepax.storage.layout import STATUS
 
@@ -34,8 +36,10 @@ def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None
     names = (
         options.variables or default_variables(data.drop_vars("run_status", errors="ignore"))[:1]
     )
+    data = derived(data, names[0])
     canvas.note(*omitted_states([] if options.variables else unshown(data, names)))
     within = [str(x) for x in data[names[0]].dims if x not in status.dims]
+    within, swept = ([x for x in dims if x not in options.reduce] for dims in (within, swept))
     if any(style_of(dim).dots for dim in within):
         usual = [parameter, "direction"]
     elif (others := [*within, *swept]) and others[0] != POINT:

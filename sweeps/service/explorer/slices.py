@@ -35,14 +35,12 @@ from sweepax.plots.labels import (
     omitted_columns,
 )
 from sweepax.plots.options import merged, selection
+from sweepax.plots.periods import resting
 from sweepax.plots.scales import Scale, padded
 from sweepax.plots.styles import spec_of, style_of
+from sweepax.plots.summaries import SEED, SHADED, affordable, averaged, band_edge
 from sweepax.plots.view import (
-    BAND,
-    SEED,
-    affordable_seeds,
-    averaged,
-    band_edge,
+    as_lines,
     crowded,
     default_variables,
     has_replicates,
@@ -128,7 +126,7 @@ def slice_of(data: xarray.Dataset, stamp: str, choice: Choice) -> Slice:
         **_cells(page, part, name, layout, [*picks][::-1]),
         kind=layout.kind,
         variable=name,
-        label=_plain_label(page, data[name]),
+        label=_plain_label(page, part[name]),
         variables=list(dict.fromkeys([*plot.variables, *stored, name])),
         stored=name in stored,
         across=layout.across,
@@ -161,16 +159,18 @@ def _part(
         one = data[[name]].isel(
             {x: k for x, k in picks.items() if x in data[name].dims and x != SEED}
         )
-        picks = {**picks, SEED: np.arange(affordable_seeds(one, [name]).sizes[SEED])}
+        picks = {**picks, SEED: np.arange(affordable(one, [name]).sizes[SEED])}
     status = _read(data[STATUS], picks, stamp)
     if _RUN_STATUS in data and set(data[_RUN_STATUS].dims) <= set(data[name].dims):
         status = _read(data[_RUN_STATUS], picks, stamp).where(status != Status.PENDING, status)
     part = xarray.Dataset({name: _read(data[name], picks, stamp), STATUS: status}, attrs=data.attrs)
     if layout.mean:
         part = averaged(part, [name])
-        band = ", with {:.0%} to {:.0%} of them shaded".format(*BAND)
+        band = f" (line and band: {part[name].attrs[SHADED]})"
         page.note(f"This is the {part.attrs['replicates']}{band * (layout.kind == 'lines')}.")
         page.note("A click shows the run with the seed that its slider is at.")
+    elif name == "period" and layout.kind in ("map", "scatter"):
+        part = part.assign(resting(data, dict(picks)))
     return part
 
 
@@ -203,7 +203,7 @@ def _is_loose(data: xarray.Dataset, across: str, values: xarray.DataArray) -> bo
 
 def _has_own_picture(data: xarray.Dataset, plot: Plot) -> bool:
     figure = getattr(ANALYSES.get(spec_of(data)["analysis"]["kind"]), "figure", "")
-    steered = plot.against or plot.contours or plot.variables[1:]
+    steered = plot.against or plot.contours or plot.variables[1:] or plot.reduce or plot.histogram
     return bool(steered or (figure and _RUN_STATUS not in data))
 
 
@@ -262,6 +262,9 @@ def _arranged(
     if not axes:  # none was chosen, or this variable has none of those that were
         free = [x for x in dims if start.sizes[x] > 1 and not (pools and x == SEED)]
         axes, lines = _usual(start, free, named, sampled * (POINT in free))
+        if len(axes) == 2 and not (lines or named) and set(axes) <= set(dims):
+            few = as_lines(derived(start, name), [name], axes, plot)
+            axes, lines = few or axes, bool(few)
     kind, axes = _kind(data, axes, dims, lines)
     unfit = [POINT] if set(axes[:1]) & set(sampled) else sampled  # a column goes with a column
     up = [x for x in offered if x not in (*axes[:1], *unfit)]

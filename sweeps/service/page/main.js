@@ -13,12 +13,13 @@ let refusal = ""; // of the last button pressed
 const chosen = () => sweeps.find(({ id }) => `#${id}` === location.hash) ?? sweeps[0];
 const isViewed = ({ id }) => id === "store"; // by `sweepax view`, which only reads it
 const stateOf = (x) => (!isViewed(x) ? x.state : x.points_done < x.points ? "unfinished" : "done");
+const nameOf = (sweep) => sweep.store ?? sweep.model;
 const percent = (sweep) => `${Math.floor((100 * sweep.points_done) / sweep.points)}%`;
 
 function row(sweep) {
   if (!rows.has(sweep.id)) {
     const when = new Date(1000 * sweep.submitted).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
-    const name = element("span", {}, `${sweep.model}, ${grid(sweep.axes)}, ${sweep.analysis} `, element("span", { className: "quiet" }, when));
+    const name = element("span", {}, `${nameOf(sweep)}, ${grid(sweep.axes)}, ${sweep.analysis} `, element("span", { className: "quiet" }, when));
     const parts = ["span", "progress", "span"].map((tag) => element(tag, {}));
     const onclick = () => (location.hash = sweep.id);
     rows.set(sweep.id, element("li", {}, element("button", { onclick }, name, ...parts)));
@@ -36,8 +37,10 @@ function showDetail(sweep) {
   const active = ["queued", "running"].includes(sweep.state);
   const counts = Object.entries(sweep.status).map(([word, number]) => `${count(number)} ${word}`);
   const progress = `${count(sweep.points_done)} of ${count(sweep.points)} points`;
-  $("title").textContent = `${sweep.model}: ${stateOf(sweep)}`;
-  $("facts").textContent = `${sweep.analysis}; ${grid(sweep.axes)}`;
+  const model = sweep.store && sweep.model !== "(unnamed)" ? `${sweep.model}; ` : "";
+  document.title = sweep.store ? `${sweep.store} – sweepax` : "sweepax";
+  $("title").textContent = `${nameOf(sweep)}: ${stateOf(sweep)}`;
+  $("facts").textContent = `${model}${sweep.analysis}; ${grid(sweep.axes)}`;
   $("notices").textContent = sweep.notices.map((notice) => `Note: ${notice}`).join("\n");
   const waiting = sweep.waiting ? `, waiting for ${sweep.waiting}` : "";
   $("counts").textContent = active || !counts.length ? progress + waiting : counts.join(", ");
