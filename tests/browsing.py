@@ -10,11 +10,12 @@ from playwright.sync_api import expect, sync_playwright
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 NEEDS_CHROMIUM = pytest.mark.skipif(not CHROMIUM, reason="Chromium isn't installed")
+_ANSWERED = "Failed to load resource"  # which the browser says of any refusal that a test asks for
 
 
 @contextmanager
 def browsing(service):
-    """A page that must raise no error, and fetch nothing from elsewhere."""
+    """A page that must raise no error, keep its console clean, and fetch nothing from elsewhere."""
     expect.set_options(timeout=60_000)
     fetched, faults = [], []
     with sync_playwright() as playwright:
@@ -22,6 +23,7 @@ def browsing(service):
         page = browser.new_page()
         page.on("request", lambda request: fetched.append(request.url.removeprefix("blob:")))
         page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda x: _ANSWERED in x.text or faults.append(x.text))
         yield page
     assert not faults
     assert all(url.startswith((service.url, "data:")) for url in fetched)

@@ -91,9 +91,8 @@ def _panel(
 
     scale = quantity(canvas, [ax], "x", data, [name])
     edges = _edges(values(data), scale)
-    few = scale is None or (
-        len(edges) <= _FEWEST_BINS + 1 and (np.diff(edges) == 1).all() and edges[0] % 1 == 0.5
-    )
+    whole = (np.diff(edges) == 1).all() and edges[0] % 1 == 0.5
+    few = scale is None or (whole and len(edges) <= _FEWEST_BINS + 1)
     if few and scale:
         ax.set_xticks(edges[:-1] + 0.5)
     for place, ((text, part), colour) in enumerate(zip(groups, colours, strict=True)):
@@ -114,12 +113,13 @@ def _edges(values: np.ndarray, scale: Scale | None) -> np.ndarray:
     if scale is None:
         return np.arange(values.min(initial=0), values.max(initial=1) + 2) - 0.5
     inside = values[(values >= scale.low) & (values <= scale.high)]
-    if scale.constant is not None:
+    whole = inside.size and not (inside % 1).any()
+    if scale.constant is not None and not whole:
         return scale.constant + np.array([-1, 1]) * max((scale.high - scale.low) / 20, scale.spread)
     bins = int(np.clip(2 * len(inside) ** (1 / 3), _FEWEST_BINS, _MOST_BINS))  # Rice's rule
     if scale.log:
         return np.geomspace(scale.low, scale.high, bins + 1)
-    if not inside.size or (inside % 1).any():
+    if not whole:
         return np.linspace(scale.low, scale.high, bins + 1)
     span = inside.max() - inside.min() + 1
     width = 1 if span <= _MOST_BINS else math.ceil(span / bins)

@@ -14,7 +14,7 @@ _OF_THE_VARIABLES = ("against", "contours", "title")  # these would be false of 
 
 
 def parsed(
-    select: Texts, limits: Texts, labels: Texts, reduce: Texts, contours: str | None, **others: Any
+    select: Texts, limits: Texts, labels: Texts, contours: str | None, **others: Any
 ) -> dict[str, Any]:
     """Gives the arguments of `plot`, from flags or from a query."""
     names = {key: parse_names(others[key]) for key in ("variables", "axes", "log", "linear")}
@@ -22,7 +22,7 @@ def parsed(
         "select": parse_selection(select or []) or None,
         "limits": parse_pairs("limits", limits, "NAME=LOW:HIGH"),
         "labels": parse_pairs("labels", labels, "NAME=TEXT"),
-        "reduce": parse_pairs("reduce", parse_names(reduce), "NAME=HOW, as in V=min"),
+        "reduce": parse_pairs("reduce", parse_names(others.get("reduce")), "NAME=HOW, as in V=min"),
     }
     return Plot.of(**others | names | tables, contours=parse_contours(contours)).given
 

@@ -36,9 +36,11 @@ def rest_in_words(data: xarray.Dataset) -> str | None:
 
 def resting(data: xarray.Dataset, picks: dict[str, Any]) -> dict[str, xarray.DataArray]:
     """Tells where an orbit's samples gave out long before its end, if the dataset can tell."""
-    if not rest_in_words(data) or not {"t_sample", "t_final"} <= set(data):
+    table = innermost(spec_of(data).get("analysis", {}))
+    kept = {"t_sample", "t_final"} <= set(data) and data.sizes.get("sample") == table.get("samples")
+    if not (kept and rest_in_words(data)):
         return {}
-    t_end = innermost(spec_of(data)["analysis"]).get("t_end")
+    t_end, picks = table.get("t_end"), {dim: x for dim, x in picks.items() if dim != "sample"}
 
     def summary(part: xarray.Dataset) -> xarray.Dataset:
         times = part["t_sample"]

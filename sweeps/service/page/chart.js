@@ -12,6 +12,17 @@ const chart = $("chart");
 let [library, shown, traces, listening] = [null, null, [], false];
 export const handlers = { click: null, box: null, out: null };
 
+// The page's policy forbids inline styles, and the browser reports each that Plotly tries. So those
+// of its drawings are set as properties, and its sheet for street maps, which we don't draw, is dropped.
+SVGElement.prototype.setAttribute = function (name, value) {
+  if (name === "style") this.style.cssText = value;
+  else Element.prototype.setAttribute.call(this, name, value);
+};
+document.head.appendChild = (node) => {
+  if (!(node instanceof HTMLStyleElement && node.textContent)) document.head.append(node);
+  return node;
+};
+
 export function loadPlotly() {
   return (library ??= new Promise((onload, reject) => {
     const onerror = () => {

@@ -48,6 +48,7 @@ def sign_in(page, url):
 
 
 def look_around(page):
+    expect(page.locator("#title")).to_have_text("data: done")
     hover(page, 0.35, 0.45, "k = 0.1\nb = 0.5")
     expect(page.locator("#tip")).to_contain_text("x = 0.52631")  # s/(1/b - k)
     expect(page.locator("#chart .xtitle")).to_have_text(MARKUP)
