@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweepax.kernels.context import ABSENT, Piece, Point
+from sweepax.kernels.controls import RESUMED
 from sweepax.kernels.integrate.stepper import Position, Step, Stepper, Wrapper, first_status
 from sweepax.kernels.jaxpr.switches import Switches, next_switch
 from sweepax.kernels.status import Status
@@ -49,10 +50,19 @@ class Times(NamedTuple):
     start: Callable[[Point], Array] | None = None
     limit: Callable[[Point], Array] | None = None
 
+    def first(self, point: Point) -> Array:
+        """A run that goes on from another keeps the phase of an endless series, and not its wait."""
+        start = jnp.asarray(self.start(point) if self.start else 0, point.t_end.dtype)
+        if self.limit or not self.every or RESUMED not in point:
+            return start
+        whole = jnp.floor(just_after(start) / self.every(point)) * self.every(point)
+        phase = jnp.where(start <= just_after(whole), 0, start - whole)
+        return jnp.where(point[RESUMED] > 0, phase, start)
+
     def passed(self, point: Point, t: Array) -> Array:
         """Counts those from 0 to `t`, both included."""
         if self.every:
-            since = just_after(t) - self.start(point) if self.start else just_after(t)
+            since = just_after(t) - self.first(point) if self.start else just_after(t)
             passed = jnp.floor(since / self.every(point)) + 1
             passed = larger(passed, 0) if self.start else passed
             return (smaller(passed, self._most(point, t)) if self.limit else passed).astype(int)
@@ -63,7 +73,7 @@ class Times(NamedTuple):
         if self.every:
             passed = self.passed(point, t).astype(t.dtype)
             time = passed * self.every(point)
-            time = time + self.start(point) if self.start else time
+            time = time + self.first(point) if self.start else time
             return jnp.where(passed < self._most(point, t), time, jnp.inf) if self.limit else time
         later = (jnp.where(x > just_after(t), x, jnp.inf) for x in self.listed(point))
         return reduce(smaller, later, jnp.full_like(t, jnp.inf))

@@ -120,7 +120,7 @@ def first_counts(system: System, point: Point) -> Vector:
     def had(times: Times | None) -> Array:
         if not times or not times.every or times.limit:
             return none
-        return resumed * (times.start(point) == 0) if times.start else resumed
+        return resumed * (times.first(point) == 0) if times.start else resumed
 
     return tuple(had(event.schedule) for event in system.events)
 

@@ -19,7 +19,6 @@ def dosed(slope, **keys):
     return inline({"x": slope}, x=0, parameters=REGIMEN, events=[DOSE], **keys)
 
 
-@pytest.mark.parametrize("backend", ["simd", "xla"])
 def test_doses_add_up_at_listed_times(backend):
     sweep = {"first": [0, 0.2, 0.25, 9], "n": [0, 1, 0.3 / 0.1, 3.5, 100]}
     data = run(analysed(dosed("-x"), "trajectory", sweep, times=TIMES[::-1]), backend=backend)
@@ -53,14 +52,19 @@ def test_a_regimen_and_listed_times_serve_every_kind_of_flow(model, solver):
 
 @pytest.mark.parametrize(
     ("keys", "doses"),
-    [({"start": "first"}, [[3, 5, 7], [2, 4, 6]]), ({"count": 2}, [[2, 4, 6]] * 2)],
+    [
+        ({"start": "first"}, [[3, 5, 7], [2, 4, 6], [1, 3, 5], [1, 3, 5]]),
+        ({"count": 2}, [[2, 4, 6]] * 4),
+    ],
 )
 def test_a_ramp_goes_on_with_periodic_events_and_repeats_a_counted_course(keys, doses):
     events = [{"every": 1, "reset": {"x": "x + 1"}, **keys}]
     model = inline({"x": "0"}, x=0, parameters={"p": 0, "first": 0}, events=events)
     keys = {"parameter": "p", "values": [1, 2, 3], "direction": "up"}
     data = run(
-        analysed(model, "ramp", {"first": [0, 0.5]}, of={"kind": "final", "t_end": 2}, **keys)
+        analysed(
+            model, "ramp", {"first": [0, 0.5, 1.5, 2]}, of={"kind": "final", "t_end": 2}, **keys
+        )
     )
     assert_allclose(data.x.squeeze(), doses, atol=1e-3)
 
