@@ -22,10 +22,10 @@ def browsing(service):
         browser = playwright.chromium.launch(executable_path=CHROMIUM, env=plain_environment())
         page = browser.new_page()
         page.on("request", lambda request: fetched.append(request.url.removeprefix("blob:")))
-        page.on("pageerror", lambda error: faults.append(error))
+        page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("console", lambda x: _ANSWERED in x.text or faults.append(x.text))
         yield page
-    assert not faults
+    assert not faults, faults
     assert all(url.startswith((service.url, "data:")) for url in fetched)
 
 

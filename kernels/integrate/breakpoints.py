@@ -51,7 +51,7 @@ class Times(NamedTuple):
     limit: Callable[[Point], Array] | None = None
 
     def first(self, point: Point) -> Array:
-        """A run that goes on from another keeps the phase of an endless series, and not its wait."""
+        """A run that goes on from another keeps the phase of an endless series, not its wait."""
         start = jnp.asarray(self.start(point) if self.start else 0, point.t_end.dtype)
         if self.limit or not self.every or RESUMED not in point:
             return start

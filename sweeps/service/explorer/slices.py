@@ -415,7 +415,7 @@ def _heights(
     canvas: Canvas, part: xarray.Dataset, name: str, hue: str | None, band: list[np.ndarray]
 ) -> dict[str, Any]:
     """Gives the fields of a `Slice` whose values are drawn upwards."""
-    colours, dashes = line_colours(canvas, part.sizes.get(hue, 1)), style_of(hue).dashes
+    colours, dashes = line_colours(canvas, part[hue].size if hue else 1), style_of(hue).dashes
     pens = [(to_hex(x), _DASHES[dashes[k % len(dashes)]]) for k, x in enumerate(colours)]
     if words := categories(part[name]):
         return {"pens": pens, "range": (min(words) - 0.5, max(words) + 0.5)}

@@ -21,6 +21,9 @@ r = {{ start = 2.5, stop = 4, num = 32 }}
 
 [analysis]
 kind = "final"
+
+[plot]
+axes = ["t_end", "r"]
 """
 
 pytestmark = NEEDS_CHROMIUM
