@@ -46,10 +46,10 @@ _OUTLINED: Any = [patheffects.withStroke(linewidth=2.2, foreground="white", alph
 def draw(canvas: Canvas, data: xarray.Dataset, **instead: Any) -> None:
     """`instead` has the `variables` or `axes` to use where the options give none."""
     names = canvas.option("variables") or instead.get("variables")
+    how, _ = canvas.option("reduce"), canvas.option("against")  # which `view_of` applies
     if canvas.option("histogram"):
         histogram.draw(canvas, data, names)
         return
-    how, _ = canvas.option("reduce"), canvas.option("against")
     gone = [x for x in instead.get("axes", ()) if data[x].dims[0] in how]
     axes = canvas.option("axes") or [x for x in instead.get("axes", ()) if x not in gone]
     view = view_of(data, names, axes, canvas.options)

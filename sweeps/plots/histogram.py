@@ -32,7 +32,7 @@ _Group = tuple[str, xarray.Dataset]
 def draw(canvas: Canvas, data: xarray.Dataset, variables: Sequence[str] | None) -> None:
     """Each variable has a panel, and each value of one further dimension or label an outline."""
     axes = canvas.option("axes")
-    data, names, notes = chosen(data, variables, None, canvas.option("reduce"), pooling=False)
+    data, names, notes = chosen(data, variables, canvas.options, pooling=False)
     pooled = [x for x in RUNS if x in data[STATUS].dims and x not in axes]
     if not pooled:
         raise InputError("histogram: it needs the dimension seed or point, to count the runs along")

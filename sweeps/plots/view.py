@@ -3,7 +3,7 @@
 Replicates along `seed` are drawn as their mean, and a band that holds most of them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -65,15 +65,17 @@ class View:
 def chosen(
     data: xarray.Dataset,
     variables: Sequence[str] | None,
-    against: str | None,
-    how: Mapping[str, str],
+    options: Plot,
     pooling: bool = True,
 ) -> tuple[xarray.Dataset, list[str], list[str]]:
-    """Gives only the variables to draw, reduced as `how` says, with their names and any notes.
+    """Gives only the variables to draw, reduced as the options say, with their names and any notes.
 
     With `pooling`, a last mean or median over runs is left for the picture, which adds its band.
     """
-    usual = variables or (_partner(data, against) if against else default_variables(data))
+    against, how, usual = options.against, options.reduce, variables
+    usual = usual or (
+        _partner(data, against) if against else default_variables(data, options.named)
+    )
     names = list(dict.fromkeys(usual))
     read, data = [*names, *filter(None, [against])], reduce(derived, names, data)
     notes = omitted_states([] if variables else unshown(data, read))
@@ -98,7 +100,7 @@ def view_of(
     data: xarray.Dataset, variables: Sequence[str] | None, axes: Sequence[str] | None, options: Plot
 ) -> View:
     source, axes, against, how = data, list(axes or ()), options.against, options.reduce
-    data, names, others = chosen(data, variables, against, how, pooling=not against)
+    data, names, others = chosen(data, variables, options, pooling=not against)
     single = {str(dim): 0 for dim, size in data.sizes.items() if size == 1}
     whole = data = data.isel(single)
     pooled, notes = None if against else _pooled(data, how), list[str]()
@@ -254,14 +256,16 @@ def crowded(data: xarray.Dataset) -> list[str]:
     return [name for name in model_of(data).get("indices", ()) if data.sizes.get(name, 0) > _LINES]
 
 
-def default_variables(data: xarray.Dataset) -> list[str]:
+def default_variables(data: xarray.Dataset, named: Collection[str] = ()) -> list[str]:
+    """The model's first state isn't passed over for another if the options have `named` it."""
     states = [name for name in declared(data, "states", "initial") if name in data]
     outputs = [name for name in declared(data, "outputs") if name in data]
     others = [str(name) for name in data if name not in (STATUS, "t_final", "steps")]
     for name in main_results(data) + ["sites"] * ("sites" in data):
         with suppress(InputError):  # it wasn't kept
-            derived(data, name)
-            return [name]
+            sampled = "sample" in derived(data, name)[name].dims
+            first = [x for x in (states + outputs)[:1] if x in named and name not in named]
+            return first if sampled and first else [name]
     run = spec_of(data).get("analysis", {})
     if model_of(data).get("noise") and run.get("kind") == "final" and run.get("stop"):
         return ["t_final" if "t_final" in data else STATUS]  # a time of first passage
@@ -278,7 +282,7 @@ def default_variables(data: xarray.Dataset) -> list[str]:
     dotted = [name for name in extended if any(style_of(dim).dots for dim in data[name].dims)]
     gridded = [name for name in extended if len(axes) < 2 or name in dotted]
     if data[STATUS].size == 1 and run.get("kind") == "steady_state":
-        gridded = _survivors(data, gridded)
+        gridded = [x for x in gridded[:1] if x in named] or _survivors(data, gridded)
     scalars = [name for name in outputs + states if name not in extended]
     return [*gridded, *means, *scalars, *others, STATUS][:1]
 

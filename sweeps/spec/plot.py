@@ -154,6 +154,11 @@ class Plot(Table):
         """Tells whether it asks for another picture than an analysis's own diagram."""
         return bool(self.axes or self.against or self.reduce or self.histogram)
 
+    @property
+    def named(self) -> set[str]:
+        """Gives the names that get a scale or a label, and so are expected in the picture."""
+        return {*self.log, *self.linear, *self.limits, *self.labels}
+
     def attribute(self) -> dict[str, str]:
         """The table is kept apart from the recorded spec, since it changes no result."""
         if not isinstance(self.cmap, str | None):

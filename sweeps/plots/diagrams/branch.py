@@ -49,7 +49,8 @@ def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None
         handles = _curves(canvas, data, swept, table)
         canvas.note(*omitted_values(whole, data))
     else:
-        own = own[:_STACKED] if names else [_varying(data, own)]
+        expected = [x for x in own[:1] if x in options.named]
+        own = own[:_STACKED] if names else expected or [_varying(data, own)]
         left = [x for x in names if x not in own] if names else unshown(data, own)
         canvas.note(*omitted_states(left))
         for ax, name in zip(canvas.panels(len(own), sharex=True), own, strict=True):

@@ -33,9 +33,8 @@ def draw(canvas: Canvas, data: xarray.Dataset, table: Mapping[str, Any]) -> None
     data = data.assign({STATUS: status}).assign_coords(direction=words)
     if options.against:
         return figure.draw(canvas, data, axes=[parameter] * (data.sizes[parameter] > 1))
-    names = (
-        options.variables or default_variables(data.drop_vars("run_status", errors="ignore"))[:1]
-    )
+    results = data.drop_vars("run_status", errors="ignore")
+    names = options.variables or default_variables(results, options.named)[:1]
     data = derived(data, names[0])
     canvas.note(*omitted_states([] if options.variables else unshown(data, names)))
     within = [str(x) for x in data[names[0]].dims if x not in status.dims]

@@ -134,12 +134,14 @@ def test_periods_keep_their_colours_and_rest_is_not_chaos():
     assert "can't be told" in notes(sweepax.plot(data[["period", "status"]], variables="period"))
     assert len({to_rgba(colour_of(n)) for n in range(-1, 1000)}) == 1001
     assert labels(sweepax.plot(data, select={"x_init": 1})) == ("rho", "z")
+    assert labels(sweepax.plot(data, select={"x_init": 1}, labels={"x": "X"})) == ("rho", "X")
 
 
 def test_a_branch_shows_a_state_that_varies_and_a_cycle_its_extremes():
     model = inline({"v": "-v", "x": "a - x^2"}, v=0, x=1, parameters={"a": 1})
     data = run(analysed(model, "branch", parameter="a", between=[1, -1]))
     assert labels(sweepax.plot(data)) == ("a", "x")
+    assert labels(sweepax.plot(data, limits={"v": [-1, 1]})) == ("a", "v")
     extremes = {
         f"{name}_{end}{at}": data[f"{name}{at}"] + swing
         for name in "vx"
