@@ -4,11 +4,12 @@ import io
 import json
 import math
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +22,10 @@ from sweepax.storage.layout import STATUS, Chunks
 Report = Callable[[float], None]
 """A report is told the share that is done."""
 
+T = TypeVar("T")
+
 _BLOCK_VALUES = 2**21
+_AHEAD = 2  # blocks that are being read while one is written
 
 
 def export(data: xarray.Dataset, path: Path, report: Report) -> None:
@@ -43,38 +47,77 @@ def _blocks(sizes: dict[Any, int], most: int) -> Iterator[tuple[dict[Any, slice]
         yield dict(zip(sizes, blocks[index].slices, strict=True)), (index + 1) / blocks.count
 
 
-def _table_sizes(data: xarray.Dataset) -> dict[Any, int]:
-    widest = sorted(data.data_vars.values(), key=lambda variable: -variable.ndim)
-    return {dim: data.sizes[dim] for variable in widest for dim in variable.dims}
+def _sections(data: xarray.Dataset) -> list[dict[Any, int]]:
+    """Gives the dimensions of each section of a table. It crosses only those of one variable."""
+    sections: list[dict[Any, int]] = []
+    for variable in sorted(data.data_vars.values(), key=lambda variable: -variable.ndim):
+        if not any(section.keys() >= set(variable.dims) for section in sections):
+            sections.append(dict(variable.sizes))
+    return sections
 
 
-def _tables(data: xarray.Dataset, report: Report) -> Iterator[pa.Table]:
-    """Yields a row for each combination of dimensions, with flags in words and NaN left empty."""
-    sizes = _table_sizes(data)
-    coordinates = [
-        name for dim in sizes for name in (dim, *data.coords) if data[name].dims == (dim,)
-    ]
-    fixed = [name for name, x in data.coords.items() if not x.ndim]  # by a selection
-    names = list(dict.fromkeys([*fixed, *coordinates, *data.data_vars]))
-    for slices, share in _blocks(sizes, _BLOCK_VALUES // len(names)):
-        block = data.isel(slices)
-        shape = {dim: block.sizes[dim] for dim in sizes}
-        order = dict.fromkeys([*_status_first(data), *names])
-        columns = {name: _column(block[name].variable, shape) for name in order}
-        yield pa.table({name: columns[name] for name in names})
-        report(share)
+class _Table:
+    """Has a row for each combination of a section's dimensions, with flags in words.
+
+    NaN is left empty, and so is a variable in the rows of a section that lacks a dimension of it.
+    """
+
+    def __init__(self, data: xarray.Dataset) -> None:
+        self._sections = _sections(data)
+        dims = dict.fromkeys(chain(*self._sections))
+        along = [name for dim in dims for name in (dim, *data.coords) if data[name].dims == (dim,)]
+        fixed = [name for name, x in data.coords.items() if not x.ndim]  # by a selection
+        self.names: list[Any] = list(dict.fromkeys([*fixed, *along, *data.data_vars]))
+        order = dict.fromkeys([*_status_first(data), *self.names])
+        self._variables = {name: data[name].variable for name in order}
+
+    def blocks(self, report: Report, convert: Callable[[pa.Table], T]) -> Iterator[T]:
+        """Yields converted blocks in order, while threads read and convert the next few."""
+        rows = sum(math.prod(sizes.values()) for sizes in self._sections)
+        most, done = _BLOCK_VALUES // len(self.names), 0
+        waiting = (slices for sizes in self._sections for slices, _ in _blocks(sizes, most))
+
+        def converted(slices: dict[Any, slice]) -> tuple[T, int]:
+            return convert(block := self._block(slices)), len(block)
+
+        with ThreadPoolExecutor(_AHEAD, "sweepax") as pool:
+            begun = deque(pool.submit(converted, x) for x in islice(waiting, _AHEAD))
+            while begun:
+                block, count = begun.popleft().result()
+                begun.extend(pool.submit(converted, x) for x in islice(waiting, 1))
+                yield block
+                report((done := done + count) / rows)
+
+    def _block(self, slices: dict[Any, slice]) -> pa.Table:
+        shape, columns = {dim: x.stop - x.start for dim, x in slices.items()}, {}
+        for name, variable in self._variables.items():
+            if shape.keys() >= set(variable.dims):
+                part = variable.isel({dim: slices[dim] for dim in variable.dims})
+                columns[name] = _column(part, shape)
+            else:
+                kind = _column(variable[(slice(0),) * variable.ndim], {}).type
+                columns[name] = pa.nulls(math.prod(shape.values()), kind)
+        return pa.table({name: columns[name] for name in self.names})
 
 
 def _column(variable: xarray.Variable, shape: dict[Any, int]) -> pa.Array:
-    values = variable.load().set_dims(shape).values.ravel()
+    """Values are converted before they are repeated to fill `shape`."""
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        own = xarray.Variable(variable.dims, values.reshape(variable.shape))
+        return own.set_dims(shape or variable.dims).values.ravel()
+
+    values = variable.values
     if _is_text(variable):
-        return pa.array(values.tolist(), pa.string())
+        return pa.array(values.ravel().tolist(), pa.string()).take(spread(np.arange(values.size)))
     if "flag_meanings" not in variable.attrs:
-        return pa.array(values, from_pandas=True)
-    words, values = np.full(256, -1), np.nan_to_num(values, nan=255).astype(np.uint8, copy=False)
+        gaps = values.dtype.kind != "f" or np.isnan(values).any()
+        return pa.array(spread(values), from_pandas=bool(gaps))
+    words = np.full(256, -1, np.int16)
     words[variable.attrs["flag_values"]] = range(len(variable.attrs["flag_values"]))
-    codes = pa.array(words[values].astype(np.int16), mask=words[values] < 0)
-    return pa.DictionaryArray.from_arrays(codes, variable.attrs["flag_meanings"].split())
+    codes = spread(words.take(np.nan_to_num(values, nan=255).astype(np.uint8, copy=False)))
+    meanings = variable.attrs["flag_meanings"].split()
+    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), meanings)
 
 
 def _is_text(variable: xarray.Variable) -> bool:
@@ -86,7 +129,7 @@ def _as_text(word: str) -> str:
     return f"'{word}" if word.lstrip().startswith(("=", "+", "-", "@")) else word
 
 
-def _csv(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
+def _csv(data: xarray.Dataset, report: Report) -> Iterator[bytes | memoryview]:
     labels = {
         name: data[name].variable.copy(data=np.reshape([*map(_as_text, x)], data[name].shape))
         for name, x in _labels(data).items()
@@ -95,13 +138,20 @@ def _csv(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
     for variable in data.variables.values():
         if words := variable.attrs.get("flag_meanings"):
             variable.attrs["flag_meanings"] = " ".join(map(_as_text, words.split()))
-    for number, table in enumerate(_tables(data, report)):
-        names, file = list(map(_as_text, table.column_names)), io.BytesIO()
-        if not number and not "".join([*names, *_words(data)]).isascii():
-            file.write("\ufeff".encode())  # without which Excel takes it for a code page
-        options = csv.WriteOptions(include_header=not number)
-        csv.write_csv(table.rename_columns(names), file, options)
-        yield file.getvalue()
+    table = _Table(data)
+    names = list(map(_as_text, table.names))
+    header = bytes(_lines(pa.table([pa.nulls(0)] * len(names), names), header=True))
+    if not "".join([*names, *_words(data)]).isascii():
+        header = "\ufeff".encode() + header  # without which Excel takes it for a code page
+    blocks = table.blocks(report, _lines)
+    yield header + next(blocks, b"")
+    yield from blocks
+
+
+def _lines(block: pa.Table, header: bool = False) -> memoryview:
+    file = pa.BufferOutputStream()
+    csv.write_csv(block, file, csv.WriteOptions(include_header=header))
+    return memoryview(file.getvalue())
 
 
 def _words(data: xarray.Dataset) -> list[str]:
@@ -116,7 +166,7 @@ def _labels(data: xarray.Dataset) -> dict[Any, list[str]]:
 
 
 def _parquet(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
-    tables = _tables(data, report)
+    tables = _Table(data).blocks(report, lambda block: block)
     first = next(tables)
     fields = [
         f.with_metadata({k: v for k, v in data[f.name].attrs.items() if k == "units"})
@@ -127,7 +177,11 @@ def _parquet(data: xarray.Dataset, report: Report) -> Iterator[bytes]:
         for key, x in data.attrs.items()
     }
     file = io.BytesIO()  # emptied as it fills: the writer keeps its own count of bytes
-    with parquet.ParquetWriter(file, pa.schema(fields, metadata), compression="zstd") as writer:
+    # Computed floats seldom repeat, so hashing them for a dictionary would waste time and room.
+    computed = {name for name, x in data.data_vars.items() if x.dtype.kind == "f"}
+    hashed = [name for name in first.column_names if name not in computed]
+    schema = pa.schema(fields, metadata)
+    with parquet.ParquetWriter(file, schema, compression="zstd", use_dictionary=hashed) as writer:
         for table in chain([first], tables):
             writer.write_table(table)
             yield file.getvalue()

@@ -172,3 +172,25 @@ def test_verify_on_the_command_line(store):
     assert repaired.returncode == 0
     assert "4 pending" in repaired.stdout
     assert not sweepax.verify(store, progress=False)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_unrelated_dimensions_are_not_crossed(suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(formats, "_BLOCK_VALUES", 20)
+    flags = {"flag_values": [1], "flag_meanings": "ok"}
+    variables = {
+        "status": ("k", np.uint8([1, 1]), flags),
+        "x": (("k", "sample", "i"), np.arange(12.0).reshape(2, 3, 2)),
+        "stable": (("k", "sample"), np.eye(2, 3, dtype=bool)),
+        "kind": (("k", "fold"), np.uint8([[1], [0]]), flags),
+    }
+    coordinates = {"k": [5, 6], "sample": [0, 1, 2], "i": ["a", "b"], "fold": [0]}
+    export(data := xarray.Dataset(variables, coordinates), out := tmp_path / f"out{suffix}")
+    got = pd.read_csv(out) if suffix == ".csv" else pd.read_parquet(out)
+    samples, folds = got[:12], got[12:]
+    assert list(got.status) == ["ok"] * 14
+    assert list(samples.x) == list(range(12))
+    assert list(samples.stable) == list(data.stable.values.repeat(2))
+    assert (list(folds.k), list(folds.kind.isna())) == ([5, 6], [False, True])
+    assert samples[["fold", "kind"]].isna().all(axis=None)
+    assert folds[["sample", "i", "x", "stable"]].isna().all(axis=None)
