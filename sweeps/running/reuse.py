@@ -1,6 +1,7 @@
 """Copies the points that an earlier sweep of the same model and analysis already has."""
 
 import json
+import math
 import warnings
 from dataclasses import dataclass, replace
 from importlib.metadata import version
@@ -19,12 +20,14 @@ from sweepax.spec.record import Record, differences, innermost
 from sweepax.spec.stored import columns_in, dataset_of, is_stored
 from sweepax.storage.folders import Folder, absolute, folder_at
 from sweepax.storage.layout import STATUS, Chunk, origin_of
+from sweepax.storage.spool import Spool
 from sweepax.storage.store import CHECKED, DAMAGE, Store
 
 if TYPE_CHECKING:
     import xarray
 
 _ALIKE = ("dtype", "calculus")  # of the solver's keys. The others only set how well it is solved
+_READINGS = 4  # of each file, beyond which it is quicker to unpack them all once
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Reuse:
     now: dict[str, float]  # and the other way round
     rows: tuple[list[str], np.ndarray, np.ndarray] | None  # its table's names, sorted rows, order
     unchecked: str | None  # the store that plain xarray reads it from, which may yet be replaced
+    spool: Spool
 
     def found(self, plan: Plan, chunk: Chunk) -> tuple[np.ndarray, Results]:
         """Tells which of a chunk's points the earlier sweep has, and gives their results."""
@@ -46,18 +50,27 @@ class Reuse:
         for dim in map(str, self.data[STATUS].dims) if has.any() else ():
             places[dim], there = self._places(dim, values)
             has &= there
-        if has.any():
-            has[has] = self._read(plan, STATUS, places, has) == Status.OK
         if not has.any():
             return has, {}
-        copied = {name: self._read(plan, name, places, has) for name in plan.variables}
+        try:
+            places = {dim: at[has] for dim, at in places.items()}
+            ok, copied = self._read(plan, chunk, places, int(has.sum()))
+        except InputError as error:
+            raise InputError(f"reuse: {error}") from None
+        except DAMAGE as error:
+            raise InputError(f"reuse: {self.origin} is damaged: see sweepax verify") from error
+        has[has] = ok
+        if not copied:
+            return has, {}
         if self.unchecked:
             with within("reuse"):
                 _check_source(self.data, self.unchecked)
         # A point that is ok has states, unless they were masked or lost after it was computed.
         whole = np.ones(has.sum(), bool)
         for name in copied.keys() & {*plan.problem.model.states, "t_final"}:
-            whole &= ~np.isnan(copied[name].reshape(len(whole), -1).astype(float)).all(1)
+            whole &= ~np.isnan(copied[name].reshape(len(whole), -1)).all(1)
+        if whole.all():
+            return has, copied
         has[has] = whole
         return has, {name: x[whole] for name, x in copied.items() if whole.any()}
 
@@ -72,18 +85,44 @@ class Reuse:
         return order[at], known[at] == wanted
 
     def _read(
-        self, plan: Plan, name: str, places: dict[str, np.ndarray], has: np.ndarray
-    ) -> np.ndarray:
-        """Reads the smallest box that holds the points, and then picks each from it."""
-        sides = {dim: np.unique(at[has], return_inverse=True) for dim, at in places.items()}
-        try:
-            variable = self.data[name].transpose(*places, *plan.variables[name].dims)
-            box = variable.isel({dim: side[0] for dim, side in sides.items()}).values
-        except InputError as error:
-            raise InputError(f"reuse: {error}") from None
-        except DAMAGE as error:
-            raise InputError(f"reuse: {self.origin} is damaged: see sweepax verify") from error
-        return box[None][np.zeros(has.sum(), int), *(side[1] for side in sides.values())]
+        self, plan: Plan, chunk: Chunk, places: dict[str, np.ndarray], count: int
+    ) -> tuple[np.ndarray, Results]:
+        """Tells which of the `count` points at these places are ok, and gives their results."""
+        names = sorted(plan.variables, key=lambda name: name != STATUS)  # it vouches for the rest
+        variables = {
+            name: self.data.variables[name].transpose(*places, *plan.variables[name].dims)
+            for name in names
+        }
+        sides = {dim: np.bincount(at) > 0 for dim, at in places.items()}
+        box = {dim: np.flatnonzero(side) for dim, side in sides.items()}
+        whole = self.spool.arrays(variables) if self._rereads(box, plan.points / chunk.size) else {}
+        rows = np.zeros(count, np.intp)
+        for dim, at in places.items():  # in the whole, or else in the smallest box that holds them
+            size = self.data.sizes[dim] if whole else len(box[dim])
+            rows = rows * size + (at if whole else (sides[dim].cumsum() - 1)[at])
+
+        def picked(name: str, rows: np.ndarray) -> np.ndarray:
+            values = whole[name] if whole else variables[name].isel(_spans(box)).values
+            return values.reshape(-1, *values.shape[len(places) :]).take(rows, 0)
+
+        status = picked(STATUS, rows)
+        if not (ok := status == Status.OK).any():
+            return ok, {}
+        rows = rows[ok]
+        return ok, {name: status[ok] if name == STATUS else picked(name, rows) for name in names}
+
+    def _rereads(self, box: dict[str, np.ndarray], chunks: float) -> bool:
+        """Tells whether so many `chunks` like this would read each file over and over.
+
+        They do if the axes, or the rows of a table, are in another order.
+        """
+        if not self.data.encoding.get("source") or not box:
+            return False
+        lengths, share = self.data[STATUS].encoding.get("preferred_chunks", {}), 1.0
+        for dim, at in box.items():
+            length = lengths.get(dim, 1)
+            share *= len(np.unique(at // length)) / math.ceil(self.data.sizes[dim] / length)
+        return share * chunks > _READINGS
 
     @property
     def sources(self) -> list[dict[str, Any]]:
@@ -97,6 +136,13 @@ class Reuse:
             "notices": [x["message"] for x in json.loads(attrs.get(NOTICES, "[]"))],
         }
         return [*sources(attrs), own]
+
+
+def _spans(box: dict[str, np.ndarray]) -> dict[str, Any]:
+    """A slice is read far faster than a list of the same places."""
+    return {
+        dim: slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at for dim, at in box.items()
+    }
 
 
 def reusing(plan: Plan, source: Any, into: Folder | None = None) -> Plan:
@@ -116,7 +162,10 @@ def reusing(plan: Plan, source: Any, into: Folder | None = None) -> Plan:
             unchecked = None if data.encoding.get(CHECKED) else origin
             if unchecked and _check_source(data, origin).tally().broken:
                 raise InputError(f"{origin} lacks a file. Give its path, or use sweepax.open")
-        reuse = _matched(plan, data, origin or "a dataset", unchecked)
+        spool = (
+            Spool(absolute(into).scratch, plan.points * plan.point_bytes) if into else Spool(None)
+        )
+        reuse = _matched(plan, data, origin or "a dataset", unchecked, spool)
     _warn(plan, reuse)
     return replace(plan, reuse=reuse)
 
@@ -130,7 +179,9 @@ def _check_source(data: "xarray.Dataset", source: str) -> Store:
     return store
 
 
-def _matched(plan: Plan, data: "xarray.Dataset", origin: str, unchecked: str | None) -> Reuse:
+def _matched(
+    plan: Plan, data: "xarray.Dataset", origin: str, unchecked: str | None, spool: Spool
+) -> Reuse:
     old, columns = json.loads(data.attrs["spec"]), columns_in(data)
     varied, dims = [*columns, *old["sweep"]], [*[POINT] * bool(columns), *old["sweep"]]
     data = data.expand_dims([x for x in old["sweep"] if x in data.coords and x not in data.dims])
@@ -152,7 +203,7 @@ def _matched(plan: Plan, data: "xarray.Dataset", origin: str, unchecked: str | N
     if columns:
         order = np.argsort(table := _as_rows(list(columns.values())), kind="stable")
         rows = list(columns), table[order], order
-    return Reuse(data, origin, was, now, rows, unchecked)  # type: ignore[arg-type]
+    return Reuse(data, origin, was, now, rows, unchecked, spool)  # type: ignore[arg-type]
 
 
 def _aligned(

@@ -1,17 +1,20 @@
 """A store as a spec, changes by dotted name, and copying an earlier sweep's points."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
 import xarray
 from helpers import analysed, cli, files, inline, run, words
+from zarr.storage import LocalStore
 
 import sweepax
 from sweepax import InputError
 from sweepax.kernels.program import Hosted
 from sweepax.running.plan import make_plan
 from sweepax.spec.overrides import Overrides
+from sweepax.storage import spool
 
 MODEL = inline({"x": "a - k*x + sin(t)"}, x=1, parameters={"k": 1, "a": 0})
 SPEC = analysed(MODEL, "trajectory", {"k": [3, 1, 2], "a": [0, 0.5]}, t_end=2, samples=3)
@@ -228,3 +231,22 @@ def test_a_function_is_not_in_a_store():
     data = run(analysed(inline(lambda t, y, p: -y, x=1), "final", t_end=1))
     with pytest.raises(InputError, match="a Python function, which a store can't hold"):
         run(data)
+
+
+@pytest.mark.parametrize("room", [10**12, 0])
+def test_axes_in_another_order_are_copied_from_one_reading_if_the_disk_has_room(
+    room, tmp_path, computed, monkeypatch
+):
+    axes = {"a": np.linspace(1, 1.4, 6).tolist(), "b": np.linspace(0.1, 0.3, 6).tolist()}
+    spec = analysed("henon", "trajectory", axes, t_end=2, samples=3)
+    first = run(spec, tmp_path / "old", chunk_points=6, audit=False).load()
+    reads, get = [], LocalStore.get
+    monkeypatch.setattr(LocalStore, "get", lambda *x, **k: reads.append(x[1]) or get(*x, **k))
+    monkeypatch.setattr(spool, "free_bytes", lambda folder: room)
+    swapped = spec | {"sweep": {"b": axes["b"], "a": axes["a"][::-1]}}
+    data = run(swapped, reuse=tmp_path / "old", chunk_points=6, audit=False)
+    assert sum(computed) == 36
+    assert reads.count("x/c/0/0/0") == (1 if room else 6)
+    xarray.testing.assert_equal(data.transpose("a", "b", ...).sortby("a"), first)
+    sent = pickle.loads(pickle.dumps(spool.Spool(tmp_path)))  # as to a Dask worker
+    assert bool(sent.arrays({"x": data.x.variable})) == bool(room)
