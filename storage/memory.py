@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,14 +34,14 @@ class Memory:
     def dataset(self, attrs: Mapping[str, Any]) -> "xarray.Dataset":
         import xarray  # slow to import, and a run from the command line doesn't need it
 
-        layout = self._layout
+        layout = self._layout  # which a later run may share, so the caller gets copies
         return xarray.Dataset(
             {
-                name: ((*layout.axes, *variable.dims), self.arrays[name], variable.attrs)
+                name: ((*layout.axes, *variable.dims), self.arrays[name], deepcopy(variable.attrs))
                 for name, variable in layout.variables.items()
             },
             {
-                name: (dim, axis.values, axis.attrs)
+                name: (dim, axis.values.copy(), deepcopy(axis.attrs))
                 for name, (dim, axis) in layout.coordinates.items()
             },
             layout.attrs(attrs),

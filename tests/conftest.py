@@ -10,6 +10,7 @@ from ptx.device import Gpu
 from quick import cross_section
 
 from sweepax.kernels.devices import Devices, has_accelerator
+from sweepax.running import recent
 
 os.environ["NUMBA_DISABLE_JIT"] = "1"  # py-pde spends far longer compiling than solving
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # many processes share a GPU
@@ -83,6 +84,14 @@ def _swept_once():
     yield
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _compiled_afresh(request):
+    """No test gets another's kernel. One that patches sweepax gets none from before the patch."""
+    recent.forget()
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setattr(recent, "MOST_PLANS", 0)
 
 
 _GIVES_WAY = pytest.mark.filterwarnings("ignore:cuda can't compile a (field|lattice)")

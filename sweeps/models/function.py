@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -79,7 +80,14 @@ class Function:
         text = repr([self._states, *_describe(traced)])
         self._dtype, self._waves = dtype, "('sin'," in text or "('cos'," in text
         digest = hashlib.sha256(text.encode()).hexdigest()
-        self.fingerprint = f"Python function {digest[:16]}"
+        self.fingerprint, self._traced = f"Python function {digest[:16]}", traced
+
+    def in_full(self) -> str | None:
+        """Describes all that it computes, unless it has a callback or a rule of its own."""
+        text = str(self._traced)
+        return (
+            None if re.search("custom_|callback|ffi_call| at 0x", text) else self.fingerprint + text
+        )
 
     def __call__(self, t: Array, y: Vector, parameters: Mapping[str, Any]) -> Vector:
         if any(self._shapes):

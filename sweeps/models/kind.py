@@ -149,6 +149,10 @@ class ModelKind:
         """Gives the class that simulates the model's reactions one by one."""
         raise InputError(f"solver.method: ssa is for a flow's reactions, not for a {model.kind}")
 
+    def function_in_full(self) -> str | None:
+        """Describes all that its Python function computes, if it has one and that can be told."""
+        return None
+
     def calls(self, formulas: Formulas, place: str) -> Calls:
         """Gives the functions that this kind adds, for a formula at this place in the spec."""
         return {}

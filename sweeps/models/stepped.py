@@ -112,6 +112,9 @@ class Stepped(ModelKind):
             equations = with_noise(equations)
         return equations
 
+    def function_in_full(self) -> str | None:
+        return self._function.in_full() if self._function else None
+
     def stepper(
         self, solver: Solver, system: System | None = None, settling: bool = False
     ) -> Stepper:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sweepax.errors import InputError, within
 from sweepax.running.plan import Plan, make_plan
+from sweepax.running.recent import planned
 from sweepax.spec.changes import under
 from sweepax.spec.loading import Source, label
 from sweepax.spec.overrides import Overrides
@@ -17,7 +18,7 @@ _MOST_VALUES = 2**56  # that an array can seem to have. No disk holds such a swe
 
 
 def checked_plan(source: Source, overrides: Overrides) -> Plan:
-    plan = make_plan(source, overrides)
+    plan = make_plan(source, overrides, planned)
     with within(label(source)):
         check_plot(plan, overrides, is_stored(source))
     return plan

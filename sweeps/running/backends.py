@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 from numbers import Integral
 from pathlib import Path
@@ -25,7 +26,7 @@ from sweepax.kernels.grids.kernel import GridKernel, Native, device_grids
 from sweepax.kernels.grids.lattices.lattice import Lattice
 from sweepax.kernels.grids.program import GridProgram
 from sweepax.kernels.program import Batched, Hosted, Kernel, Program, TooLarge, Values
-from sweepax.running import cuda_trial, resources
+from sweepax.running import cuda_trial, recent, resources
 from sweepax.running.plan import Plan
 from sweepax.storage.layout import Chunks
 
@@ -130,14 +131,20 @@ class Options:
         """Compiles for batches of up to `capacity` points. Large snapshots wait in `scratch`."""
         self.check_device()
         options = self.in_batches_of(capacity)
-        accelerated = options.accelerated(plan)
-        cores = max(1, options.threads(plan) // math.ceil(plan.points / capacity))  # no chunk's
+        threads = options.threads(plan)
+        scratch = scratch if isinstance(plan.program, GridProgram) else None
+        compile_ = partial(options._hosted, plan, capacity, threads, scratch)
+        return recent.kernel_for(plan, (options, threads, scratch), compile_)
+
+    def _hosted(self, plan: Plan, capacity: int, threads: int, scratch: Path | None) -> Kernel:
+        accelerated = self.accelerated(plan)
+        cores = max(1, threads // math.ceil(plan.points / capacity))  # no chunk's
         if plan.runs > 1:
-            most = options._device_runs(plan) if accelerated else _CPU_RUNS
+            most = self._device_runs(plan) if accelerated else _CPU_RUNS
             held = _RUNS_BYTES // (16 * plan.dtype.itemsize * plan.problem.model.dimension**2)
             capacity = max(capacity, min(capacity * plan.runs, most, held))
         try:
-            kernel = options.unhosted(plan, capacity, None if plan.searched else scratch)
+            kernel = self.unhosted(plan, capacity, None if plan.searched else scratch)
         except TooLarge as reason:
             raise InputError(f"solver: {reason}") from None
         if plan.runs > 1:
@@ -162,7 +169,7 @@ class Options:
             notice = (
                 f"{backend} can't compile {reason}, so this sweep runs on the slower xla back end"
             )
-            warnings.warn(notice, stacklevel=1)
+            _give_way(plan, notice)
         if kernel:
             return kernel
         # The chunks may have been sized for cuda, on which a point takes less memory.
@@ -184,7 +191,7 @@ class Options:
         if _is_lattice(plan):
             raise Unsupported("a lattice")
         if not self.backend and (objection := cuda_trial.objection()):
-            warnings.warn(objection, stacklevel=1)
+            _give_way(plan, objection)
             return None
         return cuda_kernel(plan, capacity, scratch, None, self.tuning)
 
@@ -201,6 +208,11 @@ class Options:
         else:
             native = LatticeSites(cast(Lattice, program.motion), machine)
         return GridKernel(program, example, plan.dtype, capacity, native, scratch)
+
+
+def _give_way(plan: Plan, notice: str) -> None:
+    recent.forget(plan)  # so that the next run gives the notice too
+    warnings.warn(notice, stacklevel=1)
 
 
 def runs_alone(plan: Plan) -> bool:

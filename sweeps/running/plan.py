@@ -7,7 +7,7 @@ those defaults may no longer fit, so a changed store begins from what was asked.
 import json
 import math
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -139,24 +139,28 @@ def _indices(chunk: Chunk) -> Sequence[np.ndarray]:
     return np.meshgrid(*spans, indexing="ij", sparse=True)
 
 
-def make_plan(source: Source, overrides: Overrides | None = None) -> Plan:
-    overrides = overrides or Overrides()
+def make_plan(
+    source: Source,
+    overrides: Overrides | None = None,
+    planner: Callable[[Spec], Plan] | None = None,
+) -> Plan:
+    overrides, planner = overrides or Overrides(), planner or plan_of
     with within(label(source)):
         if not is_stored(source):
-            return plan_of(overrides.load(source))
+            return planner(overrides.load(source))
         data = dataset_of(source)
         if overrides != Overrides():
-            return plan_of(overrides.load(as_asked(data)))
-        return replace(plan_of(overrides.load(data)), asked=data.attrs.get(ASKED))
+            return planner(overrides.load(as_asked(data)))
+        return replace(planner(overrides.load(data)), asked=data.attrs.get(ASKED))
 
 
 def _record_of(source: Source) -> Record:
     """Fills in a spec's defaults, and traces nothing."""
-    problem, _ = _resolved(load(source))
+    problem, _ = resolved(load(source))
     return record(problem.spec, problem.model.fingerprint)
 
 
-def _resolved(loaded: Spec, varying: Collection[str] = ()) -> tuple[Problem, dict[str, Axis]]:
+def resolved(loaded: Spec, varying: Collection[str] = ()) -> tuple[Problem, dict[str, Axis]]:
     dtype = np.dtype(loaded.solver.dtype)
     model = ModelKind.of(loaded.model, dtype, loaded.solver.method)
     timed = ["t_end"] * isinstance(loaded.analysis.innermost, Timed)
@@ -173,7 +177,11 @@ def _resolved(loaded: Spec, varying: Collection[str] = ()) -> tuple[Problem, dic
 
 def plan_of(loaded: Spec, varying: Collection[str] = ()) -> Plan:
     """`varying` names any further parameters to which the caller will give values of its own."""
-    problem, axes = _resolved(loaded, varying)
+    return completed(loaded, *resolved(loaded, varying))
+
+
+def completed(loaded: Spec, problem: Problem, axes: Mapping[str, Axis]) -> Plan:
+    """A repeated sweep skips this part of planning, so any warning belongs in `resolved`."""
     model, dtype = problem.model, problem.model.dtype
     spec, shared = problem.spec, _shared(problem)
     model.check_values(spec, problem.varied)
