@@ -7,7 +7,6 @@ import numpy as np
 
 from sweepax.errors import InputError, within
 from sweepax.running.plan import Plan, make_plan
-from sweepax.running.recent import planned
 from sweepax.spec.changes import under
 from sweepax.spec.loading import Source, label
 from sweepax.spec.overrides import Overrides
@@ -18,7 +17,7 @@ _MOST_VALUES = 2**56  # that an array can seem to have. No disk holds such a swe
 
 
 def checked_plan(source: Source, overrides: Overrides) -> Plan:
-    plan = make_plan(source, overrides, planned)
+    plan = make_plan(source, overrides)
     with within(label(source)):
         check_plot(plan, overrides, is_stored(source))
     return plan

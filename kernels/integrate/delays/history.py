@@ -99,11 +99,12 @@ class Lookup(NamedTuple):
         delays, rows, blocks = self.delays, rows or self.rows(since), self.delays.blocks(y)
         times, columns = delays.times(self.point), []
         for place, lag in enumerate(delays.lags):
-            values = self._values(lag, since, rows[lag.delay], len(blocks))
+            delay = times[lag.delay]
+            values = self._values(lag, delay, since, rows[lag.delay], len(blocks))
             present = [delays.sources[lag.source].of(block) for block in blocks]
             if self.h is not None:
-                values = self._corrected(lag, since, values, present)
-            values = list(choose(times[lag.delay] == 0, (*present,), (*values,)))
+                values = self._corrected(lag, delay, since, values, present)
+            values = list(choose(delay == 0, (*present,), (*values,)))
             values[0] = self._proper(lag, delays.own + place, values[0], blocks[0])
             columns.append(values)
         return delays.holding(y, list(zip(*columns, strict=True)))
@@ -117,7 +118,7 @@ class Lookup(NamedTuple):
         return y, self.delays.holding(slope, self.delays.delayed(rates))
 
     def _corrected(
-        self, lag: Lag, since: Array, values: list[Array], present: list[Array]
+        self, lag: Lag, delay: Array, since: Array, values: list[Array], present: list[Array]
     ) -> list[Array]:
         """Moves a value that was read just now by as much as the present has left the guess.
 
@@ -125,19 +126,19 @@ class Lookup(NamedTuple):
         the step's Jacobian, and so lets it settle however stiff that term is.
         """
         assert self.h is not None
-        delay, own = self.delays.times(self.point)[lag.delay], len(self.delays.sources)
+        own = self.ahead._replace(terms=self.ahead.terms[lag.source :: len(self.delays.sources)])
         share, corrected = larger(0, 1 - delay / self.h), []
-        guesses = (self.ahead(self.t, x)[lag.source :: own] for x in (since - delay, since))
+        guesses = (own(self.t, x) for x in (since - delay, since))
         for x, now, then, guess in zip(values, present, *guesses, strict=True):
             # At the step's start the rate must be the guess's too, or their difference feeds back.
             rate = (then - x) - lax.stop_gradient(then - x)
             corrected.append(jnp.where(share > 0, x + share * (now - guess + rate), x))
         return corrected
 
-    def _values(self, lag: Lag, since: Array, row: Array, blocks: int) -> list[Array]:
+    def _values(self, lag: Lag, delay: Array, since: Array, row: Array, blocks: int) -> list[Array]:
         delays, point = self.delays, self.point
-        count, back = len(delays.sources), since - delays.times(point)[lag.delay]
-        history = delays.history_of(point, within_piece(point, self.t + since), lag)
+        count, back = len(delays.sources), since - delay
+        history = delays.history_of(point, within_piece(point, self.t + since), delay)
         values = [history[lag.source + count * block] for block in range(blocks)]
         if self.point.tape is None:
             return values

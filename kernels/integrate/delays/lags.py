@@ -65,13 +65,14 @@ class Delays(NamedTuple):
         """Gives the delayed values of a state that has always been as it is."""
         return tuple(self.sources[lag.source].of(block) for lag in self.lags)
 
-    def history_of(self, point: Point, t: Array, lag: Lag) -> Vector:
-        """Gives every source's history as this lag sees it at `t`, which is never after 0."""
-        return self.history(point, jnp.minimum(t - self.times(point)[lag.delay], 0))
+    def history_of(self, point: Point, t: Array, delay: Array) -> Vector:
+        """Gives every source's history as this delay sees it at `t`, which is never after 0."""
+        return self.history(point, jnp.minimum(t - delay, 0))
 
     def histories(self, point: Point, t: Array) -> Vector:
         """Gives what each lag reads of the history. Its switches are switches in time."""
-        return tuple(self.history_of(point, t, lag)[lag.source] for lag in self.lags)
+        times = self.times(point)
+        return tuple(self.history_of(point, t, times[lag.delay])[lag.source] for lag in self.lags)
 
     def longest(self, point: Point) -> Array:
         return jnp.stack(self.times(point)).max()
