@@ -12,10 +12,11 @@ MAX_BYTES, MAX_TABLE_BYTES = 64 * 2**20, 2**30
 def read_bytes(path: Path, most: int = MAX_TABLE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
-            content = file.read(min(most, max(path.stat().st_size, MAX_BYTES)) + 1)
+            size = path.stat().st_size  # which a pipe doesn't have
+            content = b"" if size > most else file.read(min(most, max(size, MAX_BYTES)) + 1)
     except OSError as error:
         raise InputError(f"can't be read: {error.strerror}") from None
-    if len(content) > most:
+    if max(size, len(content)) > most:
         raise InputError(f"the file is over the limit of {most // 2**20} MiB")
     return content
 

@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from itertools import pairwise
+from itertools import islice, pairwise
 from operator import methodcaller
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,7 +29,8 @@ _GROUPED = r"[-+−]?\d{1,3}([.,'’\s]\d{3})+([.,]\d+)?"
 _MAYBE_THOUSANDS = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", ".", "?"}
 _COMMENT = re.compile(r"^# .*", re.M)  # it has a space after its mark, unlike a sheet's #DIV/0!
-_HEADER_WITHIN, _MOST_CELLS = 100, 2**28
+_LINE, _ROW = re.compile(r"^.*", re.M), re.compile(r"\d.*")  # every row of values has a digit
+_HEADER_WITHIN, _MOST_ROWS, _MOST_CELLS = 100, 10**7, 2**28
 _RAW = {"header": None, "na_filter": False}
 _CSV = _RAW | {"dtype": str, "skipinitialspace": True, "skip_blank_lines": False}
 _WORKBOOK = _RAW | {"dtype": object, "sheet_name": None, "engine": "calamine"}
@@ -115,10 +116,10 @@ class _Sheet(NamedTuple):
     def grid(self, rows: int | None = None) -> pd.DataFrame:
         """Gives its cells as text, without the rows that are empty."""
         if self.delimiter:
-            lines = self.content.split("\n", rows or -1)[:rows]
+            lines = (line[0] for line in islice(_LINE.finditer(self.content), rows))
             split = methodcaller("split", None if self.delimiter == _SPACES else self.delimiter)
-            if (width := max(map(len, map(split, lines))) + 1) * len(lines) > _MOST_CELLS:
-                raise InputError(f"the table has over {_MOST_CELLS:,} cells")
+            width = max(map(len, map(split, lines))) + 1
+            _check_size(min(self.content.count("\n") + 1, rows or _MOST_CELLS), width)
             keys = _CSV | {"sep": self.delimiter, "names": range(width), "nrows": rows}
             frame = _parsed("a table", pd.read_csv, io.StringIO(self.content), keys)
         else:
@@ -126,6 +127,13 @@ class _Sheet(NamedTuple):
         frame = frame.fillna("").apply(lambda cells: cells.str.strip(" \t\n\u200b\ufeff\x1a"))
         frame.index, frame.columns = frame.index + 1, frame.columns + 1
         return frame[(frame != "").any(axis=1)]
+
+
+def _check_size(rows: int, columns: int, most_rows: int = _MOST_CELLS) -> None:
+    if rows > most_rows:
+        raise InputError(f"the table is over the limit of {most_rows:,} rows")
+    if rows * columns > _MOST_CELLS:
+        raise InputError(f"the table has over {_MOST_CELLS:,} cells")
 
 
 def _parsed(kind: str, read: Callable[..., Any], file: io.IOBase, keys: dict[str, Any]) -> Any:
@@ -153,10 +161,20 @@ def _check_one_sheet(fitting: Iterable[_Sheet]) -> None:
         raise InputError(f'the sheets {one!r} and {two!r} both fit. Choose, as in sheet = "{one}"')
 
 
-def read_columns(path: Path, known: list[str], wanted: Names, sheet: str | None) -> Cells:
-    """The header is the row with the most `known` names. By default every column is wanted."""
+def read_columns(
+    path: Path, known: list[str], wanted: Names, sheet: str | None, most: int = _MOST_ROWS
+) -> Cells:
+    """The header is the row with the most `known` names. By default every column is wanted.
+
+    A file that plainly has over the `most` rows is refused before its cells take up memory.
+    """
     if path.suffix.lower() in (".parquet", ".pq"):
-        frame = _parsed("Parquet", pd.read_parquet, io.BytesIO(read_bytes(path)), {})
+        from pyarrow.parquet import read_metadata
+
+        file = io.BytesIO(read_bytes(path))
+        shape = _parsed("Parquet", read_metadata, file, {})
+        _check_size(shape.num_rows, shape.num_columns, most)
+        frame = _parsed("Parquet", pd.read_parquet, file, {})
         return columns_of(frame, known, wanted)
     lowered = {name.lower() for name in known}
     if not (headers := [x for each in _sheets_of(path, sheet) for x in _headers(each, lowered)]):
@@ -164,6 +182,8 @@ def read_columns(path: Path, known: list[str], wanted: Names, sheet: str | None)
         raise InputError(f"no header {fault}. {suggestion('', known)}")
     merit, row, best = max(headers, key=lambda header: header[0])
     _check_one_sheet(each for own, _, each in headers if own[:2] == merit[:2])
+    if best.delimiter and best.content.count("\n") > most:
+        _check_size(sum(1 for _ in _ROW.finditer(best.content)) - row, 1, most)
     grid = best.grid()
     names, body = [_spelt(x, known) for x in grid.loc[row]], grid.loc[row + 1 :]
     _check_rows(body, names, best.delimiter)

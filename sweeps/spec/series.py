@@ -177,7 +177,7 @@ def _columns(table: Series, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
         cells = cells._replace(wording="{column}[{row}]")
     else:
         names = [table.x, table.y]
-        cells = read_columns(locate(table.file), names, names, table.sheet)
+        cells = read_columns(locate(table.file), names, names, table.sheet, MAX_ROWS)
     if not 2 <= len(cells.frame) <= MAX_ROWS:
         raise InputError(f"a table needs from 2 to {MAX_ROWS:,} rows, not {len(cells.frame):,}")
     dates = dates_in(cells.only(names[0]), table.date_format)

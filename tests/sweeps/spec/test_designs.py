@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import qmc
 
 from sweepax import InputError
+from sweepax.readers.tables import read_columns
 from sweepax.running.plan import make_plan
 
 SPEC = ode({"x": "-k*x + c"}, {"x": 1}, 1, parameters={"k": 1, "c": 0})
@@ -164,3 +165,12 @@ def test_samples(method, evenness):
     again["sample"]["seed"] = 2
     with pytest.raises(InputError, match="no longer those"):
         make_plan(again)
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
+def test_a_table_over_its_limit_is_refused_before_its_cells_are_read(tmp_path, name):
+    path, known = tmp_path / name, list(TABLE)
+    path.write_bytes(TABLE.to_parquet() if "parquet" in name else f"a title\n{CLEAN}\n,\n".encode())
+    assert len(read_columns(path, known, None, None, 4).frame) == 4
+    with pytest.raises(InputError, match="over the limit of 2 rows"):
+        read_columns(path, known, None, None, 2)
