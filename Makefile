@@ -51,6 +51,8 @@ notebooks: $(VENV)/.group-notebooks
 pictures: $(VENV)/.package
 	$(BIN)/python docs/recipes/pictures.py
 
+# BASELINE is the revision that the kernels are timed beside. PETAB holds the PEtab collection.
+BASELINE ?= 7a788ee
 bench: $(VENV)/.group-bench $(PYBASIN_VENV)/.installed
 	$(BIN)/python benchmarks/steady_states.py
 	$(BIN)/python benchmarks/table1.py
@@ -66,6 +68,9 @@ bench: $(VENV)/.group-bench $(PYBASIN_VENV)/.installed
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/overheads.py
 	$(BIN)/python benchmarks/host.py
+	$(BIN)/python benchmarks/sizes.py
+	$(BIN)/python benchmarks/release.py $(BASELINE)
+	$(if $(PETAB),$(BIN)/python benchmarks/kinetics.py $(PETAB),@echo "For the kinetic models, give PETAB=FOLDER")
 
 # With setuptools, so that the machine can also install a checkout that has changed since.
 gpu-bundle: $(VENV)/.pip

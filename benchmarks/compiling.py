@@ -1,4 +1,4 @@
-"""Seconds from a spec to a compiled kernel, for rings of states with two exponentials each."""
+"""Seconds from a spec to a compiled kernel, for rings of states, and for rings with delays."""
 
 import time
 
@@ -14,12 +14,20 @@ def ring(size):
     return {"model": model, "sweep": {"k": [1, 2]}, "analysis": {"kind": "final", "t_end": 1}}
 
 
-def seconds(size, backend):
+def delayed_ring(size):
+    equations = {
+        f"x{i}": f"k*tanh(delay(x{(i + 1) % size}, {1 + i / 8})) - x{i}" for i in range(size)
+    }
+    spec = ring(size)
+    return spec | {"model": spec["model"] | {"equations": equations}}
+
+
+def seconds(size, backend, model=ring):
     from sweepax.running.backends import Options
     from sweepax.running.plan import make_plan
 
     began = time.perf_counter()
-    Options(backend).compile(make_plan(ring(size)), 64)
+    Options(backend).compile(make_plan(model(size)), 64)
     return f"{time.perf_counter() - began:.1f}"
 
 
@@ -30,3 +38,10 @@ if __name__ == "__main__":
     rows = [["simd", *(seconds(size, "simd") for size in sizes)]]
     rows.append(["xla", *(seconds(size, "xla") if size <= 40 else "" for size in sizes)])
     print_table("Seconds to compile, with tsit5", ["states", *map(str, sizes)], rows)
+    sizes = [1, 10, 30]
+    times = [seconds(size, "simd", delayed_ring) for size in sizes]
+    rows = [
+        ["seconds", *times],
+        ["over one delay's", *(f"{float(x) / float(times[0]):.1f}" for x in times)],
+    ]
+    print_table("Compiling a ring with a delay for each state", ["delays", *map(str, sizes)], rows)

@@ -172,5 +172,5 @@ def test_a_table_over_its_limit_is_refused_before_its_cells_are_read(tmp_path, n
     path, known = tmp_path / name, list(TABLE)
     path.write_bytes(TABLE.to_parquet() if "parquet" in name else f"a title\n{CLEAN}\n,\n".encode())
     assert len(read_columns(path, known, None, None, 4).frame) == 4
-    with pytest.raises(InputError, match="over the limit of 2 rows"):
-        read_columns(path, known, None, None, 2)
+    with pytest.raises(InputError, match="over the limit of 1 row"):
+        read_columns(path, known, None, None, 1)
