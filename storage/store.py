@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
-from zarr.storage import WrapperStore
+from zarr.storage import LocalStore, WrapperStore
 
 from sweepax.storage import StoreError
 from sweepax.storage.folders import Folder, absolute
@@ -232,7 +232,10 @@ class _LazyFiles(WrapperStore):
         """`blocks` has each variable's count of files along the dimensions within a point."""
         super().__init__(store)
         self._blocks, self._name, self._fault = blocks, name, fault
-        self._identity, self._seen, self._axes = identity(root), b"", axes
+        self._identity, self._axes = identity(root), axes
+        self._seen: bytes | None = None  # the root metadata, when it was last found to be ours
+        # On a disk, the checks take less time than zarr does to hand them to a thread.
+        self._path = store.root if isinstance(store, LocalStore) else None
         self._committed: dict[str, bool] = {}  # by chunk, where an answer has implied it
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
@@ -257,12 +260,22 @@ class _LazyFiles(WrapperStore):
             for name, shape in self._blocks.items()
             for block in np.ndindex(shape)
         )
+        if self._path:
+            return all((self._path / key).is_file() for key in keys)
         return all(await asyncio.gather(*map(self.exists, keys)))
 
+    async def _root_text(self, prototype: Any) -> bytes:
+        if not self._path:
+            found = await super().get(METADATA, prototype)
+            return b"" if found is None else found.to_bytes()
+        try:
+            return (self._path / METADATA).read_bytes()
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            return b""
+
     async def _check_identity(self, prototype: Any) -> None:
-        found = await super().get(METADATA, prototype)
+        text = await self._root_text(prototype)
         with suppress(ValueError, KeyError, TypeError):
-            text = b"null" if found is None else found.to_bytes()
             if text == self._seen or identity(json.loads(text)) == self._identity:
                 self._seen = text
                 return
