@@ -122,9 +122,10 @@ def test_a_store_is_exported_and_drawn(stores, name, part, tmp_path):
         pd.read_parquet(tmp_path / "out.parquet"),
     ):
         assert (table.status == "pending").mean() == (part == "half") / 2
-        rows = data.to_dataframe()
         for variable in TRUTH[name](data).keys() - {"status"}:
-            close(np.sort(table[variable].astype(float)), np.sort(rows[variable].astype(float)))
+            dims = list(data[variable].dims)  # which are empty in the rows along unrelated ones
+            rows = table.dropna(subset=dims).drop_duplicates(dims)
+            close(rows[variable].astype(float), data[variable].values.ravel())
     figure = sweepax.plot(store, tmp_path / "out.png")
     assert any(axes.has_data() for axes in figure.axes)
     assert (tmp_path / "out.png").read_bytes().startswith(PNG)
