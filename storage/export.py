@@ -50,7 +50,7 @@ def _blocks(sizes: dict[Any, int], most: int) -> Iterator[tuple[dict[Any, slice]
 def _sections(data: xarray.Dataset) -> list[dict[Any, int]]:
     """Gives the dimensions of each section of a table. It crosses only those of one variable."""
     sections: list[dict[Any, int]] = []
-    for variable in sorted(data.data_vars.values(), key=lambda variable: -variable.ndim):
+    for variable in sorted(data.data_vars.values(), key=lambda x: (-x.ndim, -x.size)):
         if not any(section.keys() >= set(variable.dims) for section in sections):
             sections.append(dict(variable.sizes))
     return sections
