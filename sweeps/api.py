@@ -6,20 +6,19 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from sweepax.errors import InputError, store_faults, within
+from sweepax.errors import InputError, store_faults
 from sweepax.kernels.status import Status
-from sweepax.plots.checking import check_plot
+from sweepax.plots.checking import checked_plan
 from sweepax.results.report import by_status, status_lines
 from sweepax.running.audit_record import audit_line
 from sweepax.running.backends import Options
 from sweepax.running.cluster import connected
-from sweepax.running.plan import make_plan
 from sweepax.running.recent import planned
 from sweepax.running.reuse import reusing
 from sweepax.running.sweep import run_in_memory, run_to_store
-from sweepax.spec.loading import Source, label
+from sweepax.spec.loading import Source
 from sweepax.spec.overrides import Overrides
-from sweepax.spec.stored import is_stored, opened
+from sweepax.spec.stored import opened
 from sweepax.storage.folders import folder_at
 
 if TYPE_CHECKING:
@@ -75,9 +74,7 @@ def run(
         [0.5, 0.6]
     """
     options, overrides = Options(backend, workers, chunk_points), Overrides.of(set, sweep)
-    plan = make_plan(spec, overrides, planned)
-    with within(label(spec)):
-        check_plot(plan, overrides, is_stored(spec))
+    plan = checked_plan(spec, overrides, planned)
     with store_faults():
         plan = reusing(plan, reuse, None if store is None else folder_at(store))
     if store is None:

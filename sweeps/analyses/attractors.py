@@ -134,6 +134,10 @@ class Attractors(AfterTransient):
         model = problem.model
         for index in (i for i, event in enumerate(problem.spec.model.events) if event.stop):
             raise InputError(f"model.events[{index}].stop: a run that stops reaches no attractor")
+        for index in (i for i, x in enumerate(problem.spec.model.events) if x.count is not None):
+            raise InputError(
+                f"model.events[{index}].count: attractors needs a forcing that repeats"
+            )
         with within(f"{problem.place}.every"):
             if self.every is None and not model.autonomous:
                 raise InputError(

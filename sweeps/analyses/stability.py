@@ -85,6 +85,10 @@ class Stability(Analysis):
                     f"model.events[{index}]: a cycle can't be followed through a stop, a delay or "
                     "a priority"
                 )
+            if model.model.events[index].count is not None:
+                raise InputError(
+                    f"model.events[{index}].count: a cycle needs a forcing that repeats"
+                )
         with within(f"{problem.place}.{key}"):
             if self.section is not None and (model.discrete or not model.autonomous):
                 raise InputError("a map, or a model that depends on t, has no section. Use every")

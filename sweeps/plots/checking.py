@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,14 +11,17 @@ from sweepax.running.plan import Plan, make_plan
 from sweepax.spec.changes import under
 from sweepax.spec.loading import Source, label
 from sweepax.spec.overrides import Overrides
+from sweepax.spec.schema import Spec
 from sweepax.spec.stored import is_stored
 from sweepax.storage.layout import Chunks
 
 _MOST_VALUES = 2**56  # that an array can seem to have. No disk holds such a sweep
 
 
-def checked_plan(source: Source, overrides: Overrides) -> Plan:
-    plan = make_plan(source, overrides)
+def checked_plan(
+    source: Source, overrides: Overrides, planner: Callable[[Spec], Plan] | None = None
+) -> Plan:
+    plan = make_plan(source, overrides, planner)
     with within(label(source)):
         check_plot(plan, overrides, is_stored(source))
     return plan

@@ -109,7 +109,7 @@ class Cluster:
 def _ranges(plan: Plan, chunk: Chunk) -> str:
     words = []
     for (dim, axis), part in zip(plan.axes.items(), chunk.slices, strict=True):
-        for name, column in {dim: axis, **axis.columns}.items():
+        for name, column in {dim: axis, **axis.varying(dim)}.items():
             low, high = column.values[part].min(), column.values[part].max()
             words.append(f"{name} = {low:.10g}" + f" to {high:.10g}" * bool(low != high))
     return ", ".join(words) or "the only point"

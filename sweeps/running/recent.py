@@ -66,7 +66,7 @@ def planned(loaded: Spec) -> Plan:
 
 def kernel_for(plan: Plan, key: Hashable, compile_: Callable[[], Kernel]) -> Kernel:
     """Compiles a kept plan once for each `key`, and any other plan every time."""
-    same = [field.name for field in fields(Plan) if field.name not in ("asked", "reuse")]
+    same = [field.name for field in fields(Plan) if field.name not in ("asked", "reuse", "mended")]
     with _lock:
         kept = [*_entries.values()]
     for entry in kept:

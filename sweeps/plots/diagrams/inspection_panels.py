@@ -311,11 +311,13 @@ def draw_heat_map(
     x = run.data[name]
     start, end = window or run.time[[0, -1]]
     rows = np.searchsorted(run.time, np.linspace(start, end, _COLUMNS // 2))
-    values = run.values(name)[np.minimum(rows, len(run.time) - 1)]
+    whole = run.values(name)
+    every = -(-whole.shape[1] // _COLUMNS)  # no picture has a pixel for more elements
+    values = whole[:, ::every][np.minimum(rows, len(run.time) - 1)]
     across = x[x.dims[1]]
     uneven = x.ndim == 2 and across.dtype.kind == "i" and np.ptp(np.diff(across))
     numbered = x.ndim > 2 or across.dtype.kind not in "if" or uneven
-    places = np.arange(values.shape[1]) if numbered else across.values
+    places = np.arange(whole.shape[1]) if numbered else across.values
     half = (places[1] - places[0]) / 2
     extent = start, end if end > start else start + 1, places[0] - half, places[-1] + half
     dims = ", ".join(map(str, x.dims[1:]))
