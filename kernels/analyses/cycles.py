@@ -32,13 +32,13 @@ EARLIEST = "cycle.earliest"  # in a point: 0 for a lap, or a time to run for fir
 _NO_PARAMETER = "cycle.none"
 _HORIZON = 1e7  # by which a flow must have come back to its section
 _ITERATIONS, _LEAST_DAMPING = 60, 2.0**-12
-_LAPS = 64  # that a start is run for, if Newton's steps find nothing from it
+_LAPS = 0.5, 64  # that a start is run for in turn, if Newton's steps find nothing from it
 _NOISE = 30  # times rtol: the error of a lap
 _SHRUNK = 1e-4  # of the first lap's extent, at which a cycle is an equilibrium
 
 
 class Cycles(NamedTuple):
-    """The map is that of the time `every`, or else of the system's last event, which is a section."""
+    """The map is that of the time `every`, or else of the system's last event, a section."""
 
     system: System  # which takes the `summaries`
     summaries: Measures
@@ -82,7 +82,7 @@ class Cycles(NamedTuple):
     ) -> Curve:
         eps = float(np.finfo(values[START].dtype).eps)
         noise = _NOISE * float(values.get("solver.rtol", np.asarray(eps**0.75)).max())
-        shots: Any = _Shots(Hosted(kernel, lap.host), self.system, keys, noise)
+        shots: Any = _Shots(Hosted(kernel, lap.host), [*values], self.system, keys, noise)
         given, name = {**values, STATE: values[START]}, keys.parameter if keys else _NO_PARAMETER
         return Curve(replace(self.system, discrete=True), name, shots, given, watch, noise)
 
@@ -103,18 +103,19 @@ class Cycles(NamedTuple):
             return Hosted(kernel, lap.host)(given, len(points), watch.part())
 
         points, settle = np.arange(count), values.get("analysis.settle", 0)
-        first = run(points, settle)
-        y = first["cycle.guess" if self.every and not np.any(settle) else "cycle.end"].astype(float)
+        first, settles = run(points, settle), bool(np.any(settle))
+        y = first["cycle.end" if settles else "cycle.guess"].astype(float)
         curve, steps = self._curve(lap, kernel, values, watch, None), np.array(first["steps"])
         curve.find_totals(laws, np.pad(y, [(0, 0), (0, 1)]), 1.0)
-        sizes = sizes_of(y, first["cycle.peak"], first["branch.start"])
+        ran = first["status"] == Status.OK
+        sizes = sizes_of(y, np.where(ran[:, None], first["cycle.peak"], 0), first["branch.start"])
         y, found = _newton(curve, points, y, sizes, steps)
-        if (
-            again := np.flatnonzero(~found & (first["status"] == Status.OK) & ~np.any(settle))
-        ).size:
-            later = run(again, _LAPS * first["t_final"][again])
-            steps[again] += later["steps"]
-            y[again], found[again] = _newton(curve, again, later["cycle.end"], sizes[again], steps)
+        for laps in () if settles else _LAPS:
+            if (again := np.flatnonzero(ran & ~found)).size:
+                later = run(again, laps * first["t_final"][again])
+                steps[again] += later["steps"]
+                scale = sizes_of(sizes[again], later["cycle.peak"])
+                y[again], found[again] = _newton(curve, again, later["cycle.end"], scale, steps)
 
         local = curve.at(points, np.pad(y, [(0, 0), (0, 1)]))
         roots = np.where(found[:, None], curve.roots(local), np.nan)
@@ -125,9 +126,7 @@ class Cycles(NamedTuple):
             name: np.where(found.reshape(-1, *[1] * (x.ndim - 1)), x, np.nan)
             for name, x in local.seen.items()
         }
-        settled = (first["status"] == Status.OK) | (first["status"] != Status.INVALID) & ~np.any(
-            settle
-        )
+        settled = ran | (first["status"] != Status.INVALID) & (not settles)
         status = np.select([found, settled], [Status.OK, Status.NOT_CONVERGED], first["status"])
         return {
             **seen,
@@ -155,6 +154,8 @@ def _newton(
         before, onward = abs(correction[going]).max(1), abs(inverse[going] @ value).max((1, 2))
         better = onward <= (1 - damping[going] / 4) * before + curve.tolerance
         better &= np.isfinite(local.matrix).all((1, 2))
+        if "cycle.extent" in local.seen:
+            better &= (local.seen["cycle.extent"] > _SHRUNK * sizes[going]).any(1)
         own, matrix = going[better], local.matrix[better, :, :-1]
         inverse[own] = np.linalg.pinv(matrix * sizes[own, None] / sizes[own, :, None], curve.blur)
         y[own], correction[own] = trial[better], (inverse[own] @ value[better])[..., 0]
@@ -177,6 +178,7 @@ class _Shots(NamedTuple):
     """Gives what `Curve` asks of a map. The derivative by the parameter is a difference."""
 
     kernel: Kernel
+    names: list[str]  # of the values that it takes
     system: System
     keys: Branch | None
     noise: float
@@ -198,7 +200,8 @@ class _Shots(NamedTuple):
 
     def _lap(self, values: Values, count: int, watch: Watch) -> Results:
         y = values[STATE]
-        given = {**values, START: np.where(np.isnan(y), np.inf, y).astype(y.dtype)}
+        given = {name: values[name] for name in self.names}
+        given[START] = np.where(np.isnan(y), np.inf, y).astype(y.dtype)
         given |= {RESUMED: np.ones(count, y.dtype), EARLIEST: np.zeros(count, y.dtype)}
         run = self.kernel(given, count, watch.part())
         change = np.array(run["cycle.end"] - y)
@@ -206,13 +209,11 @@ class _Shots(NamedTuple):
             own = places(self.system.shapes)[angle.state]
             change[:, own] = angle.shortest(change[:, own])
         sound = (run["status"] == Status.OK)[:, None]
-        if "cycle.extent" in run:
-            sound &= (run["cycle.extent"] > _SHRUNK * sizes_of(y, run["branch.start"])).any(
-                1, keepdims=True
-            )
         names = (f"{name}{word}" for name in self.system.names for word in ("", "_min", "_max"))
         seen = {name: run[name] for name in names}
         seen |= {"period_time": run["t_final"], "cycle.steps": run["steps"].astype(y.dtype)}
+        if (extent := run.get("cycle.extent")) is not None:
+            seen["cycle.extent"] = extent
         return {
             "branch.value": np.where(sound, change, np.nan),
             "branch.matrix": np.where(

@@ -41,7 +41,7 @@ from sweepax.kernels.system import (
 )
 
 _TRAPPED = Doubt.ROUNDED_ORBIT.key()
-_END, _ANCHOR = "cycle.end", "cycle.anchor"  # the second has NaN for elements that don't repeat
+_END, _ANCHOR = "trapped.end", "trapped.anchor"  # which is NaN in elements that don't repeat
 _NEVER_ZERO = ("mul", "div", "exp", "exp2", "pow", "integer_pow", "square", "erfc", "logistic")
 _SHARE, _LONGEST = 128, 256  # the search takes 1/128 of the run, and no more iterations than this
 _WATCHED = 4, 16  # least and most iterations in each of the two spells for which a nudge is watched

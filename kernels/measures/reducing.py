@@ -2,7 +2,7 @@
 
 Over a flow's step, a quantity is the quintic through its values and rates at both ends and at the
 middle of the step's interpolant. A step in which that can't follow it is rejected. A map's quantity
-is its iterates, a jump process's is held between its jumps, and a noisy flow's is a Brownian bridge.
+is its iterates, a jump process's is held between jumps, and a noisy flow's is a Brownian bridge.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -257,7 +257,7 @@ def _if(holds: Array, branch: Callable[[], Any], usual: Any) -> Any:
 
 
 class _OfJumps(_OfFlow):
-    """The states rest until a step's end. Only a quantity that drifts with the time is a quintic."""
+    """The states rest until a step's end. Only a quantity that drifts in time is a quintic."""
 
     def _gathered(
         self, point: Point, step: Step, span: Span, old: Gathered
@@ -323,7 +323,7 @@ class _OfNoise(_Reducing):
         return reducer.changed(memory, start.t + smaller(share, 1) * h, holds)
 
     def _excursions(self, point: Point, start: Position, end: Position) -> list[Vector]:
-        """Gives the states furthest to either side that the path visited. It crossed no boundary."""
+        """Gives the path's furthest states to either side. It crossed no boundary."""
         system, t, h = self._system, within_piece(point, start.t), end.t - start.t
         terms, found = Terms.at(system, point, t, start.y), []
         kicks = terms.diffusion(t, start.y, brownian.signs(system.white, point, start.steps, t))

@@ -78,7 +78,7 @@ class Stability(Analysis):
 
     def cycles(self, problem: Problem) -> Cycles:
         model, key = problem.stepped, "every" if self.section is None else "section"
-        self.refuse_delays(problem, "a lap would have to bring back the whole past. Use orbit")
+        self.refuse_delays(problem, "a lap must bring back the whole past. Use orbit")
         for index, event in enumerate(model.equations.events):
             if event.stop or event.deferral:
                 raise InputError(

@@ -36,7 +36,7 @@ MOST_MEASURES = 256
 
 
 class Measured:
-    """Holds an analysis's measures. A name that no user can write stands for each reducer's call."""
+    """Holds an analysis's measures. A name that no user can write stands for each reducer."""
 
     def __init__(
         self, model: ModelKind, place: str, sources: Mapping[str, Any], data: Data | None

@@ -62,7 +62,7 @@ class Judge:
         return groups.known & ~_any(groups.outside())
 
     def verdict(self, values: Values, rough: Run, fine: Run, needed: int = 0) -> Verdict:
-        """Nudges as far as the budget goes, but at least as far as the first `needed` points ask."""
+        """Nudges as far as the budget goes, and always enough for the first `needed` points."""
         groups = self._groups(values, rough.results, fine.results)
         suspects, excesses = groups.known & _any(groups.outside()), groups.outside()
         rounds, steps = np.zeros(len(suspects), int), rough.results["steps"] + fine.results["steps"]

@@ -188,7 +188,7 @@ class NoiseAudit:
         )
 
     def _foreign(self, point: Values, stored: Results, replicates: Comparison) -> Iterator[_Change]:
-        """Finds stored values that lie far outside the replicates, and that the seed doesn't give."""
+        """Finds stored values far outside the replicates, which the seed doesn't give either."""
         again = cache(lambda: self._compared(self._rerun(point, 1, self._own)))
         for name, own in self._compared(stored).items():
             (x,), others = per_point(own.values), per_point(replicates[name].values)

@@ -47,8 +47,8 @@ WORDS: dict[str, str] = {
     Doubt.MORE_BIFURCATIONS: "had up to {most:.0f} bifurcations, of which only the first are "
     "stored. Follow the branch in parts",
     Doubt.ROOT_AT_ZERO: "had a characteristic root at 0 that no conserved total explains, and so "
-    "count as not stable. If other equilibria lie beside it, write analysis.settle and judge by the "
-    "other roots",
+    "count as not stable. If other equilibria lie beside it, write analysis.settle and judge by "
+    "the other roots",
     Doubt.LONG_DELAY: "took more steps within one delay than the record of the past can hold, and "
     "so ended with the status max_steps. Take longer steps, with a larger solver.rtol or "
     'solver.dt, or with solver.method = "rodas" if the model is stiff',

@@ -148,7 +148,7 @@ class Switched:
         return some(found)
 
     def outputs(self, point: Point, t: Array, y: Vector) -> dict[str, Array]:
-        """Gives what is watched with its switches held, if they have any. Sliding mixes them too."""
+        """Gives what is watched with its switches held, if it has any. Sliding mixes it too."""
         t = within_piece(point, t)
         return self._mixed("outputs", point, t, y)[0] if self.in_states.count_in("outputs") else {}
 
