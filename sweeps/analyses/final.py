@@ -1,9 +1,10 @@
 """`final`: the states and outputs at `t_end`, or where `stop` first holds."""
 
-from typing import ClassVar, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
 
 from sweepax.analyses.common.analysis import Problem
-from sweepax.analyses.common.timed import Stoppable, Time
+from sweepax.analyses.common.timed import Stoppable, Time, measure_names
 from sweepax.errors import InputError
 from sweepax.kernels.analyses.final import final
 from sweepax.models.kind import Computation
@@ -28,3 +29,7 @@ class Final(Stoppable):
             model.stepper(spec.solver, self.system(problem)), self.stop_condition(problem)
         )
         return model.computation(spec, program)
+
+    @classmethod
+    def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
+        return measure_names(table.get("measures"))

@@ -1,11 +1,12 @@
 """`statistics`: the extremes, mean and standard deviation of each state and output."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
 from sweepax.analyses.common.analysis import Compared, Comparison, Problem, per_point
-from sweepax.analyses.common.timed import AfterTransient, Stoppable
+from sweepax.analyses.common.timed import AfterTransient, Stoppable, measure_names
 from sweepax.analyses.common.winding import doubting_winding
 from sweepax.kernels.analyses.final import final
 from sweepax.kernels.analyses.statistics import statistics, summarising
@@ -49,6 +50,10 @@ class Statistics(AfterTransient, Stoppable):
             for key in (f"{name}_{word}" for word in MEASURES):
                 found[key] = Compared(results[key], False, name, size)
         return found
+
+    @classmethod
+    def picture(cls, table: Mapping[str, Any], data: Any) -> list[str]:
+        return measure_names(table.get("measures"))
 
     def relative_cost(self) -> float:
         return 4

@@ -165,7 +165,7 @@ class Timed(Analysis):
 
     def only_as_evidence_of_chaos(self, paths: Comparison) -> Comparison:
         """Keeps the paths to show sensitivity to the start, and counts only measures as changed."""
-        measures = {Key.of(text).name for text in self.measures or ()}
+        measures = measure_names(self.measures)
         return {k: x if k in measures else x._replace(margin=np.inf) for k, x in paths.items()}
 
     def check_times(self, problem: Problem, ends: Varied) -> None:
@@ -206,6 +206,10 @@ class Timed(Analysis):
     def ends(self, problem: Problem) -> Varied:
         own = Varied(f"{problem.place}.t_end", self.times(problem, "t_end"))
         return problem.varied.get("t_end", own)._replace(values=own.values)
+
+
+def measure_names(measures: Mapping[str, Any] | None) -> list[str]:
+    return [Key.of(text).name for text in measures or ()]
 
 
 def _with_measures(computation: Any, measured: Measured) -> Computation:

@@ -104,3 +104,11 @@ def test_failed_points_stand_out_from_a_grey_colour_map(plane):
     figure = sweepax.plot(spoilt(plane, 0, status=3), variables="y", cmap="gray")
     assert np.ptp(colours(figure.axes[0])[0, 8, :3]) > 0.3
     assert_allclose(colours(figure.axes[0])[-1, -1], colormaps["gray"](1.0))
+
+
+@pytest.mark.parametrize("kind", ["final", "statistics"])
+def test_a_run_with_measures_shows_the_first(kind):
+    measures = {"area": "integral(y)", "top": "maximum(y)"}
+    model = ode({"y": "-y"}, y=1)["model"]
+    data = run(analysed(model, kind, {"y_init": [1, 2, 3]}, measures=measures, t_end=1))
+    assert sweepax.plot(data).axes[0].get_ylabel() == "area"
