@@ -62,6 +62,7 @@ bench: $(VENV)/.group-bench $(PYBASIN_VENV)/.installed
 	$(BIN)/python benchmarks/noise.py
 	$(BIN)/python benchmarks/delays.py
 	$(BIN)/python benchmarks/jumps.py
+	$(BIN)/python benchmarks/measures.py $(PETAB)
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/basins.py $(PYBASIN_VENV)/bin/python
 	$(BIN)/python benchmarks/compiling.py

@@ -35,6 +35,7 @@ _BRIEF = 1024  # roundings of t in a step, below which each is looked at, before
 _WORTH = (
     10_000  # explicit steps still to come, below which implicit ones wouldn't repay a new start
 )
+_SUNK, _JOLT = 0.95, 0.85  # powers of the least float: a state put on zero; what that can move
 _PATIENCE = 8  # a method changes after twice as many more steps against it than for it
 
 
@@ -62,7 +63,14 @@ class StiffControl(PIControl):
             tuple(jnp.where(_is_sunk(x), 0, x) for x in vector[:own]) + vector[own:]
             for vector in (trial.y, trial.slope)
         )
-        return trial._replace(y=y, slope=slope)
+        # A state that is still fed jumps to zero at every step, and jolts those that follow it. No
+        # step is held to an error as small as that, or each would be as short as the fastest rate.
+        jolted = some(_is_sunk(x) & (x != 0) for x in trial.y[:own])
+        errors = tuple(
+            tuple(jnp.where(jolted & _is_sunk(e, _JOLT), 0, e) for e in error)
+            for error in trial.errors
+        )
+        return trial._replace(y=y, slope=slope, errors=errors)
 
     def judge(
         self, system: System, method: Method, point: Point, start: Position, aim: Aim, trial: Trial
@@ -122,6 +130,6 @@ class StiffControl(PIControl):
         )
 
 
-def _is_sunk(x: Array) -> Array:
+def _is_sunk(x: Array, power: float = _SUNK) -> Array:
     """The margin above underflow is wide enough for a look to fall within it."""
-    return jnp.abs(x) < float(jnp.finfo(x.dtype).tiny) ** 0.95
+    return jnp.abs(x) < float(jnp.finfo(x.dtype).tiny) ** power

@@ -123,3 +123,11 @@ def test_a_run_that_stalls_on_its_way_is_stopped():
 def test_a_fast_state_that_is_exactly_zero_loosens_no_tolerance():
     model = inline({"u": "-1e9*u", "x": "1e9*u + v", "v": "-x"}, u=0, x=1, v=0)
     assert_allclose(run(analysed(model, "final", t_end=100)).x, np.cos(100), atol=1e-6)
+
+
+def test_fast_states_whose_source_underflows_keep_their_long_steps():
+    equations = {"a": "exp(-k*t) - 1e4*a", "b": "1e4*a - 1e3*b", "c": "1e3*b"}
+    model = inline(equations, a=0, b=0, c=0, parameters={"k": 1})
+    data = run(analysed(model, "final", {"k": [5, 10, 25]}, t_end=240))
+    assert_allclose(data.c, 1 / data.k, rtol=1e-7)
+    assert (data.steps < 10**6).all()

@@ -109,6 +109,6 @@ def test_failed_points_stand_out_from_a_grey_colour_map(plane):
 @pytest.mark.parametrize("kind", ["final", "statistics"])
 def test_a_run_with_measures_shows_the_first(kind):
     measures = {"area": "integral(y)", "top": "maximum(y)"}
-    model = ode({"y": "-y"}, y=1)["model"]
+    model = ode({"y": "-y"}, {"y": 1})["model"]
     data = run(analysed(model, kind, {"y_init": [1, 2, 3]}, measures=measures, t_end=1))
     assert sweepax.plot(data).axes[0].get_ylabel() == "area"
