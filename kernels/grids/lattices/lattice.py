@@ -5,7 +5,8 @@ them once, and a trial is the same look-up for every model.
 
 A random number is a function of a key and a counter, and of nothing else. The mixer is SplitMix64's
 (Steele, Lea and Flood, 2014). A second word of key enters halfway, so two streams are unrelated
-even where their counters' ranges overlap.
+even where their counters' ranges overlap. Threefry, which all else uses, would cost too much for a
+number every nanosecond or two.
 """
 
 import math
