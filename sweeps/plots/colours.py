@@ -22,10 +22,11 @@ from sweepax.analyses.common.analysis import Style
 from sweepax.kernels.status import Status
 from sweepax.plots.axis import fitted, usable
 from sweepax.plots.canvas import Canvas
-from sweepax.plots.labels import categories, is_categorical, label
+from sweepax.plots.labels import categories, is_categorical
 from sweepax.plots.periods import REST, RESTING, colour_of, rest_in_words, with_rest
 from sweepax.plots.scales import Scale
 from sweepax.plots.styles import style_of
+from sweepax.plots.summaries import SUMMARY, is_outcome
 from sweepax.storage.layout import STATUS
 
 # Okabe and Ito's, with grey left free for failed points.
@@ -78,14 +79,19 @@ class Continuous:
 
     def key(self, canvas: Canvas) -> list[Patch]:
         scale, ticks = self.scale, None
-        if scale.centre is not None:  # each side has its own scale, and needs its own ticks
-            sides = ((scale.low, scale.centre), (scale.centre, scale.high))
-            ticks = sorted({x for side in sides for x in MaxNLocator(4).tick_values(*side)})
+        if (centre := scale.centre) is not None:
+            ticks = sorted([centre, *_ticks(centre, scale.low), *_ticks(centre, scale.high)])
         if scale.constant is not None:
             ticks = [float(f"{scale.constant:.6g}")]
         keys: dict[str, Any] = {"label": self._label, "extend": _extend(scale), "ticks": ticks}
         canvas.axes[0].figure.colorbar(self._mapper, ax=_beside(canvas), aspect=30, **keys)
         return []
+
+
+def _ticks(centre: float, end: float) -> list[float]:
+    """Each side of a diverging scale is stretched on its own, and so needs its own ticks."""
+    found = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(*sorted((centre, end)))
+    return [x for x in found if 0.1 < (x - centre) / (end - centre) < 1 + 1e-9]
 
 
 def _beside(canvas: Canvas) -> Any:
@@ -102,6 +108,7 @@ class Categories:
         values = usable(data.assign({name: with_rest(data, name)}), name).values.astype(float)
         present = np.unique(values[~np.isnan(values)]).astype(int).tolist()
         self._label, self._counts = canvas.label(x) if style.counts else "", bool(style.counts)
+        x = x if is_categorical(x) else x == 1  # a condition
         if (words := categories(x)) is None:
             words = {n: _counted(style, n) for n in present}
             words |= {0: f"no {style.counts}", REST: rest_in_words(data) or ""}
@@ -110,7 +117,7 @@ class Categories:
                 canvas.note("Without t_sample and t_final, rest can't be told from chaos.")
         else:
             if x.dtype == bool:
-                words = {code: f"{label(x)}: {word}" for code, word in words.items()}
+                words = {code: f"{canvas.label(x)}: {word}" for code, word in words.items()}
             palette: Any = style.palette or ("#ffffff", *CYCLE)
             if len(words) > len(palette):
                 palette = colormaps["viridis"](np.linspace(0, 1, len(words)))
@@ -177,7 +184,16 @@ def colouring(canvas: Canvas, data: xarray.Dataset, names: Sequence[str]) -> Col
     if len(names) == 2:
         return Channels(canvas, data, names)
     (name,) = names
-    return (Categories if is_categorical(data[name]) else Continuous)(canvas, data, name)
+    coded = is_categorical(data[name]) or _is_condition(canvas, data, name)
+    return (Categories if coded else Continuous)(canvas, data, name)
+
+
+def _is_condition(canvas: Canvas, data: xarray.Dataset, name: str) -> bool:
+    """A comparison says yes or no, unless it is summed up or an option asks for a colour bar."""
+    options = canvas.options
+    scaled = options.cmap or options.contours or name in (*options.limits, *options.linear)
+    plain = bool(set(name) & set("<=>")) and SUMMARY not in data[name].attrs
+    return plain and not scaled and is_outcome(data, name)
 
 
 def cell_colours(

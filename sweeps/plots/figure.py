@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 from matplotlib import patheffects
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
@@ -190,7 +191,9 @@ def _keys(canvas: Canvas, view: View, by: Colouring | None) -> list[Any]:
     bands = dict.fromkeys(view.data[name].attrs.get(SHADED, usual) for name in view.variables)
     for words in filter(None, () if by else bands):
         whisker = Line2D([], [], color="black", marker="|", markersize=8, label=words)
-        handles.append(Patch(color="0.85", label=words) if view.main else whisker)
+        handles.append(
+            Patch(color=_shade(canvas), linewidth=0, label=words) if view.main else whisker
+        )
     for name in view.variables if view.kind != "orbit" else ():
         absent = view.data[name].isnull() & (view.data[STATUS] == Status.OK)
         if by and absent.any():
@@ -198,6 +201,13 @@ def _keys(canvas: Canvas, view: View, by: Colouring | None) -> list[Any]:
         elif absent.any() and absent.ndim == view.data[STATUS].ndim:
             canvas.note(f"{name} has no value at {int(absent.sum()):,} of the ok points.")
     return handles + _statuses(canvas, view, by)
+
+
+def _shade(canvas: Canvas) -> Any:
+    """Gives the colour of the bands, or grey if they have several."""
+    bands = (x for ax in canvas.axes for x in ax.collections if isinstance(x, PolyCollection))
+    found = {to_rgba(colour) for x in bands for colour in np.asarray(x.get_facecolor())}
+    return found.pop() if len(found) == 1 else "0.85"
 
 
 def _statuses(canvas: Canvas, view: View, by: Colouring | None) -> list[Any]:

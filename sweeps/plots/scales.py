@@ -157,7 +157,8 @@ def _diverging(x: np.ndarray, centre: float, low: float, high: float) -> tuple[f
     """Exponents plunge near superstable orbits, which mustn't bleach the rest."""
     below, above = centre - max(low, x[int(_TAIL * len(x))]), high - centre
     least = max(below, above, 1e-9) / 10
-    return centre - max(below, least), centre + max(above, least)
+    floor = min(x[0], 0.0) if centre > 0 else -np.inf  # or a radius would seem to go negative
+    return max(centre - max(below, least), floor), centre + max(above, least)
 
 
 def _limited(low: float, high: float, limits: Limits, log: bool) -> tuple[float, float]:

@@ -55,6 +55,12 @@ def test_choices_can_be_forced():
     assert scale_of(EVEN - 1.5, centre=0, limits=(0.1, 1)).centre is None
 
 
+def test_a_scale_that_diverges_from_a_positive_centre_goes_negative_only_with_its_values():
+    assert scale_of(np.linspace(1, 200, 50), centre=1, log=False).low == 0
+    assert scale_of(np.linspace(-0.25, 200, 500), centre=2).low == -0.25
+    assert scale_of(np.linspace(1, 200, 50), centre=0, log=False).low == -20
+
+
 def test_an_axis_is_logarithmic_if_it_was_spaced_so():
     assert is_logarithmic(np.geomspace(1, 10, 20))
     assert is_logarithmic(np.array([1, 2, 5, 10, 20, 50]))

@@ -50,6 +50,26 @@ def test_dimensions_are_reduced_in_the_order_given(plane):
     assert height(b="max", a="min") == pytest.approx(0.5)
 
 
+def test_a_band_has_its_own_colour_in_the_legend(draws):
+    figure = sweepax.plot(draws, variables="x")
+    (key,) = figure.legends[0].get_patches()
+    assert_allclose(key.get_facecolor(), figure.axes[0].collections[0].get_facecolor()[0])
+
+
+def test_a_condition_over_a_plane_has_a_legend_and_its_probability_a_bar(plane):
+    figure = sweepax.plot(plane, variables="y > 0", labels={"y > 0": "gain"})
+    assert (legend(figure), len(figure.axes)) == (["gain: no", "gain: yes"], 1)
+    assert_array_equal(colours(figure.axes[0])[..., 0] < 1, (plane.y > 0).T)
+    assert len(sweepax.plot(plane, variables="y > 0", cmap="magma").axes) == 2
+    assert len(sweepax.plot(plane.expand_dims(seed=[0, 1]), variables="y > 0").axes) == 2
+
+
+def test_a_diverging_bar_has_a_tick_at_its_centre_and_none_crowding_it(plane):
+    data = plane.assign(spectral_radius=1 + 190 * (plane.y / plane.y.max()).clip(0))
+    bar = sweepax.plot(data, variables="spectral_radius").axes[1]
+    assert_allclose(bar.get_yticks(), [0, 0.25, 0.5, 0.75, 1, 50, 100, 150])
+
+
 def test_a_probability_has_wilsons_interval(draws):
     figure = sweepax.plot(draws, variables="x > 1")
     hits = (draws.x > 1).sum("seed").values.tolist()
