@@ -7,6 +7,7 @@ import numpy as np
 import xarray
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import (
     LinearSegmentedColormap,
     ListedColormap,
@@ -16,7 +17,7 @@ from matplotlib.colors import (
     to_rgba,
 )
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from sweepax.analyses.common.analysis import Style
 from sweepax.kernels.status import Status
@@ -84,7 +85,9 @@ class Continuous:
         if scale.constant is not None:
             ticks = [float(f"{scale.constant:.6g}")]
         keys: dict[str, Any] = {"label": self._label, "extend": _extend(scale), "ticks": ticks}
-        canvas.axes[0].figure.colorbar(self._mapper, ax=_beside(canvas), aspect=30, **keys)
+        bar = canvas.axes[0].figure.colorbar(self._mapper, ax=_beside(canvas), aspect=30, **keys)
+        if scale.log and ticks is None and 1e-3 <= scale.low < scale.high <= 1e4:
+            _plain_ticks(bar, scale.high / scale.low)
         return []
 
 
@@ -92,6 +95,13 @@ def _ticks(centre: float, end: float) -> list[float]:
     """Each side of a diverging scale is stretched on its own, and so needs its own ticks."""
     found = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(*sorted((centre, end)))
     return [x for x in found if 0.1 < (x - centre) / (end - centre) < 1 + 1e-9]
+
+
+def _plain_ticks(bar: Colorbar, ratio: float) -> None:
+    """Within two decades, a log scale reads better as 2, 5, 10 than in powers of ten."""
+    if ratio < 100:
+        bar.locator = LogLocator(subs=(1, 2, 5)) if ratio >= 10 else MaxNLocator(6)
+        bar.formatter, bar.minorformatter = StrMethodFormatter("{x:g}"), NullFormatter()
 
 
 def _beside(canvas: Canvas) -> Any:

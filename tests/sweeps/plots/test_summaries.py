@@ -70,6 +70,16 @@ def test_a_diverging_bar_has_a_tick_at_its_centre_and_none_crowding_it(plane):
     assert_allclose(bar.get_yticks(), [0, 0.25, 0.5, 0.75, 1, 50, 100, 150])
 
 
+@pytest.mark.parametrize(("top", "words"), [(73, "5 10 20 50"), (8.5, "4 5 6 7 8")])
+def test_a_short_log_bar_has_plain_numbers(plane, top, words):
+    data = plane.assign(z=3.1 + (top - 3.1) * (plane.y / plane.y.max()).clip(0))
+    figure = sweepax.plot(data, variables="z", log="z")
+    figure.draw_without_rendering()
+    ticks = figure.axes[1].get_yticklabels(which="both")
+    shown = [x.get_text() for x in ticks if x.get_text() and 3.1 <= x.get_position()[1] <= top]
+    assert shown == words.split()
+
+
 def test_a_probability_has_wilsons_interval(draws):
     figure = sweepax.plot(draws, variables="x > 1")
     hits = (draws.x > 1).sum("seed").values.tolist()
