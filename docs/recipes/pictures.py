@@ -16,8 +16,9 @@ def draw(page: Path, folder: Path) -> None:
     text = page.read_text(encoding="utf-8")
     spec, commands = (re.findall(rf"```{kind}\n(.*?)```", text, re.S)[0] for kind in ("toml", "sh"))
     (folder / f"{page.stem}.toml").write_text(spec, encoding="utf-8")
-    for model in re.findall(r"```antimony\n(.*?)```", text, re.S):
-        (folder / f"{page.stem}.ant").write_text(model, encoding="utf-8")
+    for kind, suffix in (("antimony", "ant"), ("csv", "csv")):
+        for block in re.findall(rf"```{kind}\n(.*?)```", text, re.S):
+            (folder / f"{page.stem}.{suffix}").write_text(block, encoding="utf-8")
     for command in commands.splitlines():
         subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=folder, check=True)
     with Image.open(folder / f"{page.stem}.png") as picture:  # a palette makes the file far smaller
