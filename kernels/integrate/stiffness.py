@@ -25,16 +25,15 @@ from sweepax.kernels.system import System, eps, larger, least, smaller, some
 
 STIFF = 255  # in place of a status, for a run that is to be made again
 
-_LIMITED = (
-    2.5  # hρ from which stability limits a step. One that keeps to a tolerance is far shorter
-)
-_SETTLING = 1.0  # the same on the way to rest, where steps are kept from the edge of stability
+_LIMITED = 2.5  # hρ from which stability limits a step
+# hρ from which a fast rate does so through its error, as at a tight tolerance or on the way to rest
+_STRAINED = 1.0
 _PAYS = 7.0  # hρ from which an implicit step does the work of the two explicit ones that it costs
 _EVERY = 128  # steps between looks, while stiffness is only watched
 _BRIEF = 1024  # roundings of t in a step, below which each is looked at, before they underflow
-_WORTH = (
-    10_000  # explicit steps still to come, below which implicit ones wouldn't repay a new start
-)
+# Explicit steps still to come, below which implicit ones wouldn't repay a new start: if stability
+# limits them, and if they are only strained, as a neuron's also are for a while after each spike.
+_WORTH, _WORTH_TRYING = 10**4, 10**6
 _SUNK, _JOLT = 0.95, 0.85  # powers of the least float: a state put on zero; what that can move
 _PATIENCE = 8  # a method changes after twice as many more steps against it than for it
 
@@ -79,7 +78,7 @@ class StiffControl(PIControl):
         if point.stiffness is Stiffness.IGNORED:
             return judged()
 
-        def is_limited() -> Array:
+        def is_limited(eager: Array | bool) -> Array:
             own = system.delays.own if system.delays else len(start.y) - system.tangents
             assert trial.probe and isinstance(method, Automatic)
             # With its terms in it, no state's scale vanishes where the state passes zero.
@@ -90,9 +89,12 @@ class StiffControl(PIControl):
                 mean_square(x[:own], scale) for x in (*trial.probe(), trial.errors[0])
             )
             # In a skewed system the first ratio may mislead. A smooth step has a small second one.
-            z = _SETTLING if self.settling else _LIMITED
-            rough = error > (method.methods[0].error_over_probe(-z) / 2) ** 2 * states
-            return rough & (slopes > z**2 * states)
+            strained, limited = (
+                (error > (method.methods[0].error_over_probe(-z) / 2) ** 2 * states)
+                & (slopes > z**2 * states)
+                for z in (_STRAINED, _LIMITED)
+            )
+            return limited | strained & (eager | self.settling)
 
         if aim.stiff is None:
             # Nobody knows when a run will come to rest, so it is taken to be halfway.
@@ -108,7 +110,8 @@ class StiffControl(PIControl):
                     _is_sunk(x) & (x != 0) & (jnp.sign(x) * dx < 0)
                     for x, dx in zip(own, start.slope, strict=False)
                 )
-                return some([is_limited() & (to_come > _WORTH * aim.h), *sinking])
+                limited = is_limited(to_come > _WORTH_TRYING * aim.h)
+                return some([limited & (to_come > _WORTH * aim.h), *sinking])
 
             stiff = rarely(due, gives_up, due)
             verdict = judged()  # afterwards, so that it needs no register for the stages
@@ -116,7 +119,7 @@ class StiffControl(PIControl):
 
         verdict = judged()
         # The largest entry on the Jacobian's diagonal stands for ρ.
-        stiff = jnp.where(aim.stiff, least(trial.damping) < 1 / (1 + _PAYS), is_limited())
+        stiff = jnp.where(aim.stiff, least(trial.damping) < 1 / (1 + _PAYS), is_limited(True))
         score, most = start.memory.stiff + jnp.where(stiff, 1, -1), 2 * _PATIENCE
         changes = (score > 0) != aim.stiff
         score = jnp.where(changes, jnp.where(aim.stiff, -most, most), score)

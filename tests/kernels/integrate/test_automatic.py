@@ -130,4 +130,4 @@ def test_fast_states_whose_source_underflows_keep_their_long_steps():
     model = inline(equations, a=0, b=0, c=0, parameters={"k": 1})
     data = run(analysed(model, "final", {"k": [5, 10, 25]}, t_end=240))
     assert_allclose(data.c, 1 / data.k, rtol=1e-7)
-    assert (data.steps < 10**6).all()
+    assert (data.steps < 30_000).all()
