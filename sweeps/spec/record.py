@@ -19,6 +19,7 @@ _FORMER_DEFAULTS = {
 """Older stores record these for `solver.atol` and a steady state's `tolerance`, if left out."""
 
 FIELD_RTOL = {"float64": 1e-6, "float32": 1e-5}
+NOISY_FIELD_RTOL = 0.02
 _FORMERLY_EULER = ("molnar_field", "molnar_invasion_field")
 
 
@@ -101,7 +102,11 @@ def _changed_for_fields(before: Record, after: Record, name: str | None) -> Iter
     if name in _FORMERLY_EULER and "model.solver.dt" not in after:
         own_steps = False
         yield from ("model.solver.method", "model.solver.dt")
-    if own_steps or "solver.dt" in before or "solver.rtol" in before:
+    if "solver.dt" in before or "solver.rtol" in before:
+        return
+    if "model.noise" in after and after.get("solver.rtol") == NOISY_FIELD_RTOL:
+        yield "solver.rtol"
+    if own_steps:
         return
     if after.get("solver.rtol") == FIELD_RTOL[after.get("solver.dtype", "float64")]:
         yield "solver.rtol"

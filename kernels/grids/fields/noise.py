@@ -109,13 +109,16 @@ class Noise:
         """Where a noise vanishes with a species, no kick either way exceeds what there is.
 
         Only to cut off losses would add to the mean, and a thin population could never die out.
+        Any other noise that moves something between species takes no more than there is.
         """
         for name, normal in zip(self.names, normals, strict=True):
             cell = cell.with_species(y)
             kicks, shares = self._kick(cell, name, normal, h), []
+            gives = reduce(larger, kicks) > 0
             for i in self.field.system.guarded:
-                emptied = cell._replace(values=moved(cell.values, i, jnp.zeros_like(y[i])))
-                excess = (jnp.abs(kicks[i]) > y[i]) & (self._strength(emptied, name)[i] == 0)
+                either = jnp.abs(kicks[i]) > y[i]
+                takes = gives & (-kicks[i] > y[i])
+                excess = takes | (either & (self._when_empty(cell, name, i) == 0))
                 shares.append(jnp.where(excess, y[i] / jnp.abs(kicks[i]) * (1 + 4 * eps(h)), 1))
             # One share for all the species, so that what a noise moves between them is conserved.
             y = self.field.system.clip(added(y, reduce(smaller, shares), kicks))
@@ -131,26 +134,19 @@ class Noise:
         empty = variance(0 * peak)
         return jnp.any((empty > 0) & (jnp.abs(variance(peak / 2) / empty - 1) > 1e-4))
 
-    def rate(self, point: Point, t: Array, y: Vector, peaks: Array) -> Array:
-        """Gives the rate at which noise that grows with the species adds to their squares.
-
-        It is taken with each at its `peaks`, or a square root would stall a run near extinction.
-        """
-        field, tiny = self.field, float(jnp.finfo(t.dtype).tiny)
-        cell = field.every(point, t, y)
-        y = tuple(u / larger(tiny, jnp.abs(u).max()) * peaks[i] for i, u in enumerate(y))
-        cell = cell._replace(values=field.values(point, y))
-
-        def gains(name: str, j: int) -> Array:
-            halved = cell._replace(values=moved(cell.values, j, y[j] / 2))
-            pairs = zip(self._strength(cell, name), self._strength(halved, name), strict=True)
-            scale = 2 / larger(tiny, peaks[j])
-            sizes = jnp.stack([jnp.square((a - b) * scale).sum() for a, b in pairs])
-            return jnp.sqrt(sizes / larger(1, jnp.square(y[j] * (scale / 2)).sum()))
-
-        tables = (jnp.stack([gains(name, j) for j in range(len(y))]) for name in self.names)
-        loops = total(jnp.nan_to_num(x * x.T, posinf=0) for x in tables)
-        return loops.max() / math.prod(field.grid.spacing)
+    def lost(self, cell: Cell, h: Array) -> Vector:
+        """Gives the variance that `kicked` takes from a noise that vanishes with its species."""
+        found = tuple(map(jnp.zeros_like, cell.values[: self.field.species]))
+        for i in self.field.system.guarded if self.scheme == "split" else ():
+            u, variance = cell.values[i], found[i]
+            for name in self.names:
+                kick = self._kick(cell, name, jnp.ones_like(h), h)[i]
+                variance += jnp.where(self._when_empty(cell, name, i) == 0, kick * kick, 0)
+            room = smaller(u * lax.rsqrt(variance), 8)  # in deviations
+            tails = (1 - room**2) * lax.erfc(room / 2**0.5)
+            tails += room * jnp.exp(-(room**2) / 2) * (2 / math.pi) ** 0.5
+            found = moved(found, i, tails * variance)
+        return found
 
     def response(self, cell: Cell, gradient: Vector) -> tuple[Array, Vector]:
         """Gives the variance that a number with this gradient gains in unit time, and its
@@ -162,6 +158,11 @@ class Noise:
             variance += jnp.square(felt).sum() / volume
             moves.append([g * felt / volume for g in strength])
         return variance, tuple(map(total, zip(*moves, strict=True)))
+
+    def _when_empty(self, cell: Cell, name: str, i: int) -> Array:
+        """Gives a noise's strength on a species, were there none of that."""
+        values = moved(cell.values, i, jnp.zeros_like(cell.values[i]))
+        return self._strength(cell._replace(values=values), name)[i]
 
     def _kick(self, cell: Cell, name: str, normal: Array, h: Array) -> Vector:
         increment = normal * jnp.sqrt(h / math.prod(self.field.grid.spacing))

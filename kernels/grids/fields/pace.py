@@ -1,4 +1,4 @@
-"""Runs a field whose steps keep to no tolerance: they are given, or the field has noise.
+"""Runs a field whose steps are known before a burst: they are given, or forecast under noise.
 
 All the steps of a burst are alike. Between bursts `diagnose` probes the field, and a burst that
 proves unstable or ends in a verdict is taken again, shorter, until a single step brings that.
@@ -6,34 +6,33 @@ proves unstable or ends in a verdict is taken again, shorter, until a single ste
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sweepax.kernels.analyses.steady_state import Extremes
-from sweepax.kernels.context import Point
+from sweepax.kernels.context import Piece, Point
 from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.grids.fields.control import SAFETY
 from sweepax.kernels.grids.fields.evolution import BURST_CELLS, LIMIT, Evolution
+from sweepax.kernels.grids.fields.forecast import Forecast, Forecaster, rounded
 from sweepax.kernels.grids.fields.noise import Moment, added, passage
 from sweepax.kernels.grids.fields.rates import Rates, grid_rates, peak
 from sweepax.kernels.grids.fields.stencil import Burst, Stencil
 from sweepax.kernels.grids.program import GridState
+from sweepax.kernels.integrate.breakpoints import limited
 from sweepax.kernels.integrate.methods.method import slope_at
 from sweepax.kernels.integrate.noise.boundaries import Boundary
 from sweepax.kernels.integrate.stepper import first_status
 from sweepax.kernels.status import Status
 from sweepax.kernels.system import Quantity, Vector, choose, eps, total
 
-_BEND = {1: 0.002, 2: 0.02}  # by order: the share by which a reaction may change in a noisy step
-_WILDEST = 2  # the same for any slope, which only catches what the rates can't foresee
-# Noise keeps the sharpest pattern alive. The step is at most these shares of the time in which it
-# decays, for Euler's method, for Heun's in a split step, and for Heun's otherwise.
-_OF_DECAY = 0.04, 0.1, 0.3
-_OF_GROWTH = 0.02  # and of the time in which noise would double a species' square
+_WILDEST = 2  # the share by which a slope may change in a step that the model vouches for
 _BEND_IN_BURST = 0.5
+_BELIED = 4  # times the step that its end allows, above which a burst has outlived its forecast
+_BURST = 0.5
 _BURST = 4096  # steps, at most
 
 
@@ -42,7 +41,6 @@ class Diagnostics(NamedTuple):
     sizes: Array  # the largest |value| of each species
     speeds: Array  # the largest |slope| of each species
     bend: Array  # how fast slopes change, as a share of themselves
-    slow_bend: Array  # the same, without the transport in a noisy field
     unstable: Array  # a step of this length amplifies the field's own motion
 
 
@@ -50,21 +48,14 @@ def diagnose(
     stencil: Stencil, point: Point, t: Array, y: Vector, h: Array, before: Array
 ) -> Diagnostics:
     """Probes with an Euler step of `h`. The speeds `before` carry it past a moment of rest."""
-    field, system = stencil.field, stencil.field.system
+    system = stencil.field.system
     slope = slope_at(system, point, t, y)
     probe = system.clip(added(y, h, slope))
     change = tuple(map(jnp.subtract, slope_at(system, point, t + h, probe), slope))
     sizes, speeds, changes = map(_largest, (y, slope, change))
     noise = _negligible(sizes) / h + jnp.finfo(t.dtype).tiny
-
-    def bend(changes: Array) -> Array:
-        found = (changes / (jnp.maximum(speeds, before) + 1e3 * noise)).max() / h
-        return jnp.nan_to_num(found, nan=jnp.inf, posinf=jnp.inf)
-
-    slow = changes
-    if stencil.noise:  # which keeps the field rough, so the cells' width limits the terms' error
-        later = field.local(*field.every(point, t, y)._replace(t=t + h).with_species(probe))
-        slow = jnp.minimum(changes, _largest(tuple(map(jnp.subtract, later, slope))))
+    bend = (changes / (jnp.maximum(speeds, before) + 1e3 * noise)).max() / h
+    bend = jnp.nan_to_num(bend, nan=jnp.inf, posinf=jnp.inf)
     recoil = -total((a * b).sum() for a, b in zip(change, slope, strict=True))
     motion = total(jnp.square(du).sum() for du in slope)
     unstable = (recoil > 0.9995 * stencil.control.method.limit * motion) & (
@@ -72,7 +63,7 @@ def diagnose(
     ).any()
     # A sum, since XLA's vectorised maximum can drop a NaN.
     finite = jnp.isfinite(total(0 * u for u in (*y, *slope)).sum(0).sum())
-    return Diagnostics(finite, sizes, speeds, bend(changes), bend(slow), unstable)
+    return Diagnostics(finite, sizes, speeds, bend, unstable)
 
 
 def outran(before: Vector, after: Vector, speeds: Array, duration: Array) -> Array:
@@ -97,7 +88,6 @@ class Taken(NamedTuple):
     h: Array
     whole: Array  # the step, had nothing cut it short
     before: Array  # the steps that came before it
-    peaks: Any  # with noise, the largest |value| that each species has had
 
 
 class Advice(NamedTuple):
@@ -111,15 +101,16 @@ class Advice(NamedTuple):
 class Pace:
     """`kind` says what solver.dt is: "fixed", a "cap" that the model vouches for, or "free".
 
-    Only a noisy field's is free.
+    Only a noisy field's is free, and a forecast shortens any step of its that isn't fixed.
     """
 
     stencil: Stencil
     kind: str
 
     @property
-    def _order(self) -> int:
-        return self.stencil.control.method.order
+    def forecaster(self) -> Forecaster | None:
+        noise, order = self.stencil.noise, self.stencil.control.method.order
+        return Forecaster(noise, order) if noise and self.kind != "fixed" else None
 
     @property
     def _limit(self) -> float:
@@ -128,8 +119,6 @@ class Pace:
     def first(self, point: Point, t: Array, y: Vector) -> Advice:
         start, no = grid_rates(self.stencil.field, point, t, y), jnp.asarray(False)
         h = point.dt if self.kind == "fixed" else self._stable(point, start)
-        h = h * 1e-3 if self.kind == "free" else h
-        h = h if self.kind == "fixed" else self._rounded(h)
         return Advice(h, no, no, start.ill_posed(at_start=True))
 
     def next(self, point: Point, last: Taken, t: Array, y: Vector, seen: Diagnostics) -> Advice:
@@ -141,31 +130,24 @@ class Pace:
             ill_posed = now.ill_posed(at_start=False)
         if self.kind == "fixed":
             return Advice(h, no, unstable, ill_posed)
-        stable, accurate = self._stable(point, now), self._accurate(seen) * self._share(point)
-        if noise := self.stencil.noise:
-            share = _OF_DECAY[0 if self._order == 1 else 1 + (noise.scheme != "split")]
-            growth = noise.rate(point, t, y, last.peaks)
-            accurate = jnp.fmin(accurate, jnp.fmin(share / now.decay, _OF_GROWTH / growth))
+        stable = self._stable(point, now)
+        accurate = stable if self.forecaster else _WILDEST / seen.bend * self._share(point)
         rough = (last.h > 4 * accurate) & (last.before > 0)
         spoilt = ~seen.finite | rough | (last.h * SAFETY > 1.01 * stable)
         spoilt &= (last.steps > 0) & (h > 256 * eps(t) * jnp.maximum(t, eps(t) * point.t_end))
         wanted = jnp.minimum(jnp.minimum(stable, 8 * h), jnp.maximum(accurate, h / 8))
+        wanted = stable if self.forecaster else wanted
         wanted = jnp.where(spoilt, jnp.clip(jnp.nan_to_num(wanted), h / 8, h / 2), wanted)
-        return Advice(self._rounded(wanted), spoilt, no, ill_posed)
+        return Advice(wanted, spoilt, no, ill_posed)
 
     def longest(self, steps: Array, h: Array, seen: Diagnostics, watchful: bool) -> Array:
         field = self.stencil.field
         most = max(8, min(_BURST, BURST_CELLS // math.prod(self.stencil.shape)))
         length = jnp.clip(steps.astype(h.dtype) / (4 if watchful else 1), 32, max(32, most))
         # A flow may quicken and slacken again between two looks.
-        if self.kind == "free" or (field.transports and not field.system.autonomous):
-            length = jnp.clip(_BEND_IN_BURST / (seen.slow_bend * h), 4, length)
+        if field.transports and not (field.system.autonomous or self.forecaster):
+            length = jnp.clip(_BEND_IN_BURST / (seen.bend * h), 4, length)
         return jnp.minimum(length, most)
-
-    def _accurate(self, seen: Diagnostics) -> Array:
-        if self.kind == "cap":
-            return _WILDEST / seen.bend
-        return jnp.minimum(_BEND[self._order] / seen.slow_bend, _WILDEST / seen.bend)
 
     def _stable(self, point: Point, now: Rates) -> Array:
         """Gives the longest stable step. With transport, it also keeps a density positive."""
@@ -179,12 +161,6 @@ class Pace:
         """With noise, an audit halves the steps after they are chosen."""
         return 1 if self.stencil.noise else point.get(STEP_SHARE, 1)
 
-    def _rounded(self, h: Array) -> Array:
-        """Rounds a noisy step down to a power of two, so that rounding can't change the path."""
-        if not self.stencil.noise:
-            return h
-        return jnp.where(h > 0, jnp.ldexp(jnp.full_like(h, 0.5), jnp.frexp(h)[1]), h)
-
 
 class _Memory(NamedTuple):
     steps: Array
@@ -196,6 +172,7 @@ class _Memory(NamedTuple):
     extremes: Extremes | None
     peaks: Array | None  # of each species, where there is noise
     emptied: dict[int, Array]  # and whether a cell of a nonnegative one has been seen at zero
+    forecast: Forecast | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,7 +189,8 @@ class Paced(Evolution):
         arrives = self._target(point, none) <= 0
         zeros, noise = jnp.zeros(len(y), t.dtype), self.stencil.noise
         noisy = (zeros, dict.fromkeys(field.system.guarded, none > 0)) if noise else (None, {})
-        memory = _Memory(none, none, h, t + 4, arrives, zeros, extremes, *noisy)
+        forecast = Forecast.first(t, y) if self.pace.forecaster else None
+        memory = _Memory(none, none, h, t + 4, arrives, zeros, extremes, *noisy, forecast)
         order = order._replace(h=h, counter=noise.counter(point, none) if noise else ())
         return GridState(y, order, first_status((invalid, Status.INVALID)), none - 1, memory)
 
@@ -230,14 +208,25 @@ class Paced(Evolution):
         seen = diagnose(self.stencil, point, t, y, memory.h, memory.speeds)
         peaks = None if memory.peaks is None else jnp.maximum(memory.peaks, seen.sizes)
         parts = self._parts(order)
-        last = Taken(order.steps, order.h * parts, memory.h, memory.steps // parts, peaks)
+        last = Taken(order.steps, order.h * parts, memory.h, memory.steps // parts)
         h, spoilt, unstable, ill_posed = self.pace.next(point, last, t, y, seen)
         steps, ended = memory.steps + order.steps, t >= point.t_end
         resting, extremes = self._rests(point, t, y, steps, memory.extremes)
         failure, success = ~seen.finite | unstable, resting & self._settles
         if (noise := self.stencil.noise) and noise.poles:
             failure |= noise.leapt(point, order.t, t - order.t, state.cells, y)
-        doubtful = failure | ill_posed | success | self._pulsed(state, t, y, seen)
+        doubtful = failure | ill_posed | success | self._pulsed(state, t, y)
+        length = jnp.minimum(
+            (1.5 if self._watchful else 4) * memory.length,
+            self.pace.longest(steps // parts, h, seen, self._watchful),
+        )
+        forecast, retried = memory.forecast, h
+        if forecast:
+            due = (forecast.serves(t) < 1) | (jnp.minimum(h, memory.h) < forecast.h)
+            due &= (steps % parts == 0) & ~(spoilt | failure | ended)
+            forecast = self._renewed(point, forecast, due, Moment(t, y), piece, h, length)
+            h = jnp.minimum(forecast.h, rounded(h))
+            retried, doubtful = rounded(retried), doubtful | (last.h > _BELIED * h)
         if self.stop:
             success |= self.stop(point, t, y) != 0 if met is None else met
         again = spoilt | ((order.steps > parts) & doubtful)
@@ -252,10 +241,6 @@ class Paced(Evolution):
         )
         sampled = arrived & (self.sample_times is not None)
         sampled &= t >= self._target(point, memory.samples)
-        length = jnp.minimum(
-            (1.5 if self._watchful else 4) * memory.length,
-            self.pace.longest(steps // parts, h, seen, self._watchful),
-        )
         if self.stencil.noise:  # the two halves of a step count as one
             h = jnp.where((steps % parts == 0) | spoilt, h, memory.h)
         onward = memory._replace(
@@ -267,27 +252,36 @@ class Paced(Evolution):
             extremes=extremes,
             peaks=peaks,
             emptied={i: was | (y[i].min() <= 0) for i, was in memory.emptied.items()},
+            forecast=forecast,
         )
         row = jnp.where(sampled, memory.samples, -1)
         ahead = GridState(y, order._replace(t=t, piece=piece), status, row, onward)
 
         shorter = jnp.maximum(order.steps.astype(t.dtype) / (4 * parts), 1)
-        back = memory._replace(h=jnp.where(spoilt, h, memory.h), length=shorter)
+        back = memory._replace(h=jnp.where(spoilt, retried, memory.h), length=shorter)
         retry = state._replace(row=jnp.full_like(state.row, -1), memory=back)
         return self.ordered(point, choose(again, retry, ahead))
 
     def finish(self, point: Point, state: GridState) -> dict[str, Array]:
         return super().finish(point, state) | self._doubts(point, state)
 
-    def _pulsed(self, state: GridState, t: Array, y: Vector, seen: Diagnostics) -> Array | bool:
-        """Tells whether a forcing may have come and gone in a burst, with steps too long for it.
+    def _renewed(
+        self, point: Point, old: Forecast, due: Array, at: Moment, piece: Piece, h: Array, steps: Array
+    ) -> Forecast:
+        """A forecast costs many steps, and so serves up to that many `steps`, in any bursts."""
 
-        Noise moves a field at no bounded speed, so then only a leap in size tells.
-        """
-        if self.stencil.field.system.autonomous:
+        def renewed() -> Forecast:
+            assert self.pace.forecaster
+            end = limited(piece, point.t_end) if piece else point.t_end
+            new = self.pace.forecaster.renewed(point, old, *at, end, h)
+            return new._replace(until=jnp.minimum(new.until, at.t + steps * new.h))
+
+        return lax.cond(due, renewed, lambda: old)
+
+    def _pulsed(self, state: GridState, t: Array, y: Vector) -> Array | bool:
+        """Tells whether a forcing may have come and gone in a burst, with steps too long for it."""
+        if self.stencil.field.system.autonomous or self.stencil.noise:
             return False
-        if self.stencil.noise:
-            return (seen.sizes > 2 * state.memory.peaks).any()
         return outran(state.cells, y, state.memory.speeds, t - state.order.t)
 
     def _doubts(self, point: Point, state: GridState) -> dict[str, Array]:
@@ -310,6 +304,8 @@ class Paced(Evolution):
         slack = 4 * eps(t) * target + 1e-6 * memory.h
         whole = jnp.floor((target - t + jnp.minimum(slack, memory.h / 2)) / memory.h)
         allowed = (point.max_steps - memory.steps).astype(t.dtype)
+        if memory.forecast:
+            allowed = jnp.minimum(allowed, memory.forecast.serves(t))
         count = jnp.clip(jnp.minimum(whole, allowed), 1, jnp.floor(memory.length))
         h = jnp.where(whole < 1, target - t, memory.h)
         count = jnp.where(state.status == 0, jnp.ones_like(count) if LIMIT in point else count, 0)

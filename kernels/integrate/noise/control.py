@@ -123,10 +123,10 @@ class WeakControl:
     ) -> Forecast:
         """Judges a step. One that is `at_root` of its noise is of the first order."""
         point, h, own = terms.point, step.h, len(control.lasting)
-        others = control.signs[1] if control.signs else ()
-        estimated = partial(estimate, terms, step, others=others, euler=self.order == 1)
-        if at_root is None or self.order == 1:
-            errors, plain = estimated(self.order), jnp.asarray(self.order == 1)
+        others, euler = control.signs[1] if control.signs else (), self.order == 1
+        estimated = partial(estimate, terms, step, others=others, euler=euler, early=euler)
+        if at_root is None or euler:
+            errors, plain = estimated(self.order), jnp.asarray(euler)
         else:
             errors, plain = lax.cond(at_root, lambda: estimated(1), lambda: estimated(2)), at_root
 
@@ -150,13 +150,13 @@ class WeakControl:
             jnp.sqrt(_square(control.lasting, sizes)) + h,
             _significant(terms, step, errors, jumps),
         )
-        shares = _in_run(errors, plain, sizes, _ahead(point, step.t + h, lasted))
-        found = _in_step(point.rtol, step, errors, plain, sizes)
+        shares = in_run(errors, plain, sizes, ahead(point, step.t + h, lasted))
+        found = in_step(point.rtol, step, errors, plain, plain, sizes)
         found.append(jnp.where(h > 0, greatest(shares) * lasted / (h * point.rtol), 0))
         error = jnp.where(some(x != x for x in found), jnp.inf, greatest(found))
         error = error / jnp.square(point.get(STEP_SHARE, 1.0))
         error = jnp.where(some(blind) & (error < _BLIND), _BLIND, error)
-        brief = h <= 2 * _shortest(point, step.t)
+        brief = h <= 2 * shortest(point, step.t)
         shares = tuple(
             jnp.where(e < 0, -x, x) for x, e in zip(shares, errors.direction, strict=False)
         )
@@ -177,7 +177,7 @@ class WeakControl:
         cut, factor = step.h < 0.75 * control.h, smaller(factor, 2)
         h = jnp.where(cut, step.h, control.h) * factor
         h = jnp.where(cut & (level <= 0), larger(h, control.h), h)
-        return smaller(larger(h, _shortest(point, step.t + step.h)), _longest(point))
+        return smaller(larger(h, shortest(point, step.t + step.h)), _longest(point))
 
     def onward(
         self,
@@ -221,7 +221,7 @@ def _significant(terms: Terms, step: Outline, errors: Errors, jumps: Jumps) -> E
         blur = jnp.square(floor + 4 * eps(h) * abs(x))
         moves = (_beyond(abs(e), 2 * drift, floor) for e in row[:3])
         squares = (_beyond(e, noise * noise, blur) for e in (own.spread, own.crossed))
-        rows.append((*moves, own.variance, *squares, own.direction))
+        rows.append((*moves, own.variance, *squares, own.direction, own.stirred))
     return Errors(*zip(*rows, strict=True))
 
 
@@ -229,10 +229,14 @@ def _beyond(error: Any, known: Any, floor: Array) -> Array:
     return jnp.where(error - known <= floor, 0, error - known)
 
 
-def _in_step(
-    rtol: Array, step: Outline, errors: Errors, plain: Array, sizes: Vector
+def in_step(
+    rtol: Array, step: Outline, errors: Errors, plain: Array, held: Array, sizes: Vector
 ) -> list[Array]:
-    """Gives the errors as shares of what the step allows. A `plain` one is of the first order."""
+    """Gives the errors as shares of what the step allows.
+
+    A `plain` step is of the first order in what the drift makes of the noise, and a `held` one in
+    how the noise changes.
+    """
     found = []
     for i, (x, travel) in enumerate(zip(step.y, step.travel, strict=True)):
         mean, transfer, feedback, variance, spread = (e[i] for e in errors[:5])
@@ -246,12 +250,14 @@ def _in_step(
         found.append(feedback / (jnp.where(plain, first, second) + blur))
         # A series in the noise must also hold far out among the increments, or a sign could flip.
         square = variance + travel * travel
-        allowed = jnp.where(plain, 2 * rtol * square + slight * slight, rtol / 8 * square)
+        # None holds where the noise carries another state to a root of this one's strength.
+        rooted = smaller(slight * slight, errors.stirred[i])
+        allowed = jnp.where(held, 2 * rtol * square + slight * slight, rtol / 8 * square + rooted)
         found.append(spread / (allowed + faintest(x)))
     return found
 
 
-def _in_run(errors: Errors, plain: Array, sizes: Vector, ahead: Array) -> Vector:
+def in_run(errors: Errors, plain: Array, sizes: Vector, ahead: Array) -> Vector:
     """Gives each state's weak error as a share of its range, times how far `ahead` it counts.
 
     An error of the first order is a fixed share of a state that is leaving zero, which will have
@@ -266,15 +272,15 @@ def _in_run(errors: Errors, plain: Array, sizes: Vector, ahead: Array) -> Vector
     return tuple(found)
 
 
-def _ahead(point: Point, t: Array, lasted: Array) -> Array:
+def ahead(point: Point, t: Array, lasted: Array) -> Array:
     """Tells how many times as long errors will last as the earlier ones have `lasted`.
 
     If that is all the time so far, they count for 2·√(t·t_end). Their shares then add up to one
     over the whole run, and yet a run that is soon stopped pays little for a distant end.
     """
-    ahead = smaller(2 * jnp.sqrt(point.t_end / t), _AHEAD) * jnp.square(lasted / t)
+    times = smaller(2 * jnp.sqrt(point.t_end / t), _AHEAD) * jnp.square(lasted / t)
     begun = smaller(t / (point.rtol * point.rtol * point.t_end), 1)  # no range is known before
-    return begun * smaller(larger(ahead, 1), point.t_end / lasted)
+    return begun * smaller(larger(times, 1), point.t_end / lasted)
 
 
 def _square(vector: Vector, sizes: Vector) -> Array:
@@ -287,5 +293,5 @@ def _longest(point: Point) -> Array:
     return (h if point.max_dt is None else smaller(point.max_dt, h)) * point.get(STEP_SHARE, 1.0)
 
 
-def _shortest(point: Point, t: Array) -> Array:
+def shortest(point: Point, t: Array) -> Array:
     return larger(_BRIEF * point.t_end, 4 * eps(t) * t)

@@ -43,6 +43,11 @@ class Outline(NamedTuple):
         ends = zip(self.slopes[0], self.slopes[2], strict=True)
         return tuple(self.h / 2 * (abs(a) + abs(b)) for a, b in ends)
 
+    def error(self, euler: bool) -> Vector:
+        """Gives the error of a step without noise, which is Euler's or of the second order."""
+        row = (-1 / 2, 0, 1 / 2) if euler else (1 / 9, -4 / 9, 1 / 3)
+        return tuple(self.h * x for x in weighed(row, self.slopes))
+
 
 class Errors(NamedTuple):
     """Each has an element for every state."""
@@ -54,16 +59,17 @@ class Errors(NamedTuple):
     spread: Vector  # the error in that, from how the noise changes within the step
     crossed: Vector  # and from the products of two noises, which neither method has
     direction: Vector  # a typical error, with its signs
+    stirred: Vector  # the part of the variance that comes of how the noise changes its own strength
 
 
-def estimate(terms: Terms, step: Outline, order: int, others: Vector, euler: bool) -> Errors:
+def estimate(terms: Terms, step: Outline, order: int, others: Vector, euler: bool, early: bool) -> Errors:
     """Gives the errors of a step whose noise has that weak `order`.
 
-    With `euler`, so has its drift. `others` are further signs, if there are several noises.
+    With `euler`, so has its drift. An `early` step of the first order takes the noise's strength at
+    its start, and any other half way. `others` are further signs, if there are several noises.
     """
     t, h, (_, _, last) = step.t + step.h, step.h, step.slopes
-    row = (-1 / 2, 0, 1 / 2) if euler else (1 / 9, -4 / 9, 1 / 3)
-    mean = tuple(h * x for x in weighed(row, step.slopes))
+    mean = step.error(euler)
 
     aside = _sum(terms.clip(step.end), step.noise)
     there = terms.ito(t, aside, step.signs)
@@ -73,9 +79,9 @@ def estimate(terms: Terms, step: Outline, order: int, others: Vector, euler: boo
 
     variance = tuple(h * x for x in terms.variances(step.t, step.y, step.signs))
     if order == 1:
-        centre, spread = _curvature(terms, step, euler)
-        variance, crossed = tuple(map(larger, variance, centre)), tuple(0 * x for x in mean)
-        return Errors(mean, transfer, feedback, variance, spread, crossed, _sum(mean, transfer))
+        centre, spread = _curvature(terms, step, early)
+        variance, none = tuple(map(larger, variance, centre)), tuple(0 * x for x in mean)
+        return Errors(mean, transfer, feedback, variance, spread, none, _sum(mean, transfer), none)
 
     odd, even = _parts(terms, step, step.signs)
     # Beside a strength that passes through zero, the next term is the scale.
@@ -87,9 +93,8 @@ def estimate(terms: Terms, step: Outline, order: int, others: Vector, euler: boo
     pairs = zip(odd, _parts(terms, step, others)[0] if others else odd, strict=True)
     mixed = tuple((a - b) / 2 if others else 0 * a for a, b in pairs)
     direction = _sum(mean, transfer, even, third, mixed)
-    return Errors(
-        mean, transfer, feedback, variance, spread, tuple(x * x for x in mixed), direction
-    )
+    crossed, stirred = (tuple(x * x for x in part) for part in (mixed, odd))
+    return Errors(mean, transfer, feedback, variance, spread, crossed, direction, stirred)
 
 
 def _parts(terms: Terms, step: Outline, signs: Vector) -> tuple[Vector, Vector]:
@@ -102,7 +107,7 @@ def _parts(terms: Terms, step: Outline, signs: Vector) -> tuple[Vector, Vector]:
     return weighed((0.5, -0.5), [up, down]), weighed((0.5, 0.5, -1), [up, down, noise])
 
 
-def _curvature(terms: Terms, step: Outline, euler: bool) -> tuple[Vector, Vector]:
+def _curvature(terms: Terms, step: Outline, early: bool) -> tuple[Vector, Vector]:
     """Gives the variance of a step that holds the strength of its noise, and the error in that.
 
     It looks to both sides of a place within the bounds. A root's variance is straight there.
@@ -113,7 +118,7 @@ def _curvature(terms: Terms, step: Outline, euler: bool) -> tuple[Vector, Vector
         inner = bound._replace(level=bound.level + bound.side * abs(step.noise[i]))
         centre = replaced(centre, i, inner.clip(centre[i]))
     t, onward = step.t, centre
-    if euler:  # which takes the strength at the start of the step, and not half way
+    if early:
         t, onward = t + step.h, stage(centre, step.h, (1.0,), step.slopes[:1])
     up, down = (
         terms.variances(t, stage(onward, side, (1.0,), [step.noise]), step.signs)

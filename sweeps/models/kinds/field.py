@@ -53,7 +53,7 @@ from sweepax.models.kind import Computation, Length, ModelKind, More
 from sweepax.models.noise import NO_VALUE, check_white
 from sweepax.models.reductions import Reduced
 from sweepax.models.settings import MOST_STEPS, Settings, refuse
-from sweepax.spec.record import FIELD_RTOL
+from sweepax.spec.record import FIELD_RTOL, NOISY_FIELD_RTOL
 from sweepax.spec.registry import MODEL_KINDS
 from sweepax.spec.schema import Model, Solver, Spec
 from sweepax.storage.layout import Axis
@@ -368,9 +368,10 @@ class FieldEquations(Gridded):
         if self._is_controlled(solver):
             solver = solver.filled(rtol=own.rtol or FIELD_RTOL[solver.dtype], atol=own.atol)
             return settings.to_tolerance(solver, None)
-        why = (
-            "noise" if self.model.noise else f"the dt of {'the spec' if solver.dt else 'the model'}"
-        )
+        if self.model.noise and not solver.dt:
+            solver = solver.filled(rtol=own.rtol or NOISY_FIELD_RTOL, atol=own.atol)
+            return settings.to_tolerance(solver, None)
+        why = f"the dt of {'the spec' if solver.dt else 'the model'}"
         advice = "" if self.model.noise else ', or choose method = "rkc"'
         refuse(
             solver, ["rtol", "atol"], f"the steps follow {why}, not a tolerance. Remove it{advice}"

@@ -184,6 +184,7 @@ FINAL = {"kind": "final", "t_end": 1}
         ({"model": {"name": "gray_scott"}}, "solver.method: ssa .* not for a field"),
         ({"model": {"name": "tainaka_lattice"}}, "solver.method: ssa .* not for a lattice"),
         ({"model": ARRIVALS | {"noise": ["xi"]}}, "model.noise: ssa counts whole"),
+        ({"model": ARRIVALS | {"bounds": {"X": [0, 5]}}}, "model.bounds: .*ssa"),
         ({"model": ARRIVALS | {"equations": {"X": "-X"}}}, "model.equations.X: with ssa"),
         ({"model": network({"X": 0}, r=("-> 1.5 X", 1))}, "r.equation: it changes X by 1.5"),
         (

@@ -50,6 +50,45 @@ def test_demographic_noise_kills_as_fellers_diffusion_does_and_adds_nothing():
     assert_mean(data["thin"].coarsen(x=20).mean(), 0.01)
 
 
+def test_a_total_is_conserved_under_demographic_noise():
+    """Each of 20 molecules is a B with the chance 1/4. At first there are none to turn back."""
+    flow = "(3*B - A - sqrt(A)*xi + sqrt(3*B)*eta)"
+    keys = {"noise": ["xi", "eta"], "nonnegative": ["A", "B"], "A": 20, "B": 0}
+    with pytest.warns(UserWarning, match="had B reflected"):
+        data = run(analysed(field({"A": flow, "B": f"-{flow}"}, 4000, **keys), "final", t_end=3))
+    assert_allclose(data.A + data.B, 20, rtol=1e-12)
+    assert_mean(data.B, 5, bias=0.01)
+    assert_mean((data.B - 5) ** 2, 3.75, bias=0.03)
+
+
+def test_an_undamped_oscillator_keeps_its_energy_and_its_phase_in_a_run_of_any_length():
+    """The noise turns each cell, and adds no energy. The mean turns at the rate 1, and fades."""
+    equations = {"u": "-v*(1 + s*xi) - s^2/2*u", "v": "u*(1 + s*xi) - s^2/2*v"}
+    model = field(equations, 256, noise=["xi"], parameters={"s": 1}, u=1, v=0)
+    data = run(analysed(model, "final", {"s": [1e-4, 0.3], "t_end": [10, 500]}))
+    assert_allclose((data.u**2 + data.v**2).mean("x"), 1, atol=0.02)
+    calm = data.sel(s=1e-4).mean("x")
+    assert_allclose(calm.u + 1j * calm.v, np.exp(1j * calm.t_end), atol=0.03)
+
+
+def test_a_brief_pulse_is_counted_once_in_the_drift_and_in_the_noise():
+    equations = {"u": "-u/1000 + pulse + xi/1e4", "w": "sqrt(20)*exp(-((t - t0 + 50)*20)^2/2)*xi"}
+    keys = {"define": {"pulse": "20*exp(-((t - t0)*20)^2)"}, "parameters": {"t0": 1}}
+    model = field(equations, 500, noise=["xi"], u=0, w=0, **keys)
+    data = run(analysed(model, "final", {"t0": np.linspace(100, 900, 12).tolist()}, t_end=1000))
+    assert_allclose(data.u.mean("x"), np.pi**0.5 * np.exp((data.t0 - 1000) / 1000), rtol=0.005)
+    assert_mean(data.w**2, np.pi**0.5, bias=0.02)
+
+
+def test_the_error_in_a_variance_follows_the_tolerance():
+    """Heun's steps of z decay times leave the share (1 - z/2)/(1 - z/2 + z²/4) of the variance."""
+    plan = make_plan(analysed(field({"u": "xi - u"}, 8, noise=["xi"], u=0), "final", t_end=1000))
+    kernel, values = Options().compile(plan, 1), plan.sample(1)
+    for rtol in (0.02, 1e-3, 1e-4):
+        z = 1000 / kernel({**values, "solver.rtol": np.array(rtol)}, 1, Watch())["steps"][0]
+        assert rtol / 20 < 1 - (1 - z / 2) / (1 - z / 2 + z * z / 4) < 1.5 * rtol
+
+
 def test_demographic_noise_that_is_cut_off_at_zero_is_told(backend):
     keys = {"noise": ["xi"], "nonnegative": ["u"], "parameters": {"guard": 0}, "u": 0.02}
     model = field({"u": "0.02 - u + sqrt(u + guard)*xi"}, 20000, **keys)
@@ -146,6 +185,7 @@ def lattice(**keys):
         (line("xi", solver={"method": "rk4"}), "a field with noise takes euler or heun"),
         (line("xi", solver={"method": "euler", "calculus": "stratonovich"}), "use heun"),
         (line("laplace(u) + xi", solver={"dt": 0.6}), "^solver.dt: 0.6 is unstable"),
+        (line("xi", solver={"dt": 0.1, "rtol": 0.1}), "^solver.rtol: the steps follow the dt"),
         (line("delay(u, 1)"), "delay is for flows and maps, and not for a field"),
         (
             line("0", boundary="dirichlet", values={"u": "r"}, define={"r": "normal()"}),
