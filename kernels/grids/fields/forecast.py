@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from sweepax.kernels.context import Point
 from sweepax.kernels.grids.fields.field import Cell
-from sweepax.kernels.grids.fields.noise import Noise
+from sweepax.kernels.grids.fields.noise import Noise, unhalved
 from sweepax.kernels.grids.fields.rates import peak
 from sweepax.kernels.integrate.control import faintest
 from sweepax.kernels.integrate.noise.control import ahead, in_run, in_step, shortest
@@ -37,7 +37,7 @@ class Forecast(NamedTuple):
     until: Array  # the time for which it holds
     wanted: Array  # the step to try then
     made: Array  # when
-    count: Array  # of forecasts so far
+    number: Array  # of forecasts so far
     low: Vector  # of each species so far
     high: Vector
     kept: Vector  # the share of the run that errors have lasted, in the field and in its kinetics
@@ -82,7 +82,7 @@ class Forecaster:
         low = tuple(smaller(-peak(-u), x) for u, x in zip(y, old.low, strict=True))
         high = tuple(larger(peak(u), x) for u, x in zip(y, old.high, strict=True))
         ranges = tuple((b - a) / 2 for a, b in zip(low, high, strict=True))
-        signs, (whole, kinetics, moving) = self._signs(old.count, t), self._terms(point, t, y)
+        signs, (whole, kinetics, moving) = self._signs(old.number, t), self._terms(point, t, y)
         # Sharp patterns have the greatest errors and soon lose them, which would hide the kinetics'.
         growths = [self._growth(x, t, y, signs, ranges) for x in (whole, kinetics)]
         now = [1 / larger(x.fading * t, 1) for x in growths]
@@ -113,7 +113,8 @@ class Forecaster:
         span = self._span(kinetics, moving, t, y, signs, found, end - t)
         h = smaller(found.h, jnp.where(span < end - t, rounded(span), never))
         more = jnp.where(h < end - t, jnp.clip(lax.rsqrt(found.error), 1, _CHANGE), 1)
-        return Forecast(h, t + span, rounded(h * more), t, old.count + 1, low, high, kept, ages)
+        taken = rounded(h * unhalved(point))
+        return Forecast(taken, t + span, rounded(h * more), t, old.number + 1, low, high, kept, ages)
 
     def _judged(
         self,
@@ -146,7 +147,9 @@ class Forecaster:
         )
         for part, growth, times in zip(parts, growths, lasted, strict=True):
             means = zip(growth.mean, part.mean, strict=True)
-            lasting = part._replace(mean=tuple(smaller(h ** (self.order + 1) * a, b) for a, b in means))
+            lasting = part._replace(
+                mean=tuple(smaller(h ** (self.order + 1) * a, b) for a, b in means)
+            )
             lasting = _significant(lasting, atol)
             for i, time in enumerate(x + h for x in times):
                 # What the drift makes of a split step's noise is made up in the next step.
@@ -181,7 +184,9 @@ class Forecaster:
         parts = (_unit(tuple(map(jnp.divide, x, units))) for x in (mean, noise))
         way = _unit(tuple(map(jnp.add, *parts)))
         fading = -_rightmost(partial(scaled, linear), way)
-        if self.noise.scheme != "split":  # where a root's slope is unbounded, and yet parts no paths
+        if (
+            self.noise.scheme != "split"
+        ):  # where a root's slope is unbounded, and yet parts no paths
             fading -= dot(*[scaled(varied, way)] * 2) / 2
         return _Growth(tuple(map(_worst, mean)), tuple(map(_worst, spread)), *finite([fading]))
 
@@ -216,17 +221,23 @@ class Forecaster:
         field, names = self.noise.field, self.noise.names
         spot, root = field.everywhere(point, t, y), math.prod(field.grid.spacing) ** -0.5
 
+        here = field.cell(spot)
+        here = here._replace(terms=tuple(map(jnp.zeros_like, here.terms)))
+
         def alone(point: Point, t: Array, y: Vector) -> Cell:
-            cell = field.cell(spot).with_species(y)
-            return cell._replace(t=t, terms=tuple(map(jnp.zeros_like, cell.terms)))
+            return here._replace(t=t).with_species(y)
 
         def still(point: Point, t: Array, y: Vector) -> Cell:
             return field.cell(field.mirrored(spot._replace(t=t))).with_species(y)
 
         def terms(cell: Callable[[Point, Array, Vector], Cell]) -> Terms:
-            def rhs(given: Point, t: Array, y: Vector) -> Vector:
-                driven = point | {name: root * given[name] for name in names}
+            @jax.jit  # so that it is traced once
+            def slopes(noise: Vector, t: Array, y: Vector) -> Vector:
+                driven = point | {name: root * x for name, x in zip(names, noise, strict=True)}
                 return field.local(driven, *cell(point, t, y)[1:])
+
+            def rhs(given: Point, t: Array, y: Vector) -> Vector:
+                return slopes(tuple(given[name] for name in names), t, y)
 
             white = tuple((name, field.grid.shape) for name in names)
             stratonovich = self.noise.scheme == "stratonovich"
@@ -254,7 +265,9 @@ def _aged(old: Forecast, t: Array, ranges: Vector, fading: Array) -> Vector:
     passed, found = t - old.made, []
     for age, low, high, now in zip(old.ages, old.low, old.high, ranges, strict=True):
         share = jnp.where(now > 0, larger((high - low) / 2, 0) / now, 0)
-        found.append(jnp.fmin((age + passed) * share * jnp.exp(jnp.clip(-fading * passed, 0, 8)), t))
+        found.append(
+            jnp.fmin((age + passed) * share * jnp.exp(jnp.clip(-fading * passed, 0, 8)), t)
+        )
     return tuple(found)
 
 

@@ -176,6 +176,11 @@ class Noise:
         return jax.jvp(slopes, (zero,), (zero + 1,))[1]
 
 
+def unhalved(point: Point) -> Array:
+    """Gives the share of a step that an audit asks for, beyond taking it in halves."""
+    return smaller(2 * point.get(STEP_SHARE, 1.0), jnp.ones_like(point.t_end))
+
+
 def added(y: Vector, share: Array | float, change: Vector) -> Vector:
     return tuple(u + share * du for u, du in zip(y, change, strict=True))
 

@@ -18,7 +18,7 @@ from sweepax.kernels.doubts import Doubt
 from sweepax.kernels.grids.fields.control import SAFETY
 from sweepax.kernels.grids.fields.evolution import BURST_CELLS, LIMIT, Evolution
 from sweepax.kernels.grids.fields.forecast import Forecast, Forecaster, rounded
-from sweepax.kernels.grids.fields.noise import Moment, added, passage
+from sweepax.kernels.grids.fields.noise import Moment, added, passage, unhalved
 from sweepax.kernels.grids.fields.rates import Rates, grid_rates, peak
 from sweepax.kernels.grids.fields.stencil import Burst, Stencil
 from sweepax.kernels.grids.program import GridState
@@ -118,7 +118,8 @@ class Pace:
 
     def first(self, point: Point, t: Array, y: Vector) -> Advice:
         start, no = grid_rates(self.stencil.field, point, t, y), jnp.asarray(False)
-        h = point.dt if self.kind == "fixed" else self._stable(point, start)
+        dt = point.dt * unhalved(point) if self.stencil.noise else point.dt
+        h = dt if self.kind == "fixed" else self._stable(point, start)
         return Advice(h, no, no, start.ill_posed(at_start=True))
 
     def next(self, point: Point, last: Taken, t: Array, y: Vector, seen: Diagnostics) -> Advice:
@@ -158,7 +159,7 @@ class Pace:
         return jnp.fmin(SAFETY * limit / rate, cap) * self._share(point)
 
     def _share(self, point: Point) -> Array | float:
-        """With noise, an audit halves the steps after they are chosen."""
+        """With noise, an audit shortens the steps after they are chosen."""
         return 1 if self.stencil.noise else point.get(STEP_SHARE, 1)
 
 
@@ -188,9 +189,10 @@ class Paced(Evolution):
         invalid = ~field.system.accepts(point, y) | ill_posed
         arrives = self._target(point, none) <= 0
         zeros, noise = jnp.zeros(len(y), t.dtype), self.stencil.noise
-        noisy = (zeros, dict.fromkeys(field.system.guarded, none > 0)) if noise else (None, {})
+        emptied = dict.fromkeys(field.system.guarded if noise else (), none > 0)
+        peaks = zeros if noise else None
         forecast = Forecast.first(t, y) if self.pace.forecaster else None
-        memory = _Memory(none, none, h, t + 4, arrives, zeros, extremes, *noisy, forecast)
+        memory = _Memory(none, none, h, t + 4, arrives, zeros, extremes, peaks, emptied, forecast)
         order = order._replace(h=h, counter=noise.counter(point, none) if noise else ())
         return GridState(y, order, first_status((invalid, Status.INVALID)), none - 1, memory)
 
@@ -266,7 +268,14 @@ class Paced(Evolution):
         return super().finish(point, state) | self._doubts(point, state)
 
     def _renewed(
-        self, point: Point, old: Forecast, due: Array, at: Moment, piece: Piece, h: Array, steps: Array
+        self,
+        point: Point,
+        old: Forecast,
+        due: Array,
+        at: Moment,
+        piece: Piece,
+        h: Array,
+        steps: Array,
     ) -> Forecast:
         """A forecast costs many steps, and so serves up to that many `steps`, in any bursts."""
 

@@ -62,7 +62,9 @@ class Errors(NamedTuple):
     stirred: Vector  # the part of the variance that comes of how the noise changes its own strength
 
 
-def estimate(terms: Terms, step: Outline, order: int, others: Vector, euler: bool, early: bool) -> Errors:
+def estimate(
+    terms: Terms, step: Outline, order: int, others: Vector, euler: bool, early: bool
+) -> Errors:
     """Gives the errors of a step whose noise has that weak `order`.
 
     With `euler`, so has its drift. An `early` step of the first order takes the noise's strength at

@@ -110,6 +110,17 @@ def test_the_bounds_of_many_states_are_each_their_own():
     np.testing.assert_allclose([data.x0, data.x1, data.x18], [1, 30, 19], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.* reflected at zero")
+def test_a_chain_of_reactions_may_start_empty():
+    """B is reflected at zero, where the noise that it gives C has a root."""
+    first, second = "(A + sqrt(A)*xi)", "(2*B + sqrt(2*B)*eta)"
+    equations = {"A": f"-{first}", "B": f"{first} - {second}", "C": second}
+    model = inline(equations, noise=["xi", "eta"], nonnegative=[*equations], A=30, B=0, C=0)
+    data = ensemble(model, "final", 400, {"max_steps": 20_000}, t_end=1)
+    np.testing.assert_allclose(data.A + data.B + data.C, 30, rtol=1e-9)
+    assert_mean(data.B, 30 * (np.exp(-1) - np.exp(-2)), bias=0.02)
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

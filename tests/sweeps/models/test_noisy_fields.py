@@ -13,6 +13,7 @@ from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.program import Watch
 from sweepax.running.backends import Options
 from sweepax.running.plan import make_plan
+from sweepax.spec.record import differences, record
 
 
 def test_the_stochastic_heat_equation_has_its_stationary_variance_on_the_grid():
@@ -130,13 +131,14 @@ def test_an_audits_halved_steps_follow_the_same_path():
     model = field({"u": "xi"}, [3, 40], noise=["xi"], u=0)
     plan = make_plan(analysed(model, "trajectory", t_end=1, samples=4))
     kernel, values = Options().compile(plan, 1), plan.sample(1)
-    whole, halved = (kernel({**values, STEP_SHARE: np.array(x)}, 1, Watch()) for x in (1.0, 0.5))
-    assert halved["steps"] == 2 * whole["steps"]
+    shares = 1.0, 0.5, 0.125  # the last is a mended run's
+    whole, halved, fine = (kernel({**values, STEP_SHARE: np.array(x)}, 1, Watch()) for x in shares)
+    assert (halved["steps"], fine["steps"]) == (2 * whole["steps"], 8 * whole["steps"])
     assert_allclose(halved["u"], whole["u"], atol=1e-13)
 
 
 def test_the_audit_finds_a_step_that_inflates_the_variance(monkeypatch):
-    monkeypatch.setattr("sweepax.running.audit.SECONDS", 600)  # however busy the machine
+    monkeypatch.setattr("sweepax.running.audit_sample.SECONDS", 600)  # however busy the machine
     keys = {"noise": ["xi"], "parameters": {"D": 1}, "outputs": {"power": "mean(u^2)"}, "u": 0}
     model = field({"u": "D*laplace(u) - u/20 + xi"}, 16, **keys)
     spec = analysed(model, "final", {"D": [0, 1]}, {"method": "euler", "dt": 0.45}, t_end=20)
@@ -165,6 +167,19 @@ def test_tables_in_equations_coefficients_and_edges():
 def line(slope, kind="final", solver=None, stop=None, **keys):
     model = field({"u": slope}, 8, **{"u": 0, "noise": ["xi"]} | keys)
     return analysed(model, kind, None, solver, t_end=1, stop=stop)
+
+
+@pytest.mark.parametrize("own", [None, {"dt": 0.1}])
+def test_a_store_that_records_no_tolerance_resumes_at_the_default(own):
+    def recorded(**solver):
+        spec = line("xi", solver=solver)
+        spec["model"] |= {"solver": own} if own else {}
+        return record(make_plan(spec).problem.spec, None)
+
+    old = recorded()
+    del old["solver"]["rtol"]
+    assert not differences(old, recorded())
+    assert differences(old, recorded(rtol=1e-3))
 
 
 def lattice(**keys):
