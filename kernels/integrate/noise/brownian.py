@@ -174,16 +174,12 @@ class Refinable(NamedTuple):
         reads = (tree.time < tree.root.end) & (end > tree.time)
         end, value = rarely(reads, read, (end, tree.value), cheap=False)
         h, free = end - t, jnp.where(reads, larger(tree.time, t), end) - t
-        drawn = self.fresh(h, steps, free)
-        w = tuple(z + (new - old) for z, new, old in zip(drawn.w, value, tree.value, strict=True))
-        return end, drawn._replace(w=w), Tree(tree.root, jnp.where(reads, end, tree.time), value)
-
-    def fresh(self, h: Array, steps: Array, free: Array) -> Increments:
-        """Draws a step's own noise, for the time in which the path is `free` and not settled."""
         drawn = _draw(self.white, self.point, steps, 0, h, "automatic ")
-        w = tuple(jnp.sqrt(free) * z.first for z in drawn)
+        parts = zip(drawn, value, tree.value, strict=True)
+        w = tuple(jnp.sqrt(free) * z.first + (new - old) for z, new, old in parts)
         area = tuple(jnp.sqrt(h / 12) * z.second for z in drawn)
-        return Increments(h, w, area, _signs(self.white, drawn))
+        onward = Tree(tree.root, jnp.where(reads, end, tree.time), value)
+        return end, Increments(h, w, area, _signs(self.white, drawn)), onward
 
     def _descended(self, top: Node, t: Array, length: Array) -> Node:
         """Finds the node that begins at `t`, or else one of that `length` at most that holds it."""

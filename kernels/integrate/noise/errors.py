@@ -59,7 +59,7 @@ class Errors(NamedTuple):
     spread: Vector  # the error in that, from how the noise changes within the step
     crossed: Vector  # and from the products of two noises, which neither method has
     direction: Vector  # a typical error, with its signs
-    stirred: Vector  # the part of the variance that comes of how the noise changes its own strength
+    stirred: Vector  # the variance that comes of the noise changing its strength, if it has roots
 
 
 def estimate(
@@ -95,7 +95,8 @@ def estimate(
     pairs = zip(odd, _parts(terms, step, others)[0] if others else odd, strict=True)
     mixed = tuple((a - b) / 2 if others else 0 * a for a, b in pairs)
     direction = _sum(mean, transfer, even, third, mixed)
-    crossed, stirred = (tuple(x * x for x in part) for part in (mixed, odd))
+    crossed = tuple(x * x for x in mixed)
+    stirred = tuple(x * x if terms.bounds else 0 * x for x in odd)  # every root has a bound
     return Errors(mean, transfer, feedback, variance, spread, crossed, direction, stirred)
 
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -196,12 +197,20 @@ class AdaptiveStochastic(Stochastic):
         walls = Walls(terms, start, outline.end, drawn[1]) if terms.bounds else None
         forecast = controller.forecast(terms, control, outline, walls.at_root if walls else None)
 
+        taken = partial(self._taken, terms, forecast, walls)
         first = _Walk(start, control.lasting, drawn[1].sign, jnp.asarray(False))
-        walk, free = self._taken(terms, forecast, walls, first, *drawn)
+        walk, free = taken(first, forecast.is_accepted, *drawn)
         accepted = forecast.is_accepted & ~walk.wild
 
+        def further(_: Array, walk: _Walk) -> _Walk:
+            at = walk.at
+            goes = forecast.is_steady & ~walk.wild & (at.t < t_stop) & (at.steps < point.max_steps)
+            onward = taken(walk, goes, *motion.walked(at.memory.path, at.t, t_stop, h, at.steps))[0]
+            steps, wild = at.steps + goes, walk.wild | onward.wild
+            return onward._replace(at=onward.at._replace(steps=steps), wild=wild)
+
         if not self.poles and controller.is_polynomial(terms, outline):
-            walk = self._strode(terms, forecast, motion, walk, t_stop)
+            walk = lax.fori_loop(1, _STRIDE, further, walk)
 
         end = walk.at
         later = controller.onward(point, control, forecast, end.t, end.y, walk.lasting, walk.signs)
@@ -217,64 +226,25 @@ class AdaptiveStochastic(Stochastic):
     def cut(self, point: Point, start: Position, tried: Tried, h: Array) -> Any:
         return tried.end.memory._replace(reflections=start.memory.reflections)
 
-    def _carried(
-        self, terms: Terms, t: Array, y: Vector, lasting: Vector, step: Increments
-    ) -> tuple[Vector, Vector]:
-        """Takes the method's step, and carries the errors so far along it."""
-        own = len(lasting)
-
-        def stepped(states: Vector) -> Vector:
-            whole = states + y[own:]
-            return self.method.step(terms, t, whole, terms.drift(t, whole), step)
-
-        return jax.jvp(stepped, (y[:own],), (lasting,))
-
-    def _strode(
-        self, terms: Terms, forecast: Forecast, motion: Refinable, walk: _Walk, t_stop: Array
-    ) -> _Walk:
-        """Takes more steps under a steady forecast, on a path that is free and well short of
-        `t_stop`. Their draws and times don't wait for the states."""
-        start, h, tree = walk.at, forecast.step.h, walk.at.memory.path
-        room = smaller((t_stop - start.t) / h - 1, _STRIDE - 1).astype(int)
-        goes = forecast.is_steady & ~walk.wild & (tree.time >= tree.root.end)
-        most = jnp.where(goes, jnp.minimum(terms.point.max_steps - start.steps, room), 0)
-
-        def time(k: Array) -> Array:
-            return start.t + k.astype(h.dtype) * h
-
-        def further(k: Array, state: tuple) -> tuple:
-            done, y, lasting, _ = state
-            step = motion.fresh(h, start.steps + k, h)
-            y, carried = self._carried(terms, time(k), y, lasting, step)
-            t = time(k + 1)
-            slope = terms.drift(t, y)
-            sound = all_finite(y + slope) & ~forecast.is_belied(terms, t, y, slope)
-            onward = k + 1, y, carried[: len(lasting)], step.sign
-            return choose((done == k) & (k < most) & sound, onward, state)
-
-        first = jnp.zeros_like(most), start.y, walk.lasting, walk.signs
-        done, y, lasting, signs = lax.fori_loop(0, _STRIDE - 1, further, first)
-        t, steps, wild = time(done), start.steps + done, done < most
-        tree = rarely(
-            wild, lambda: tree.settling(t, t + h, motion.fresh(h, steps, h).w, steps), tree
-        )
-        memory = start.memory._replace(path=tree)
-        end = Position(t, y, terms.drift(t, y), steps + wild, start.status, memory)
-        return _Walk(end, lasting, signs, walk.wild | wild)
-
     def _taken(
         self,
         terms: Terms,
         forecast: Forecast,
         walls: Walls | None,
         walk: _Walk,
+        allowed: Array,
         t: Array,
         step: Increments,
         onward: Tree,
     ) -> tuple[_Walk, Vector]:
-        """Takes the step if its forecast allows. Also gives its end, had there been no bounds."""
-        start, own, allowed = walk.at, len(walk.lasting), forecast.is_accepted
-        y, lasting = self._carried(terms, start.t, start.y, walk.lasting, step)
+        """Takes a step if it is `allowed`. Also gives its end, had there been no bounds."""
+        start, own = walk.at, len(walk.lasting)
+
+        def stepped(states: Vector) -> Vector:
+            y = states + start.y[own:]
+            return self.method.step(terms, start.t, y, terms.drift(start.t, y), step)
+
+        y, lasting = jax.jvp(stepped, (start.y[:own],), (walk.lasting,))
         if self.controller.switches or self.poles:
             y = choose(forecast.torn, euler_maruyama(terms, *start[:3], step), y)
         free, kept, reflections = self._kept(terms, start, step, y, walls)

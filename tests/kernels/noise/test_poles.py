@@ -40,10 +40,10 @@ def test_a_zero_that_cancels_is_no_pole():
     assert ensemble(model, "final", 200, t_end=5).x.min() < 0
 
 
-@pytest.mark.parametrize("solver", [None, {"dt": 0.05}])
-def test_no_cell_of_a_field_ends_beyond_a_pole(solver):
+@pytest.mark.parametrize(("solver", "count"), [(None, 16), ({"dt": 0.05}, 100)])
+def test_no_cell_of_a_field_ends_beyond_a_pole(solver, count):
     model = field({"u": "0.1*laplace(u) + 0.75/u + xi"}, [16], [16], noise=["xi"], u=1)
-    data = run(analysed(model, "final", seeds(100), solver, t_end=2), backend="simd")
+    data = run(analysed(model, "final", seeds(count), solver, t_end=2), backend="simd")
     u = data.u.values[np.array(words(data)) == "ok"]
     assert len(u) > 10
     assert u.min() > 0

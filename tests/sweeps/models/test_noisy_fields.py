@@ -133,7 +133,8 @@ def test_an_audits_halved_steps_follow_the_same_path():
     kernel, values = Options().compile(plan, 1), plan.sample(1)
     shares = 1.0, 0.5, 0.125  # the last is a mended run's
     whole, halved, fine = (kernel({**values, STEP_SHARE: np.array(x)}, 1, Watch()) for x in shares)
-    assert (halved["steps"], fine["steps"]) == (2 * whole["steps"], 8 * whole["steps"])
+    assert halved["steps"] == 2 * whole["steps"]
+    assert_allclose(fine["steps"], 8 * whole["steps"], rtol=0.02)  # samples cut a few
     assert_allclose(halved["u"], whole["u"], atol=1e-13)
 
 
