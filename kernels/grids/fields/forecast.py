@@ -83,7 +83,7 @@ class Forecaster:
         high = tuple(larger(peak(u), x) for u, x in zip(y, old.high, strict=True))
         ranges = tuple((b - a) / 2 for a, b in zip(low, high, strict=True))
         signs, (whole, kinetics, moving) = self._signs(old.number, t), self._terms(point, t, y)
-        # Sharp patterns have the greatest errors and soon lose them, which would hide the kinetics'.
+        # The errors of sharp patterns are great but soon fade, and would hide the kinetics' own.
         growths = [self._growth(x, t, y, signs, ranges) for x in (whole, kinetics)]
         now = [1 / larger(x.fading * t, 1) for x in growths]
         recent = jnp.where(t > 0, 1 - jnp.square(old.made / t), 1)
@@ -114,7 +114,9 @@ class Forecaster:
         h = smaller(found.h, jnp.where(span < end - t, rounded(span), never))
         more = jnp.where(h < end - t, jnp.clip(lax.rsqrt(found.error), 1, _CHANGE), 1)
         taken = rounded(h * unhalved(point))
-        return Forecast(taken, t + span, rounded(h * more), t, old.number + 1, low, high, kept, ages)
+        return Forecast(
+            taken, t + span, rounded(h * more), t, old.number + 1, low, high, kept, ages
+        )
 
     def _judged(
         self,
