@@ -13,6 +13,7 @@ from sweepax.kernels.controls import STEP_SHARE
 from sweepax.kernels.program import Watch
 from sweepax.running.backends import Options
 from sweepax.running.plan import make_plan
+from sweepax.spec.record import differences, record
 
 
 def test_the_stochastic_heat_equation_has_its_stationary_variance_on_the_grid():
@@ -48,6 +49,45 @@ def test_demographic_noise_kills_as_fellers_diffusion_does_and_adds_nothing():
     assert_mean(data.u, 1)
     assert_allclose(data.u + data.rest, 1, atol=1e-12)
     assert_mean(data["thin"].coarsen(x=20).mean(), 0.01)
+
+
+def test_a_total_is_conserved_under_demographic_noise():
+    """Each of 20 molecules is a B with the chance 1/4. At first there are none to turn back."""
+    flow = "(3*B - A - sqrt(A)*xi + sqrt(3*B)*eta)"
+    keys = {"noise": ["xi", "eta"], "nonnegative": ["A", "B"], "A": 20, "B": 0}
+    with pytest.warns(UserWarning, match="had B reflected"):
+        data = run(analysed(field({"A": flow, "B": f"-{flow}"}, 4000, **keys), "final", t_end=3))
+    assert_allclose(data.A + data.B, 20, rtol=1e-12)
+    assert_mean(data.B, 5, bias=0.01)
+    assert_mean((data.B - 5) ** 2, 3.75, bias=0.03)
+
+
+def test_an_undamped_oscillator_keeps_its_energy_and_its_phase_in_a_run_of_any_length():
+    """The noise turns each cell, and adds no energy. The mean turns at the rate 1, and fades."""
+    equations = {"u": "-v*(1 + s*xi) - s^2/2*u", "v": "u*(1 + s*xi) - s^2/2*v"}
+    model = field(equations, 256, noise=["xi"], parameters={"s": 1}, u=1, v=0)
+    data = run(analysed(model, "final", {"s": [1e-4, 0.3], "t_end": [10, 500]}))
+    assert_allclose((data.u**2 + data.v**2).mean("x"), 1, atol=0.02)
+    calm = data.sel(s=1e-4).mean("x")
+    assert_allclose(calm.u + 1j * calm.v, np.exp(1j * calm.t_end), atol=0.03)
+
+
+def test_a_brief_pulse_is_counted_once_in_the_drift_and_in_the_noise():
+    equations = {"u": "-u/1000 + pulse + xi/1e4", "w": "sqrt(20)*exp(-((t - t0 + 50)*20)^2/2)*xi"}
+    keys = {"define": {"pulse": "20*exp(-((t - t0)*20)^2)"}, "parameters": {"t0": 1}}
+    model = field(equations, 500, noise=["xi"], u=0, w=0, **keys)
+    data = run(analysed(model, "final", {"t0": np.linspace(100, 900, 12).tolist()}, t_end=1000))
+    assert_allclose(data.u.mean("x"), np.pi**0.5 * np.exp((data.t0 - 1000) / 1000), rtol=0.005)
+    assert_mean(data.w**2, np.pi**0.5, bias=0.02)
+
+
+def test_the_error_in_a_variance_follows_the_tolerance():
+    """Heun's steps of z decay times leave the share (1 - z/2)/(1 - z/2 + z²/4) of the variance."""
+    plan = make_plan(analysed(field({"u": "xi - u"}, 8, noise=["xi"], u=0), "final", t_end=1000))
+    kernel, values = Options().compile(plan, 1), plan.sample(1)
+    for rtol in (0.02, 1e-3, 1e-4):
+        z = 1000 / kernel({**values, "solver.rtol": np.array(rtol)}, 1, Watch())["steps"][0]
+        assert rtol / 20 < 1 - (1 - z / 2) / (1 - z / 2 + z * z / 4) < 1.5 * rtol
 
 
 def test_demographic_noise_that_is_cut_off_at_zero_is_told(backend):
@@ -91,13 +131,15 @@ def test_an_audits_halved_steps_follow_the_same_path():
     model = field({"u": "xi"}, [3, 40], noise=["xi"], u=0)
     plan = make_plan(analysed(model, "trajectory", t_end=1, samples=4))
     kernel, values = Options().compile(plan, 1), plan.sample(1)
-    whole, halved = (kernel({**values, STEP_SHARE: np.array(x)}, 1, Watch()) for x in (1.0, 0.5))
+    shares = 1.0, 0.5, 0.125  # the last is a mended run's
+    whole, halved, fine = (kernel({**values, STEP_SHARE: np.array(x)}, 1, Watch()) for x in shares)
     assert halved["steps"] == 2 * whole["steps"]
+    assert_allclose(fine["steps"], 8 * whole["steps"], rtol=0.02)  # samples cut a few
     assert_allclose(halved["u"], whole["u"], atol=1e-13)
 
 
 def test_the_audit_finds_a_step_that_inflates_the_variance(monkeypatch):
-    monkeypatch.setattr("sweepax.running.audit.SECONDS", 600)  # however busy the machine
+    monkeypatch.setattr("sweepax.running.audit_sample.SECONDS", 600)  # however busy the machine
     keys = {"noise": ["xi"], "parameters": {"D": 1}, "outputs": {"power": "mean(u^2)"}, "u": 0}
     model = field({"u": "D*laplace(u) - u/20 + xi"}, 16, **keys)
     spec = analysed(model, "final", {"D": [0, 1]}, {"method": "euler", "dt": 0.45}, t_end=20)
@@ -128,6 +170,19 @@ def line(slope, kind="final", solver=None, stop=None, **keys):
     return analysed(model, kind, None, solver, t_end=1, stop=stop)
 
 
+@pytest.mark.parametrize("own", [None, {"dt": 0.1}])
+def test_a_store_that_records_no_tolerance_resumes_at_the_default(own):
+    def recorded(**solver):
+        spec = line("xi", solver=solver)
+        spec["model"] |= {"solver": own} if own else {}
+        return record(make_plan(spec).problem.spec, None)
+
+    old = recorded()
+    del old["solver"]["rtol"]
+    assert not differences(old, recorded())
+    assert differences(old, recorded(rtol=1e-3))
+
+
 def lattice(**keys):
     ways = [{"from": "a", "to": "b", "probability": 0.1}]
     model = inline(None, kind="lattice", grid={"shape": 8}, states=["a", "b"], transitions=ways)
@@ -146,6 +201,7 @@ def lattice(**keys):
         (line("xi", solver={"method": "rk4"}), "a field with noise takes euler or heun"),
         (line("xi", solver={"method": "euler", "calculus": "stratonovich"}), "use heun"),
         (line("laplace(u) + xi", solver={"dt": 0.6}), "^solver.dt: 0.6 is unstable"),
+        (line("xi", solver={"dt": 0.1, "rtol": 0.1}), "^solver.rtol: the steps follow the dt"),
         (line("delay(u, 1)"), "delay is for flows and maps, and not for a field"),
         (
             line("0", boundary="dirichlet", values={"u": "r"}, define={"r": "normal()"}),
