@@ -90,8 +90,8 @@ class Freeing:
         results, dropped, lost = self._judged(self._kernel, values, count, watch)
 
         def freed(values: Values, count: int, watch: Watch) -> Results:
-            results, _, lost = self._judged(self._freed, values, count, watch)
-            return unresolved(results, lost)
+            results, still, lost = self._judged(self._freed, values, count, watch)
+            return unresolved(results, np.union1d(still, lost))
 
         return unresolved(retried(results, dropped, freed, values, watch), lost)
 

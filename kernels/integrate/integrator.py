@@ -113,7 +113,8 @@ def _freed(old: Vector, new: Vector, steps: Array) -> Vector:
     chance, _ = random.uniforms(random.counter(0), random.counter(steps), new[0].dtype)
 
     def moved(a: Array, b: Array) -> Array:
-        rounding = 4 * eps(b) * larger(jnp.abs(a), jnp.abs(b))
+        # Over too few floats, a slope that shifts several bits would find them unevenly filled.
+        rounding = eps(b) ** 0.85 * larger(jnp.abs(a), jnp.abs(b))
         counts = (a == jnp.round(a)) & (b == jnp.round(b))
         move = jnp.sign(a - b) * smaller(jnp.abs(a - b) / 8, (1 + chance) * rounding)
         return jnp.where((jnp.abs(b) > 16 * rounding) & ~counts, b + move, b)

@@ -16,6 +16,7 @@ from jax import Array
 
 from sweepax.kernels.context import Point, Stiffness
 from sweepax.kernels.integrate.control import Aim, PIControl, Verdict, faintest, mean_square
+from sweepax.kernels.integrate.interpolant import Terms
 from sweepax.kernels.integrate.methods.automatic import Automatic
 from sweepax.kernels.integrate.methods.method import Method, Trial
 from sweepax.kernels.integrate.stepper import Position
@@ -66,10 +67,22 @@ class StiffControl(PIControl):
         # step is held to an error as small as that, or each would be as short as the fastest rate.
         jolted = some(_is_sunk(x) & (x != 0) for x in trial.y[:own])
         errors = tuple(
-            tuple(jnp.where(jolted & _is_sunk(e, _JOLT), 0, e) for e in error)
+            tuple(
+                jnp.where((jolted | _is_sunk(x)) & _is_sunk(e, _JOLT), 0, e)
+                for x, e in zip(trial.y, error, strict=True)
+            )
             for error in trial.errors
         )
-        return trial._replace(y=y, slope=slope, errors=errors)
+
+        def terms() -> Terms:
+            """Or a delay would feed the state with what is left between the steps."""
+            return tuple(
+                tuple(jnp.where(_is_sunk(x) & _is_sunk(c, _JOLT), 0, c) for c in own)
+                for x, own in zip(trial.y, trial.terms(), strict=True)
+            )
+
+        kept = terms if system.delays else trial.terms
+        return trial._replace(y=y, slope=slope, errors=errors, terms=kept)
 
     def judge(
         self, system: System, method: Method, point: Point, start: Position, aim: Aim, trial: Trial

@@ -78,7 +78,8 @@ class DelayIntegrator(Integrator):
         trial, unsettled = self._settled(lookup, start, aim, rows)
         errors = _judged_errors(delays, point, start, trial, unsettled, aim.h)
         end, accepted = self._judged(point, start, aim, trial._replace(errors=errors))
-        whole = Interpolant(start.t, 1 / aim.h, trial.terms())
+        terms = self.controller.flushed(self.system, point, trial).terms()
+        whole = Interpolant(start.t, 1 / aim.h, terms)
         onward = past._replace(
             latest=past.latest + 1,
             segment=Segment(past.rough, start.t + aim.h, self._recorded(whole)),

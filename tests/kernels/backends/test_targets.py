@@ -31,6 +31,7 @@ def test_the_code_for_a_gpu_agrees_with_simd(kind):
     devices = PosingAsGpu.visible(plan.points)
     got = results_of(Hosted(xla_kernel(plan, plan.points, None, devices), plan.program.host), plan)
     wanted = results_of(Options("simd").compile(plan, plan.points), plan)
+    got = {name: x for name, x in got.items() if not name.startswith("trapped.")}  # for the host
     assert got.keys() == wanted.keys()
     assert (got["status"] == 1).all()
     np.testing.assert_allclose(got.pop("steps"), wanted.pop("steps"), rtol=0.02)  # rounding differs

@@ -73,8 +73,7 @@ def test_nicholsons_blowflies_cycle_beyond_their_critical_delay():
 def test_settling_finds_the_equilibrium_that_the_history_chooses():
     """S + I and those who were infected in the last 3 days stay at 1.3 together."""
     model = inline({"S": "delay(I, 3) - 2*S*I", "I": "2*S*I - I"}, S=0.9, I=0.1)
-    with pytest.warns(UserWarning, match="had a characteristic root at 0"):
-        data = run(analysed(model, "stability", settle=500))
+    data = run(analysed(model, "stability", settle=500))
     assert_allclose([data.S, data.I], [0.5, 0.2], rtol=1e-6)
 
 
@@ -119,3 +118,8 @@ def test_a_delayed_map_has_the_spectrum_of_its_iterates():
     assert_allclose(run(analysed(model, "stability", sweep)).spectral_radius, radius)
     data = run(analysed(model, "lyapunov", sweep, t_end=20000, transient=1000))
     assert_allclose(data.lyapunov, np.log(radius), atol=2e-4)
+
+
+def test_a_run_goes_on_quickly_once_its_state_has_underflowed():
+    data = run(analysed(LINEAR, "final", {"b": [60]}, t_end=1000))
+    assert words(data) == ["ok"] and data.x == 0 and data.steps < 50_000

@@ -80,3 +80,8 @@ def test_a_stable_point_where_a_nudge_leaps_needs_no_replay(monkeypatch, backend
     data = run(analysed(model, "final", t_end=500), backend=backend)
     assert "notices" not in data.attrs
     assert_allclose([data.x, data.z], 1)
+
+
+def test_a_map_that_loses_more_bits_than_can_be_filled_is_unresolved():
+    spec = analysed(mapping("mod(16*x, 1)"), "statistics", None, {"dtype": "float32"}, t_end=1e6)
+    assert words(run(spec)) == ["unresolved"]

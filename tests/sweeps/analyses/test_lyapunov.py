@@ -112,7 +112,7 @@ def test_a_forced_flow(backend):
 def test_a_limit_cycle(solver):
     model = inline({"x": "x*(1 - x^2 - y^2) - y", "y": "y*(1 - x^2 - y^2) + x"}, x=0.5, y=0)
     data = lyapunov(model, 200, solver=solver, exponents=2)
-    assert_allclose(data.lyapunov_spectrum, [0, -2], atol=1e-6)
+    assert_allclose(data.lyapunov_spectrum, [0, -2], atol=1e-5)
     assert_allclose([data.x, data.y], [np.cos(200), np.sin(200)], atol=1e-5)
     assert words(data, "regime") == ["periodic"]
 

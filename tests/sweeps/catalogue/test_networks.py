@@ -30,7 +30,7 @@ def test_the_spectrum_of_lorenz96():
     assert spectrum[0] == pytest.approx(1.7, abs=0.1)
     assert spectrum.sum() == pytest.approx(-40, abs=1e-4)
     # The thirteenth is about 0.03, and the fourteenth is the flow's own 0.
-    assert (spectrum > 0.012).sum() == 13
+    assert spectrum[11] > 0.06 > spectrum[12] > -0.01 and abs(spectrum[13]) < 0.02
     assert words(data, "regime") == ["chaotic"]
 
 

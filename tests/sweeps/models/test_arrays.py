@@ -160,7 +160,9 @@ def test_switches_events_and_tangents_in_arrays():
     assert_allclose(data.x, expected, rtol=1e-4)
     # The first few come to stay above 1, where a cycle multiplies each by 2·exp(-4r).
     data = run(analysed(model, "lyapunov", exponents=3, transient=801, t_end=1601))
-    assert_allclose(data.lyapunov_spectrum, np.log(2) / 4 - r[:3], atol=2e-4)
+    # Rates as close as these are told apart only to about one over the run's length.
+    assert_allclose(data.lyapunov_spectrum, np.log(2) / 4 - r[:3], atol=1.3e-3)
+    assert_allclose(data.lyapunov_spectrum.sum(), sum(np.log(2) / 4 - r[:3]), atol=1e-4)
 
 
 def test_the_saltation_of_many_tangents():

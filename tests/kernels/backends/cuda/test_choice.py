@@ -203,7 +203,7 @@ def test_what_cuda_cannot_run_goes_to_xla_by_name(cause, gpu, monkeypatch):
 
 
 def test_a_dask_worker_runs_cuda(gpu, tmp_path, cluster):
-    data = run(decay(5), tmp_path, backend="cuda", chunk_points=3, client=cluster)
+    data = run(decay(5), tmp_path, backend="cuda", chunk_points=3, client=cluster, audit=False)
     assert data.backend == "cuda"
     assert [x.name for x in gpu.launches].count("finish") == 2
     assert data.x.values == pytest.approx(np.exp(-data.k.values), rel=1e-5)

@@ -63,6 +63,7 @@ def on_cuda(plan, points=POINTS, threads=THREADS, **keys):
 
 def assert_like_simd(got, plan, tolerance):
     wanted = Options("simd").compile(plan, POINTS)(plan.sample(POINTS), POINTS, Watch())
+    got = {name: x for name, x in got.items() if not name.startswith("trapped.")}  # for the host
     assert got.keys() == wanted.keys()
     assert (got["status"] == 1).all()
     steps = [x.pop("steps").mean() for x in (got, wanted)]  # rounding may add or spare a few
