@@ -83,5 +83,5 @@ def test_a_stable_point_where_a_nudge_leaps_needs_no_replay(monkeypatch, backend
 
 
 def test_a_map_that_loses_more_bits_than_can_be_filled_is_unresolved():
-    spec = analysed(mapping("mod(16*x, 1)"), "statistics", None, {"dtype": "float32"}, t_end=1e6)
+    spec = analysed(mapping("mod(16*x, 1)"), "statistics", None, {"dtype": "float32"}, t_end=1e7)
     assert words(run(spec)) == ["unresolved"]
