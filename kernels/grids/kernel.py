@@ -231,5 +231,8 @@ class _Spool:
             self._file.readinto(part.data.cast("B"))
         return block
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:, :], dtype)
+
     def _seek(self, point: int, row: int) -> None:
         self._file.seek((int(point) * self.shape[1] + int(row)) * self._row_bytes, os.SEEK_SET)

@@ -21,7 +21,7 @@ from sweepax.running.plan import Plan
 POINTS = 16
 _LEVELS = 3
 _SLOWER = 4  # times the steps that a finer run is expected to take
-_BYTES = 2**23  # of results in a point, above which an audit within a run passes it over
+_BYTES = 2**27  # of results, in all the points that an audit within a run takes
 
 
 @np.errstate(all="ignore")
@@ -45,14 +45,14 @@ def audit(
     if not len(at := at[np.isin(read("status", at), TRUSTED)][:count]):
         return findings
     found: Findings = {"points": 0}
-    if not (limited and plan.point_bytes > _BYTES):
+    if len(taken := at[: _BYTES // plan.point_bytes] if limited else at):
         stored = {}
         for name in plan.variables:
             with suppress(KeyError):  # a store lacks the variables added since its version
-                stored[name] = read(name, at)
+                stored[name] = read(name, taken)
         budget = Budget.of(plan, kernel, stored["steps"], limited)
         rerun = Rerunner(kernel, capacity, budget, watch or Watch())
-        found = _examined(plan, rerun, plan.values_at(at), stored)
+        found = _examined(plan, rerun, plan.values_at(taken), stored)
     if not (limited and is_mendable(plan)):
         found.pop(LADDER, None)
     return findings | found | {"unchecked": len(at) - found["points"], "limited": limited}

@@ -6,7 +6,7 @@ import tomllib
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import analysed, cli, decay, files, ode, run, words
+from helpers import analysed, cli, decay, field, files, ode, run, words
 from jax import lax
 
 import sweepax
@@ -245,3 +245,10 @@ def test_a_dask_worker_audits_as_a_local_run_does(tmp_path, cluster):
     alarm(COARSE, tmp_path / "local")
     assert alarm(COARSE, tmp_path / "dask", client=cluster)["changed"] == 3
     assert files(tmp_path / "dask") == files(tmp_path / "local")
+
+
+def test_snapshots_that_wait_on_disk_are_checked(tmp_path, monkeypatch):
+    monkeypatch.setattr("sweepax.kernels.grids.kernel._SPOOLED", 0)
+    model = field({"u": "laplace(u) - u"}, [8], u="x")
+    data = run(analysed(model, "trajectory", t_end=1, samples=3, snapshots=True), tmp_path)
+    assert json.loads(data.audit)["points"] == 1
