@@ -145,9 +145,7 @@ class _Passages(NamedTuple):
     turned: Array  # how often it has turned true
     first: Array
     last: Array
-    scatter: Array  # of the intervals between them
-    shortest: Array
-    longest: Array
+    gaps: Vector  # the scatter, least and greatest of the intervals between them, if wanted
 
 
 @dataclass(frozen=True)
@@ -156,6 +154,7 @@ class Crossings(Reducer):
 
     signals: tuple[str, ...]
     condition: Condition
+    spaced: bool = False  # its intervals are wanted one by one
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -166,25 +165,25 @@ class Crossings(Reducer):
 
     def empty(self, seen: Seen) -> _Passages:
         zero = jnp.zeros_like(total(seen[key] for key in self.signals))
-        return _Passages(zero - 1, zero, zero, zero, zero, zero, zero, zero + jnp.inf, zero)
+        gaps = (zero, zero + jnp.inf, zero) if self.spaced else ()
+        return _Passages(zero - 1, zero, zero, zero, zero, zero, gaps)
 
     def at(self, memory: _Passages, t: Array, seen: Seen) -> _Passages:
         return self.changed(memory, t, self.holds(seen[key] for key in self.signals))
 
     def changed(self, old: _Passages, t: Array, holds: Array) -> _Passages:
         """Notes that the condition `holds` from `t` on. Intervals are gathered as by Welford."""
-        gap, gaps = t - old.last, larger(old.turned, 1)
-        mean = (old.last - old.first) / larger(old.turned - 1, 1)
-        later = old._replace(
-            scatter=old.scatter + jnp.square(gap - mean) * (gaps - 1) / gaps,
-            shortest=smaller(gap, old.shortest),
-            longest=larger(gap, old.longest),
-        )
-        counted = choose(old.turned > 0, later, old._replace(first=t + 0 * gap))
-        counted = counted._replace(turned=old.turned + 1, last=t + 0 * gap)
+        later, t = old, t + jnp.zeros_like(old.last)
+        if self.spaced:
+            (scatter, shortest, longest), gap, count = old.gaps, t - old.last, larger(old.turned, 1)
+            mean = (old.last - old.first) / larger(old.turned - 1, 1)
+            scatter += jnp.square(gap - mean) * (count - 1) / count
+            later = old._replace(gaps=(scatter, smaller(gap, shortest), larger(gap, longest)))
+        counted = choose(old.turned > 0, later, old._replace(first=t))
+        counted = counted._replace(turned=old.turned + 1, last=t)
         new = choose(holds & (old.holds == 0), counted, old)
         held = old.held + jnp.where(old.holds > 0, t - old.since, 0)
-        moved = new._replace(holds=holds + 0 * gap, since=t + 0 * gap, held=held)
+        moved = new._replace(holds=holds + jnp.zeros_like(t), since=t, held=held)
         return choose(holds != old.holds, moved, old)
 
     def at_ends(self, memory: Any, span: Span, start: Seen, end: Seen) -> Any:
@@ -219,12 +218,10 @@ class Crossings(Reducer):
     def results(self, memory: _Passages, duration: Array, t: Array) -> dict[str, Array]:
         count, held = memory.turned, memory.held + jnp.where(memory.holds > 0, t - memory.since, 0)
         times = {"first_time": memory.first, "last_time": memory.last}
-        intervals = {
-            "mean_interval": (memory.last - memory.first) / (count - 1),
-            "std_interval": jnp.sqrt(memory.scatter / (count - 1)),
-            "shortest_interval": memory.shortest,
-            "longest_interval": memory.longest,
-        }
+        intervals = {"mean_interval": (memory.last - memory.first) / (count - 1)}
+        if self.spaced:
+            scatter, intervals["shortest_interval"], intervals["longest_interval"] = memory.gaps
+            intervals["std_interval"] = jnp.sqrt(scatter / (count - 1))
         return {
             **{"crossings": count, "integral": held, "average": held / duration},
             **{name: jnp.where(count > 0, x, jnp.nan) for name, x in times.items()},

@@ -125,7 +125,9 @@ class _OfMap(_Reducing):
             if isinstance(x, Crossings):
                 holds = x.holds(map(self._seen(point, start.t, start.y).get, x.keys))
                 memories = memories | {
-                    name: memories[name]._replace(holds=holds + 0 * memories[name].holds)
+                    name: memories[name]._replace(
+                        holds=holds + jnp.zeros_like(memories[name].holds)
+                    )
                 }
         seen = self._seen(point, end.t, end.y)
         levels = {key: _Level(x, 0 * x) for key, x in seen.items()}

@@ -29,7 +29,8 @@ from sweepax.spec.indices import Key
 from sweepax.storage.layout import Axis
 
 _EXTREMES = {"maximum": 1, "minimum": -1, "time_of_maximum": 1, "time_of_minimum": -1}
-_COUNTING = ("crossings", "mean_interval", "std_interval", "shortest_interval", "longest_interval")
+_SPACED = ("std_interval", "shortest_interval", "longest_interval")
+_COUNTING = ("crossings", "mean_interval", *_SPACED)
 _OF_CONDITIONS = (*_COUNTING, "first_time", "last_time")
 REDUCERS = ("integral", "average", *_EXTREMES, *_OF_CONDITIONS, "at", "sum_rows")
 MOST_MEASURES = 256
@@ -143,7 +144,8 @@ class Measured:
         signals = {f"{key}#{k}": self._guarded(x) for k, x in enumerate(comparisons.signals)}
         self._quantities |= signals
         joined = Condition(tuple(comparisons.strict), comparisons.logic)
-        self._reducers[f"when{key}"] = Crossings(tuple(signals), joined)
+        if name in _SPACED or f"when{key}" not in self._reducers:
+            self._reducers[f"when{key}"] = Crossings(tuple(signals), joined, name in _SPACED)
 
     def _guarded(self, expression: Expression) -> Expression:
         return self._model.formulas.tables.guarded(expression, self._model.terms)

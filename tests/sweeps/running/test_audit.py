@@ -250,5 +250,5 @@ def test_a_dask_worker_audits_as_a_local_run_does(tmp_path, cluster):
 def test_snapshots_that_wait_on_disk_are_checked(tmp_path, monkeypatch):
     monkeypatch.setattr("sweepax.kernels.grids.kernel._SPOOLED", 0)
     model = field({"u": "laplace(u) - u"}, [8], u="x")
-    data = run(analysed(model, "trajectory", t_end=1, samples=3, snapshots=True), tmp_path)
+    data = run(analysed(model, "trajectory", t_end=1, samples=3), tmp_path)
     assert json.loads(data.audit)["points"] == 1
