@@ -124,11 +124,8 @@ class _OfMap(_Reducing):
         for name, x in self._reducers.items():
             if isinstance(x, Crossings):
                 holds = x.holds(map(self._seen(point, start.t, start.y).get, x.keys))
-                memories = memories | {
-                    name: memories[name]._replace(
-                        holds=holds + jnp.zeros_like(memories[name].holds)
-                    )
-                }
+                holds = holds + jnp.zeros_like(memories[name].holds)
+                memories = memories | {name: memories[name]._replace(holds=holds)}
         seen = self._seen(point, end.t, end.y)
         levels = {key: _Level(x, 0 * x) for key, x in seen.items()}
         memories = self._at(self._over(memories, span, levels), end.t, seen)

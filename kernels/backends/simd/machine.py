@@ -53,11 +53,13 @@ class Machine(Target):
     def width(self, itemsize: int, held: int, to_fill: float = 1) -> int:
         """Chooses the lanes for a program that keeps `held` numbers a point.
 
-        A second vector in flight hides latency, unless the first already fills the registers. A
-        step that takes several vectors `to_fill` the core gains from them even so.
+        A second vector in flight hides latency, unless the first already fills the registers, or
+        has no latency left to hide. A step that takes several vectors `to_fill` the core gains
+        from them even so.
         """
         registers = 16 if self._x86 and self.vector(1) < 64 else 32
-        vectors = 4 if to_fill > 2.5 else 2 if to_fill > 1.5 or held <= registers else 1
+        waits = to_fill > (0.75 if held <= registers else 1.5)
+        vectors = 4 if to_fill > 2.5 else 2 if waits else 1
         if to_fill > 3.5 and 2 * held <= registers:
             return min(8 * self.vector(itemsize), 64)  # a mask is one word
         return vectors * self.vector(itemsize)
