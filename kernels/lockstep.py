@@ -31,6 +31,15 @@ def rarely(holds: Array, rare: Callable[[], Tree], usual: Tree, cheap: bool = Tr
     return lax.cond(holds, seldom_taken, lambda: usual)
 
 
+def confirmed(suspect: Array, test: Callable[[], Array]) -> Array:
+    """Makes a dear `test` only where it is `suspect`."""
+    if lockstep.value or not branchless.value:
+        return rarely(suspect, test, suspect, cheap=False)
+    # Under vmap a branch is a selection, which XLA fuses with its surroundings and then takes
+    # minutes to compile for a CPU. A loop stays apart, and is passed over if no lane needs it.
+    return lax.while_loop(lambda x: x[0], lambda x: (~x[0], test()), (suspect, suspect))[1]
+
+
 def is_rare(branch: Any) -> bool:
     """Tells a back end which branches it may keep out of the way of its registers."""
     return "seldom_taken" in getattr(branch, "jaxpr", branch).debug_info.func_name

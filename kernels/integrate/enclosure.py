@@ -22,7 +22,7 @@ from sweepax.kernels.jaxpr.intervals import Interval, bounded, lifted
 from sweepax.kernels.jaxpr.moves import MOVES
 from sweepax.kernels.jaxpr.powers import plain_power
 from sweepax.kernels.jaxpr.tracing import is_real
-from sweepax.kernels.lockstep import rarely
+from sweepax.kernels.lockstep import confirmed, rarely
 from sweepax.kernels.system import Vector, eps, larger, smaller, some
 
 STAGES, SAMPLES, ENDS = 8, 2, 1
@@ -135,7 +135,7 @@ class Unseen:
         The interval has no width where nothing is hidden. It lies round the middle of the step.
         """
         suspect = some(unresolved for _, unresolved in self._examined())
-        return rarely(suspect, lambda: judge(self._bounds()), suspect, cheap=False)
+        return confirmed(suspect, lambda: judge(self._bounds()))
 
     def widths(self, like: Vector) -> Vector:
         """Gives the intervals' widths, for results that are shaped `like` these."""
