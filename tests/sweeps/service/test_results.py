@@ -128,7 +128,10 @@ def test_the_client_sends_tables_models_and_python_objects(service, tmp_path):
     (tmp_path / "spec.toml").write_text(tomli_w.dumps(named | {"analysis": decay()["analysis"]}))
     table = pd.DataFrame({"x_init": [0.1, 1 / 3]})
     arrays = decay() | {"sweep": {"k": np.geomspace(1, 2, 3)}, "points": table}
-    for spec in (tmp_path / "spec.toml", arrays, sweepax.Spec(**decay() | {"points": table})):
+    seen = {"table": pd.DataFrame({"t": [0.5, 1], "seen": [0.3, np.nan]})}
+    misfit = {"kind": "final", "data": seen, "measures": {"sse": "sum_rows((x - seen)^2)"}}
+    typed = sweepax.Spec(**decay() | {"points": table})
+    for spec in (tmp_path / "spec.toml", arrays, typed, decay() | {"analysis": misfit}):
         data = service.client.submit(spec).wait(progress=False).open()
         xarray.testing.assert_identical(data.load(), run(spec, audit=True))
 
