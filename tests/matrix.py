@@ -1,7 +1,7 @@
 """Every feature of a model against every analysis: each works, or is refused by name.
 
 A cell that works is exported, drawn and inspected, and computed again by two other routes, which
-MATRIX_SEED chooses. It takes too long for every test run, so only `make matrix` collects it.
+MATRIX_SEED chooses. It takes too long for every test run, so only `make matrix` collects it all.
 """
 
 import os
@@ -98,7 +98,7 @@ ANALYSES = {
 }
 FORCED = "event", "table"  # so they are refused as any model is that depends on t
 # These follow from the steps that were taken, which rounding may change.
-UNSTEADY = {"steps", "t_final", "lyapunov_error", "regime", "period"}
+UNSTEADY = {"steps", "t_final", "lyapunov_error", "regime", "period", "period_time"}
 
 
 @pytest.fixture(scope="module")
@@ -168,12 +168,15 @@ def test_a_cell(features, kind, tmp_path, request):
     assert sweepax.plot(inspected, tmp_path / "point.png").axes
 
     barred = {"function": {"service"}, "lattice": {"float32"}}.get(features, set())
+    if features == "field transport table":
+        barred |= {"cuda"}
     newton = features == "map array delay" and kind in ("stability", "branch")  # in 40 states
     if data.steps.max() > 200 or kind == "attractors" or newton:  # too long to interpret as PTX
         barred |= {"cuda"}
     chance = random.Random(f"{os.environ.get('MATRIX_SEED', 0)} {features} {kind}")
     for route in chance.sample([x for x in ROUTES if x not in barred], 2):
-        other, within = ROUTES[route](spec, store, request), 1e-2 if route == "float32" else 1e-5
+        rough = 5e-2 if "noise" in features else 1e-2  # other steps follow another path
+        other, within = ROUTES[route](spec, store, request), rough if route == "float32" else 1e-5
         assert set(other) == set(data), route
         for name in sorted(set(data) - UNSTEADY):
             np.testing.assert_allclose(

@@ -28,7 +28,7 @@ _WHOLE_WARP = _WORD(-1)
 class Thread(Builder):
     """Writes a kernel. Every thread of a warp must reach each `ballot` and `broadcast`."""
 
-    flushes_float64, slow_float64 = False, True
+    flushes_float64, slow_float64, on_host = False, True, False
 
     @classmethod
     def kernel(cls, name: str, buffers: int, registers: int | None = None) -> "Thread":

@@ -10,7 +10,16 @@ from jax import lax
 from llvmlite import ir
 
 from sweepax.kernels.backends.llvm import maths
-from sweepax.kernels.backends.llvm.lanes import ADDRESS, F64, I64, INDEX, Index, Lanes, Memory
+from sweepax.kernels.backends.llvm.lanes import (
+    ADDRESS,
+    F64,
+    I64,
+    INDEX,
+    Index,
+    Lanes,
+    Memory,
+    Unsupported,
+)
 from sweepax.kernels.jaxpr.powers import is_plain
 from sweepax.kernels.knots import Column
 
@@ -114,6 +123,8 @@ def _entry(row: Lanes, *, column: Column) -> Lanes:
     b, values = row.builder, column.values
     if b.workspace:
         memory = b.workspace.table(values)
+    elif not b.on_host:
+        raise Unsupported("a field with a table")
     else:  # a field's code, which runs in this process, while its model holds the column
         memory = Memory(b, INDEX(values.ctypes.data).inttoptr(ADDRESS), values.dtype)
     last = len(values) - 1

@@ -52,6 +52,7 @@ class Builder(ir.IRBuilder):
     liberties: tuple[str, ...] = ("contract",)
     flushes_float64 = True  # whether its denormals count as zero
     slow_float64 = False  # whether float32's functions should do without it
+    on_host = True  # so its code can read this process's memory
     workspace: Any = None  # where large arrays lie, if there can be any
 
     def __init__(self, function: ir.Function, width: int) -> None:

@@ -89,6 +89,13 @@ def test_a_launch_takes_several_stages(gpu):
     assert sum(x.name == "stages" for x in gpu.launches) <= 4
 
 
+def test_a_table_in_the_hosts_memory_sends_a_field_to_xla(gpu):
+    model = field({"u": "laplace(u) + f(t)"}, [8], u=0, tables={"f": {"x": [0, 1], "y": [0, 2]}})
+    with pytest.warns(UserWarning, match="cuda can't compile a field with a table"):
+        data = run(analysed(model, "final", t_end=1), backend="cuda")
+    np.testing.assert_allclose(data.u, 1, rtol=1e-5)
+
+
 def test_more_species_than_a_tile_holds_go_to_xla(gpu, monkeypatch):
     monkeypatch.setattr(tiles, "SHARED_BYTES", 2**11)
     with pytest.warns(UserWarning, match="cuda can't compile a field of 1 species"):
