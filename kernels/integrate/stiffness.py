@@ -55,7 +55,7 @@ class StiffControl(PIControl):
         return aim if score is None else aim._replace(stiff=score > 0)
 
     def flushed(self, system: System, point: Point, trial: Trial) -> Trial:
-        """Left to rattle at the smallest float, a state would come back too soon, and unnoticed."""
+        """Flushes to zero a state near underflow, which would rattle and come back too soon."""
         if point.stiffness is not Stiffness.FOLLOWED or not self.automatic:
             return trial
         own = len(trial.y) - system.tangents
@@ -75,7 +75,7 @@ class StiffControl(PIControl):
         )
 
         def terms() -> Terms:
-            """Or a delay would feed the state with what is left between the steps."""
+            """Flushes the interpolant too, from which a delay would otherwise feed the state."""
             return tuple(
                 tuple(jnp.where(_is_sunk(x) & _is_sunk(c, _JOLT), 0, c) for c in own)
                 for x, own in zip(trial.y, trial.terms(), strict=True)
@@ -147,5 +147,5 @@ class StiffControl(PIControl):
 
 
 def _is_sunk(x: Array, power: float = _SUNK) -> Array:
-    """The margin above underflow is wide enough for a look to fall within it."""
+    """Tells whether it is near underflow, by a margin in which a periodic look can find it."""
     return jnp.abs(x) < float(jnp.finfo(x.dtype).tiny) ** power
